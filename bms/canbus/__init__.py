@@ -1,0 +1,1 @@
+"""CAN in and out: signal mapping, decoding, log formats and outgoing frames."""

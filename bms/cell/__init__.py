@@ -1,0 +1,1 @@
+"""The cell model and its built-in library."""

@@ -1,0 +1,37 @@
+"""What the commands share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from bms.errors import InputError
+
+ConfigOption = Annotated[Path, typer.Option("--config", help="The pack's configuration file.")]
+BusOption = Annotated[str | None, typer.Option("--bus", help="Which bus to read, in a log that has several.")]
+
+
+def console(stderr: bool = False) -> Console:
+    """Users' text stays text: no markup is read in it."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done. Draws on standard error, and only on a terminal."""
+    screen = console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal, redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=1)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    for module in modules:
+        if find_spec(module) is None:
+            raise InputError(f"This needs {module}. Install it with the `{extra}` extra: pip install '.[{extra}]'")

@@ -1,0 +1,37 @@
+"""The `bms` command."""
+
+import os
+import sys
+
+import typer
+
+from bms import __version__
+from bms.cli import fit
+from bms.errors import BmsError
+from bms.logs import set_up_logging
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (fit.fit,):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(version: bool = typer.Option(False, "--version", callback=_show_version, is_eager=True, help="Show the version.")) -> None:
+    """Every cell's SOC and capacity, from any CAN bus that has a DBC."""
+
+
+def main() -> None:
+    # Our matrices are small: more BLAS threads only cost memory, and ticks their punctuality.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    set_up_logging()
+    try:
+        app(prog_name="bms")
+    except BmsError as error:
+        print(f"bms: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

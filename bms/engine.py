@@ -1,0 +1,199 @@
+"""Sample in, Snapshot out. The engine has no I/O and no clock, so live and replayed data give the same result."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bms.estimate import readings
+from bms.estimate.ekf import UNBOUNDED_S, CellFilter
+from bms.estimate.window import WindowTracker
+from bms.health.monitor import Health, HealthMonitor
+from bms.numeric import Floats
+from bms.protect.alarms import CHARGE, DISCHARGE, Alarm, Alarms
+from bms.protect.limits import Limits
+from bms.sampling import Sample, is_gap
+from bms.settings import Pack
+from bms.work import Outbox
+
+MOST_C = 100.0  # a larger current is a bad reading
+PLAUSIBLE_C = (-60.0, 120.0)
+LONGEST_GAP_S = 1e9
+TEMPERATURE_HOLD_S = 600.0
+STARTING_S = 120.0  # by then, what has not arrived is stale
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """The pack at one instant. Unknown is NaN; SOC is a fraction."""
+
+    time_s: float
+    status: str
+    soc: float
+    soc_sigma: float
+    display_soc: float
+    capacity_ah: float
+    soh: float
+    dominant_cell: int | None
+    current_a: float
+    voltage_v: float
+    temperature_min_c: float
+    temperature_max_c: float
+    cells_seen: int
+    cell_min_v: float
+    cell_max_v: float
+    alarms: tuple[Alarm, ...]
+    limits: Floats  # [amperes or watts, charge or discharge, horizon]
+    health: Health
+
+
+class Engine:
+    """With `inline` false, the caller runs `outbox.jobs` elsewhere, and hands each result to `outbox.finish`."""
+
+    SAVED = ("time_s", "clock_s", "net_charge_ah", "energy_in_wh", "energy_out_wh", "_unwatched_s")
+
+    def __init__(self, pack: Pack, inline: bool = True) -> None:
+        self.pack, self._inline = pack, inline
+        self.outbox = Outbox()
+        self.cells = CellFilter(pack.model, pack.cell_count, pack.rated_ah, pack.deadband_a, pack.max_v)
+        self.window = WindowTracker(pack)
+        self.health = HealthMonitor(pack, self.cells, self.outbox)
+        self.alarms, self.limits = Alarms(pack, self.outbox), Limits(pack, self.cells)
+        self.readings = readings.new_readings(pack.cell_count, pack.cell_max_age_s)
+        self._summary = np.zeros(1, readings.SUMMARY)[0]
+        self._fresh_v, self._no_values = np.zeros(pack.cell_count), np.full(pack.cell_count, np.nan)
+        self.time_s = math.nan
+        self.clock_s = self.net_charge_ah = self.energy_in_wh = self.energy_out_wh = 0.0
+        self.outliers = 0
+        self._unwatched_s = math.inf
+        self._last_step_s = self._running_s = 0.0
+        self._heat_c, self._heat_age_s = (math.nan, math.nan), math.inf
+        self._was_live = False
+
+    def parts(self) -> dict[str, Any]:
+        """Everything that has state to save, by a name that the saved state keeps."""
+        health = self.health
+        return {
+            "engine": self,
+            "filter": self.cells,
+            "window": self.window,
+            "health": health,
+            "capacity": health.capacity,
+            "rests": health.rests,
+            "anchors": health.rests.anchors,
+            "curves": health.curves,
+            "history": health.history,
+        }
+
+    def resume(self, downtime_s: float | None) -> None:
+        """Go on from restored state. A downtime of None is of unknown length, and earns no credit as a rest."""
+        self.health.rests.rebuild_curves()
+        self._lose_sight(downtime_s or 0.0)
+        self.clock_s += downtime_s or 0.0
+        self.time_s += downtime_s or 0.0
+        self.health.capacity.age(0, (downtime_s or 0) / 86400)
+        if downtime_s is None:
+            self.cells.cells["unwatched_s"] = UNBOUNDED_S
+            self.health.rests.anchors.uncounted(1.0)
+        self.health.sum_up(self.clock_s)
+
+    def reset_cell(self, cell: int) -> None:
+        """Forget a cell, counted from 0, that has been replaced."""
+        self.cells.reset(cell)
+        self.health.reset(cell)
+        self.window.reset()
+        self.health.sum_up(self.clock_s)
+
+    def finish(self) -> None:
+        """The recording has ended: read the rest or the curve that was under way."""
+        self._lose_sight(0.0)
+        self.outbox.run_jobs()
+        self.health.feed_back(self.clock_s)
+
+    def _lose_sight(self, step_s: float) -> None:
+        if not self._unwatched_s:
+            self.health.rests.lose_sight(self.clock_s)
+            self.health.curves.close()
+        self._unwatched_s += max(step_s, 1e-9)
+        self.cells.step(step_s, math.nan, self._no_values, self._no_values)
+
+    def _take_temperature(self, sample: Sample, step_s: float) -> tuple[float, float]:
+        self._heat_age_s += step_s
+        mean_c = sample.temperature_c
+        if PLAUSIBLE_C[0] < mean_c < PLAUSIBLE_C[1]:
+            self.cells.set_temperature(mean_c)
+            low_c, high_c = sample.temperature_min_c, sample.temperature_max_c
+            spread = PLAUSIBLE_C[0] < low_c <= high_c < PLAUSIBLE_C[1]
+            self._heat_c, self._heat_age_s = (low_c, high_c) if spread else (mean_c, mean_c), 0.0
+        hold_s = 0.0 if self.pack.temperature_required else TEMPERATURE_HOLD_S  # a bus has its own max_age_s
+        return self._heat_c if self._heat_age_s <= hold_s else (math.nan, math.nan)
+
+    def _track(self, step_s: float, current_a: float, paired_a: Floats | None, voltage_v: float) -> None:
+        cells, health = self.cells, self.health
+        if self._unwatched_s:
+            health.rests.wake(self._unwatched_s, cells.wake(current_a, self._unwatched_s))
+            self._unwatched_s = 0.0
+        self.outliers += cells.step(step_s, current_a, self._fresh_v, self._no_values if paired_a is None else paired_a)
+        charge_ah = current_a * step_s / 3600
+        self.net_charge_ah += charge_ah
+        if voltage_v > 0:
+            self.energy_in_wh += max(charge_ah, 0.0) * voltage_v
+            self.energy_out_wh += max(-charge_ah, 0.0) * voltage_v
+        health.rests.step(self.clock_s, step_s, current_a, float(cells.string["offset_c"]), self._fresh_v)
+        health.curves.step(step_s, current_a, self._fresh_v, self.readings)
+
+    def step(self, sample: Sample) -> Snapshot:
+        pack, cells = self.pack, self.cells
+        step_s = min(sample.time_s - self.time_s, LONGEST_GAP_S) if sample.time_s > self.time_s else 0.0
+        if math.isfinite(sample.time_s):
+            self.time_s = self.outbox.time_s = sample.time_s
+        else:
+            step_s = 0.0
+        current_a = sample.current_a if abs(sample.current_a) < MOST_C * pack.rated_ah else math.nan
+        gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
+        counted_s = 0.0 if gap or math.isnan(current_a) else step_s
+        if counted_s != step_s or math.isnan(current_a):
+            self._lose_sight(step_s)
+        self.clock_s += step_s
+        self._running_s += step_s
+        readings.screen(self.readings, self._summary, step_s, sample.cell_v, self._fresh_v)
+        min_v, max_v, sum_v, mean_v, min_cell, max_cell, seen, live, absent, _ = self._summary.item()
+        low_c, high_c = self._take_temperature(sample, step_s)
+        if not math.isnan(current_a):
+            self._track(counted_s, current_a, sample.paired_a, mean_v * pack.cell_count)
+        self.health.upkeep(self.clock_s, step_s, abs(current_a) * counted_s / 3600 if counted_s else 0.0)
+        if self._inline and self.outbox.jobs:
+            self.outbox.run_jobs()
+        self.health.feed_back(self.clock_s)
+        self.window.step(cells.x, cells.p, cells.cells, self._summary, self._fresh_v, counted_s, current_a)
+        *_, soc, sigma, capacity_ah, display, _, dominant = self.window.state.item()
+
+        if live and not math.isnan(current_a + soc):
+            self._was_live = True
+            status = "ok" if live == pack.cell_count else "degraded"
+        else:
+            status = "stale" if self._was_live or self._running_s > STARTING_S else "starting"
+            sigma = min(math.hypot(sigma, 0.1 * self._unwatched_s / 3600), 0.5) if soc >= 0 else math.nan
+        if not self._was_live:
+            soc = sigma = display = math.nan
+        blind = status != "ok" or (pack.temperature_required and math.isnan(low_c))
+        missing = 2 if status == "stale" else int(blind and self._running_s > min(STARTING_S, np.max(pack.cell_max_age_s)))
+        drifting = self.health.summary.drifting_cells
+        if not live:
+            alarm_min_v = alarm_max_v = math.nan
+        else:
+            alarm_min_v, alarm_max_v = min_v, max_v
+        cold_charge_c = low_c if current_a > 0.02 * pack.rated_ah else math.inf
+        furthest = max_cell if max_v - mean_v > mean_v - min_v else min_cell
+        self.alarms.step(
+            step_s,
+            (alarm_max_v, alarm_min_v, alarm_max_v - alarm_min_v, high_c, low_c, cold_charge_c, current_a, -current_a, len(drifting), missing),
+            (max_cell + 1, min_cell + 1, furthest + 1, None, None, None, None, None, drifting[0] if drifting else None, absent + 1 if status == "degraded" else None),
+        )  # fmt: skip
+        self.limits.step(counted_s, self.readings, low_c, high_c, CHARGE | DISCHARGE if blind else self.alarms.stopped)
+        return Snapshot(
+            self.time_s, status, soc, sigma, display, capacity_ah, capacity_ah / pack.rated_ah,
+            dominant + 1 if soc >= 0 else None, current_a, sum_v, low_c, high_c, seen, min_v, max_v,
+            self.alarms.active, self.limits.values.copy(), self.health.summary,
+        )  # fmt: skip

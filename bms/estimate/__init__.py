@@ -1,0 +1,1 @@
+"""Fast state: each cell's SOC, the pack's window, and rests."""

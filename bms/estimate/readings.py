@@ -1,0 +1,66 @@
+"""Each cell's last believable voltage: implausible and stuck readings stop here."""
+
+import math
+
+import numpy as np
+
+from bms.numeric import Floats, Records, compiled
+
+LOWEST_V, HIGHEST_V = 1.0, 5.0
+STUCK_SWING_V = 0.12  # a reading that holds still while the pack's mean moves this far is stuck
+
+READING = np.dtype(
+    [
+        ("voltage_v", float),
+        ("age_s", float),
+        ("max_age_s", float),
+        ("mean_then_v", float),  # the pack's mean when this reading last changed
+        ("stuck", bool),
+    ]
+)
+SUMMARY = np.dtype(
+    [(name, float) for name in ("min_v", "max_v", "sum_v", "mean_v")]
+    + [(name, np.int64) for name in ("min_cell", "max_cell", "seen", "live", "absent_cell", "rejected")]
+)
+
+
+def new_readings(count: int, max_age_s: float | list[float]) -> Records:
+    readings = np.zeros(count, READING)
+    readings["voltage_v"] = readings["mean_then_v"] = np.nan
+    readings["age_s"], readings["max_age_s"] = np.inf, max_age_s
+    return readings
+
+
+@compiled
+def screen(readings: Records, summary: Records, step_s: float, cell_v: Floats, fresh_v: Floats) -> None:
+    """Fill `fresh_v` with the readings to use, and `summary` over each cell's last valid one."""
+    low_v, high_v, sum_v, live_v, seen, live, absent = math.inf, -math.inf, 0.0, 0.0, 0, 0, -1
+    for c in range(len(readings)):
+        cell, voltage_v = readings[c], cell_v[c]
+        cell.age_s += step_s
+        fresh_v[c] = math.nan
+        if LOWEST_V < voltage_v < HIGHEST_V:
+            if voltage_v != cell.voltage_v or math.isnan(cell.mean_then_v):
+                cell.voltage_v, cell.mean_then_v, cell.stuck = voltage_v, math.nan, False
+            elif abs(summary.mean_v - cell.mean_then_v) > STUCK_SWING_V:
+                cell.stuck = True
+            if not cell.stuck:
+                cell.age_s, fresh_v[c] = 0.0, voltage_v
+        summary.rejected += math.isnan(fresh_v[c]) and not math.isnan(voltage_v)
+        if cell.age_s <= cell.max_age_s and not cell.stuck:
+            live, live_v = live + 1, live_v + cell.voltage_v
+        elif absent < 0:
+            absent = c
+        if not math.isnan(cell.voltage_v):
+            seen, sum_v = seen + 1, sum_v + cell.voltage_v
+            if cell.voltage_v < low_v:
+                low_v, summary.min_cell = cell.voltage_v, c
+            if cell.voltage_v > high_v:
+                high_v, summary.max_cell = cell.voltage_v, c
+    summary.min_v, summary.max_v = (low_v, high_v) if seen else (math.nan, math.nan)
+    summary.sum_v = sum_v if live == len(readings) else math.nan
+    summary.mean_v = live_v / live if live else math.nan
+    summary.seen, summary.live, summary.absent_cell = seen, live, absent
+    for c in range(len(readings)):
+        if math.isnan(readings[c].mean_then_v):
+            readings[c].mean_then_v = summary.mean_v

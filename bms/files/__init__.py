@@ -1,0 +1,1 @@
+"""Users' files: text in any encoding, YAML, CSV and cell models."""

@@ -1,0 +1,39 @@
+"""Cell models on disk, and the built-in ones."""
+
+from pathlib import Path
+from typing import IO
+
+import yaml
+
+import bms.cell
+from bms.cell.model import FORMAT, CellModel
+from bms.errors import InputError, nearest
+from bms.files.yamlfile import Document
+
+LIBRARY = Path(bms.cell.__file__).parent / "library"
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in LIBRARY.glob("*.yaml"))
+
+
+def load_model(name: str | Path, folder: Path = Path()) -> CellModel:
+    """A built-in model by its name, or a model file by its path from `folder`."""
+    built_in = str(name).lower() in built_in_names()
+    path = LIBRARY / f"{str(name).lower()}.yaml" if built_in else folder / Path(name).expanduser()
+    if not path.exists():
+        raise InputError(
+            f"{path}: no such model file, and no built-in model is called {name}. {nearest(str(name), built_in_names())}"
+        )
+    document = Document(path)
+    version = str(document.data.get("format"))
+    if not version.isdecimal():
+        raise document.error(("format",), "this is not a cell model. Make one with `bms fit`.")
+    if float(version) > FORMAT:
+        raise document.error(("format",), f"format {version} is newer than this bms reads ({FORMAT}). Upgrade bms.")
+    return document.parse(CellModel)
+
+
+def write_model(model: CellModel, file: IO[str]) -> None:
+    data = model.model_dump(mode="json", exclude_none=True)
+    yaml.safe_dump(data, file, sort_keys=False, default_flow_style=None, width=120, allow_unicode=True)

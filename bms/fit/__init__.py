@@ -1,0 +1,1 @@
+"""A cell model from test data."""

@@ -1,0 +1,1 @@
+"""Slow state: each cell's capacity, and what follows from it."""

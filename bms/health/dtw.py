@@ -1,0 +1,160 @@
+"""Every cell's capacity from one partial constant-current charge (Liu et al. 2019)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bms.health.curve import Curve
+from bms.health.measurement import Declined, Measurement
+from bms.health.warping import costs, warp
+from bms.numeric import Floats, compiled
+
+STEP = 0.004  # of rated capacity, between the points that are warped
+SETTLING = 0.02  # of rated capacity: the voltage is still rising to the current
+LEAST_SPAN = 0.4
+LFP_KNEES_V = (3.25, 3.4)
+STEEP_V = 0.2  # per unit of SOC; where the curve is flatter, the path wanders
+MOST_SHIFT_V = 0.12
+# Sigma as a share of capacity: always, and for each unit of SOC left unmatched at the bottom and at the top.
+BASE_SIGMA, BOTTOM_SIGMA, TOP_SIGMA = 0.012, 0.1, 0.25
+CHANGING_SHAPE_SIGMA = 0.08  # for chemistries other than LFP
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Voltage at even steps of charge, in shares of rated capacity."""
+
+    voltage_v: Floats
+    is_lfp: bool
+
+    @cached_property
+    def knees(self) -> tuple[int, int]:
+        """The points furthest above and below the chord (eqs. 7-9). An end stands in for a knee that is not there."""
+        voltage_v = self.voltage_v
+        if not self.is_lfp:
+            return 0, len(voltage_v) - 1
+        height_v = voltage_v - np.linspace(voltage_v[0], voltage_v[-1], len(voltage_v))
+        low, high = int(height_v.argmax()), int(height_v.argmin())
+        at_low, at_high = np.searchsorted(np.maximum.accumulate(voltage_v), LFP_KNEES_V)
+        low = low if voltage_v[low] <= LFP_KNEES_V[0] else int(at_low)
+        high = high if voltage_v[high] >= LFP_KNEES_V[1] else min(int(at_high), len(voltage_v) - 1)
+        return (low, high) if high - low > 10 else (0, len(voltage_v) - 1)
+
+
+@dataclass(frozen=True)
+class Match:
+    """How a trace X lies against a reference Y, in points."""
+
+    x: tuple[float, float]  # the matched segment's ends
+    y: tuple[float, float]
+    scale: float  # k, eq. 14
+    shift_v: float
+    knees: tuple[int, int]  # of Y
+
+    def _stretch(self, start: float, end: float) -> float:
+        """Y's length between two points as X would have it: only the plateau scales."""
+        return end - start + (self.scale - 1) * float(np.diff(np.clip([start, end], *self.knees))[0])
+
+    def place(self, y: float) -> float:
+        """Where a point of Y outside the matched segment falls in X (eqs. 17-19)."""
+        return self.x[0] - self._stretch(y, self.y[0]) if y <= self.y[0] else self.x[1] + self._stretch(self.y[1], y)
+
+
+@compiled
+def _best_shift_v(x: Floats, y: Floats) -> float:
+    """Resistance lifts a whole curve, and warping would read that as charge."""
+    best_v, reach_v = 0.0, MOST_SHIFT_V
+    for thin in (4, 2, 2):
+        shifts_v = best_v + np.linspace(-reach_v, reach_v, 13)
+        few_x, few_y = x[::thin].copy(), y[::thin].copy()
+        misses = np.array([costs(few_x - shift_v, few_y, True)[-1].min() for shift_v in shifts_v])
+        best_v, reach_v = shifts_v[(misses + 0.002 * shifts_v**2).argmin()], reach_v / 5
+    return best_v
+
+
+def match(x: Trace, y: Trace) -> Match | None:
+    top_v = y.voltage_v.max() - 0.005
+    shift_v = _best_shift_v(x.voltage_v.clip(y.voltage_v[0], top_v), y.voltage_v)
+    lowered_v = x.voltage_v - shift_v
+    path = warp(lowered_v, y.voltage_v, True)[1]
+    smooth_v = np.convolve(np.pad(y.voltage_v, 3, "edge"), np.ones(7) / 7, "valid")
+    slope_v = np.gradient(smooth_v) / STEP
+    inside = (lowered_v > y.voltage_v[0]) & (lowered_v < top_v)
+    # The matched segment: between the first and last pairs that a steep part of the curve pins down.
+    pinned = path[(slope_v[path[:, 1]] > STEEP_V) & inside[path[:, 0]]]
+    if len(pinned) < 6 or np.ptp(pinned[:, 1]) * STEP < 0.15:
+        return None
+    (x_low, y_low), (x_high, y_high) = (np.median(part, axis=0) for part in (pinned[:8], pinned[-3:]))
+    low, high = np.clip([y_low, y_high], *y.knees)
+    if high - low < 10:
+        return None
+    scale = 1 + ((x_high - x_low) - (y_high - y_low)) / (high - low)
+    return Match((x_low, x_high), (y_low, y_high), float(scale), shift_v, y.knees) if 0.2 < scale < 2 else None
+
+
+def synthesise(low: Trace, high: Trace) -> Trace:
+    """A curve that covers every cell's: the start of the one that began lowest, then the one that ended highest."""
+    found = None if low is high else match(high, low)
+    if found is None:
+        return high
+    x, y = round(found.x[0]), round(found.y[0])
+    length = max(round(found.x[0] - found.place(0)), 1)
+    head_v = np.interp(np.linspace(0, y, length, endpoint=False), np.arange(len(low.voltage_v)), low.voltage_v)
+    return Trace(np.append(head_v * high.voltage_v[x] / low.voltage_v[y], high.voltage_v[x:]), high.is_lfp)
+
+
+@dataclass(frozen=True)
+class DtwResult:
+    measurement: Measurement
+    offset_ah: Floats  # where each cell is empty, on the string's axis of charge
+    reference_v: Floats  # the synthesised curve, and the SOC of its two ends
+    reference_soc: tuple[float, float]
+
+    @property
+    def pack_ah(self) -> float:
+        """Eq. 23."""
+        return float(np.nanmin(self.measurement.capacity_ah + self.offset_ah) - np.nanmax(self.offset_ah))
+
+
+def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: float, is_lfp: bool) -> DtwResult:
+    """`reference_v` is a whole charge, on an even grid of SOC, of a cell that held `reference_ah`."""
+    steady = curve.steady()
+    if steady is None or steady.span_ah < LEAST_SPAN * rated_ah:
+        raise Declined(f"the current was not steady for {LEAST_SPAN:.0%} of a charge")
+    step_ah = STEP * rated_ah
+    grid_ah = np.arange(steady.charge_ah[-1], steady.charge_ah[0] + SETTLING * rated_ah, -step_ah)[::-1]
+    traces = {
+        cell: Trace(np.interp(grid_ah, steady.charge_ah, voltage_v), is_lfp)
+        for cell, voltage_v in enumerate(steady.voltage_v.T)
+        if np.isfinite(voltage_v[0])
+    }
+    if not traces:
+        raise Declined("the cells were not read often enough")
+    whole = round(reference_ah / step_ah)
+    stored = Trace(np.interp(np.linspace(0, 1, whole + 1), np.linspace(0, 1, len(reference_v)), reference_v), is_lfp)
+    own = synthesise(
+        min(traces.values(), key=lambda t: t.voltage_v[0] - np.median(t.voltage_v)),
+        max(traces.values(), key=lambda t: t.voltage_v[-1] - np.median(t.voltage_v)),
+    )
+    # Step 1: the pack's own reference against the stored one. Steps 2 and 3: every cell against that.
+    first = match(own, stored)
+    if first is None:
+        raise Declined("the charge stayed on the flat part of the curve")
+    empty, full = first.place(0), first.place(whole)
+    capacity, sigma, offset = np.full((3, steady.voltage_v.shape[1]), np.nan)
+    for cell, trace in traces.items():
+        if found := match(trace, own):
+            offset[cell], capacity[cell] = found.place(empty), found.place(full) - found.place(empty)  # eq. 20
+            bottom = (max(found.y[0], first.x[0]) - empty) / (full - empty)
+            top = (full - min(found.y[1], first.x[1])) / (full - empty)
+            shape = 0 if is_lfp else CHANGING_SHAPE_SIGMA
+            sigma[cell] = np.linalg.norm([BASE_SIGMA, BOTTOM_SIGMA * bottom, TOP_SIGMA * top, shape, 0.1 * (first.scale - 1)])
+    measurement = Measurement("dtw", capacity * step_ah, sigma * np.maximum(capacity * step_ah, 0.7 * rated_ah))
+    ends = (np.array([0, len(own.voltage_v) - 1]) - empty) / (full - empty)
+    return DtwResult(
+        measurement.or_decline(0.12 * rated_ah, "too little of the curve could be matched"),
+        grid_ah[0] + offset * step_ah,
+        own.voltage_v,
+        (float(ends[0]), float(ends[1])),
+    )

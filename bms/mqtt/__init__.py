@@ -1,0 +1,1 @@
+"""MQTT: the connection, the topics and Home Assistant discovery."""

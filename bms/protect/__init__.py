@@ -1,0 +1,1 @@
+"""Advice for the pack's users: alarms and current limits."""

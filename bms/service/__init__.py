@@ -1,0 +1,1 @@
+"""The daemon, its saved state and its ties to systemd."""

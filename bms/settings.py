@@ -1,0 +1,74 @@
+"""What the engine can be told about a pack. These are sections of the configuration file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bms.cell.model import CellModel
+from bms.schema import Positive, Section
+
+Balancing = Literal["none", "passive", "active"]
+CellVolts = Annotated[float, Field(ge=1, le=5)]
+
+
+class CellSettings(Section):
+    capacity_ah: Annotated[float, Field(ge=1e-4, le=1e6)] | None = None
+    min_v: CellVolts | None = None
+    max_v: CellVolts | None = None
+    balancing: Balancing = "none"
+    taper_c: Annotated[float, Field(gt=0, le=0.5)] = 0.05
+
+
+class Levels(Section):
+    """An alarm's thresholds; one left out keeps its default."""
+
+    warning: float | None = None
+    critical: float | None = None
+    delay_s: Annotated[float, Field(ge=0)] | None = None
+
+
+class AlarmSettings(Section):
+    high_voltage_v: Levels = Levels()
+    low_voltage_v: Levels = Levels()
+    spread_v: Levels = Levels()
+    high_temperature_c: Levels = Levels()
+    low_temperature_c: Levels = Levels()
+    cold_charge_c: Levels = Levels()
+    charge_current_a: Levels = Levels()
+    discharge_current_a: Levels = Levels()
+
+
+class LimitSettings(Section):
+    max_charge_a: Positive | None = None
+    max_discharge_a: Positive | None = None
+    charge_temperature_c: tuple[float, float] = (0, 50)
+    discharge_temperature_c: tuple[float, float] = (-20, 60)
+    recover_s: Positive = 60
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(low >= high for low, high in (self.charge_temperature_c, self.discharge_temperature_c)):
+            raise ValueError("give each temperature range as [lowest, highest]")
+        return self
+
+
+class Pack:
+    """A cell model and the settings, with every default filled in."""
+
+    def __init__(
+        self, model: CellModel, cell_count: int, cell: CellSettings | None = None,
+        limits: LimitSettings | None = None, alarms: AlarmSettings | None = None,
+    ) -> None:  # fmt: skip
+        cell = cell or CellSettings()
+        self.model, self.cell_count = model, cell_count
+        self.limits, self.alarms = limits or LimitSettings(), alarms or AlarmSettings()
+        self.rated_ah = cell.capacity_ah or model.capacity_ah
+        self.min_v, self.max_v = cell.min_v or model.min_v, cell.max_v or model.max_v
+        self.balancing, self.taper_c = cell.balancing, cell.taper_c
+        self.max_charge_a = self.limits.max_charge_a or self.rated_ah
+        self.max_discharge_a = self.limits.max_discharge_a or 3 * self.rated_ah
+        # LFP is full well below its limit, and many chargers stop there.
+        self.full_v = min(self.max_v - 0.03, 3.45 if model.chemistry == "lfp" else model.max_v)
+        self.cell_max_age_s: float | list[float] = 600.0
+        self.temperature_required = False
+        self.deadband_a = 0.0

@@ -1,0 +1,1 @@
+"""A simulated series pack. It shares no code with the estimator."""
