@@ -63,13 +63,14 @@ class Engine:
         self.readings = readings.new_readings(pack.cell_count, pack.cell_max_age_s)
         self._summary = np.zeros(1, readings.SUMMARY)[0]
         self._fresh_v, self._no_values = np.zeros(pack.cell_count), np.full(pack.cell_count, np.nan)
-        self.time_s = math.nan
+        self.time_s = self._current_a = math.nan
         self.clock_s = self.net_charge_ah = self.energy_in_wh = self.energy_out_wh = 0.0
         self.outliers = 0
         self._unwatched_s = math.inf
         self._last_step_s = self._running_s = 0.0
         self._heat_c, self._heat_age_s = (math.nan, math.nan), math.inf
         self._was_live = False
+        self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
 
     def parts(self) -> dict[str, Any]:
         """Everything that has state to save, by a name that the saved state keeps."""
@@ -105,11 +106,12 @@ class Engine:
         self.window.reset()
         self.health.sum_up(self.clock_s)
 
-    def finish(self) -> None:
+    def finish(self) -> Snapshot:
         """The recording has ended: read the rest or the curve that was under way."""
-        self._lose_sight(0.0)
+        self.health.rests.lose_sight(self.clock_s)
+        self.health.curves.close()
         self.outbox.run_jobs()
-        self.health.feed_back(self.clock_s)
+        return self._conclude(0.0, 0.0)
 
     def _lose_sight(self, step_s: float) -> None:
         if not self._unwatched_s:
@@ -118,7 +120,7 @@ class Engine:
         self._unwatched_s += max(step_s, 1e-9)
         self.cells.step(step_s, math.nan, self._no_values, self._no_values)
 
-    def _take_temperature(self, sample: Sample, step_s: float) -> tuple[float, float]:
+    def _take_temperature(self, sample: Sample, step_s: float) -> None:
         self._heat_age_s += step_s
         mean_c = sample.temperature_c
         if PLAUSIBLE_C[0] < mean_c < PLAUSIBLE_C[1]:
@@ -127,9 +129,10 @@ class Engine:
             spread = PLAUSIBLE_C[0] < low_c <= high_c < PLAUSIBLE_C[1]
             self._heat_c, self._heat_age_s = (low_c, high_c) if spread else (mean_c, mean_c), 0.0
         hold_s = 0.0 if self.pack.temperature_required else TEMPERATURE_HOLD_S  # a bus has its own max_age_s
-        return self._heat_c if self._heat_age_s <= hold_s else (math.nan, math.nan)
+        if self._heat_age_s > hold_s:
+            self._heat_c = math.nan, math.nan
 
-    def _track(self, step_s: float, current_a: float, paired_a: Floats | None, voltage_v: float) -> None:
+    def _track(self, step_s: float, current_a: float, paired_a: Floats | None) -> None:
         cells, health = self.cells, self.health
         if self._unwatched_s:
             health.rests.wake(self._unwatched_s, cells.wake(current_a, self._unwatched_s))
@@ -137,6 +140,7 @@ class Engine:
         self.outliers += cells.step(step_s, current_a, self._fresh_v, self._no_values if paired_a is None else paired_a)
         charge_ah = current_a * step_s / 3600
         self.net_charge_ah += charge_ah
+        voltage_v = float(self._summary["mean_v"]) * self.pack.cell_count
         if voltage_v > 0:
             self.energy_in_wh += max(charge_ah, 0.0) * voltage_v
             self.energy_out_wh += max(-charge_ah, 0.0) * voltage_v
@@ -144,56 +148,47 @@ class Engine:
         health.curves.step(step_s, current_a, self._fresh_v, self.readings)
 
     def step(self, sample: Sample) -> Snapshot:
-        pack, cells = self.pack, self.cells
-        step_s = min(sample.time_s - self.time_s, LONGEST_GAP_S) if sample.time_s > self.time_s else 0.0
+        step_s = min(sample.time_s - self.time_s, LONGEST_GAP_S) if math.inf > sample.time_s > self.time_s else 0.0
         if math.isfinite(sample.time_s):
             self.time_s = self.outbox.time_s = sample.time_s
-        else:
-            step_s = 0.0
-        current_a = sample.current_a if abs(sample.current_a) < MOST_C * pack.rated_ah else math.nan
+        known = abs(sample.current_a) < MOST_C * self.pack.rated_ah
+        self._current_a = current_a = sample.current_a if known else math.nan
         gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
-        counted_s = 0.0 if gap or math.isnan(current_a) else step_s
-        if counted_s != step_s or math.isnan(current_a):
+        counted_s = step_s if known and not gap else 0.0
+        if gap or not known:
             self._lose_sight(step_s)
         self.clock_s += step_s
         self._running_s += step_s
         readings.screen(self.readings, self._summary, step_s, sample.cell_v, self._fresh_v)
-        min_v, max_v, sum_v, mean_v, min_cell, max_cell, seen, live, absent, _ = self._summary.item()
-        low_c, high_c = self._take_temperature(sample, step_s)
-        if not math.isnan(current_a):
-            self._track(counted_s, current_a, sample.paired_a, mean_v * pack.cell_count)
-        self.health.upkeep(self.clock_s, step_s, abs(current_a) * counted_s / 3600 if counted_s else 0.0)
+        self._take_temperature(sample, step_s)
+        if known:
+            self._track(counted_s, current_a, sample.paired_a)
+        self.health.upkeep(self.clock_s, step_s, abs(current_a) * counted_s / 3600 if known else 0.0)
         if self._inline and self.outbox.jobs:
             self.outbox.run_jobs()
+        return self._conclude(step_s, counted_s)
+
+    def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
+        pack, cells, current_a = self.pack, self.cells, self._current_a
         self.health.feed_back(self.clock_s)
         self.window.step(cells.x, cells.p, cells.cells, self._summary, self._fresh_v, counted_s, current_a)
         *_, soc, sigma, capacity_ah, display, _, dominant = self.window.state.item()
-
-        if live and not math.isnan(current_a + soc):
+        voltages = readings.Summary._make(self._summary.item())
+        if voltages.live and not math.isnan(current_a + soc):
             self._was_live = True
-            status = "ok" if live == pack.cell_count else "degraded"
+            status = "ok" if voltages.live == pack.cell_count else "degraded"
         else:
             status = "stale" if self._was_live or self._running_s > STARTING_S else "starting"
-            sigma = min(math.hypot(sigma, 0.1 * self._unwatched_s / 3600), 0.5) if soc >= 0 else math.nan
-        if not self._was_live:
+            sigma = min(math.hypot(sigma, 0.1 * self._unwatched_s / 3600), 0.5)
+        if not self._was_live or math.isnan(soc):
             soc = sigma = display = math.nan
+        low_c, high_c = self._heat_c
         blind = status != "ok" or (pack.temperature_required and math.isnan(low_c))
-        missing = 2 if status == "stale" else int(blind and self._running_s > min(STARTING_S, np.max(pack.cell_max_age_s)))
-        drifting = self.health.summary.drifting_cells
-        if not live:
-            alarm_min_v = alarm_max_v = math.nan
-        else:
-            alarm_min_v, alarm_max_v = min_v, max_v
-        cold_charge_c = low_c if current_a > 0.02 * pack.rated_ah else math.inf
-        furthest = max_cell if max_v - mean_v > mean_v - min_v else min_cell
-        self.alarms.step(
-            step_s,
-            (alarm_max_v, alarm_min_v, alarm_max_v - alarm_min_v, high_c, low_c, cold_charge_c, current_a, -current_a, len(drifting), missing),
-            (max_cell + 1, min_cell + 1, furthest + 1, None, None, None, None, None, drifting[0] if drifting else None, absent + 1 if status == "degraded" else None),
-        )  # fmt: skip
+        missing = 2 if status == "stale" else int(blind and self._running_s > self._patience_s)
+        self.alarms.step(step_s, voltages, self._heat_c, current_a, self.health.summary.drifting_cells, missing)
         self.limits.step(counted_s, self.readings, low_c, high_c, CHARGE | DISCHARGE if blind else self.alarms.stopped)
         return Snapshot(
             self.time_s, status, soc, sigma, display, capacity_ah, capacity_ah / pack.rated_ah,
-            dominant + 1 if soc >= 0 else None, current_a, sum_v, low_c, high_c, seen, min_v, max_v,
-            self.alarms.active, self.limits.values.copy(), self.health.summary,
+            dominant + 1 if soc >= 0 else None, current_a, voltages.sum_v, low_c, high_c,
+            voltages.seen, voltages.min_v, voltages.max_v, self.alarms.active, self.limits.values.copy(), self.health.summary,
         )  # fmt: skip

@@ -25,7 +25,7 @@ from bms.numeric import Floats, Records, compiled
 
 OFFSET_SIGMA_C = 0.006
 OFFSET_MEMORY_S = 60 * 86400.0
-ASSUMED_GAIN_SIGMA = 0.025  # until strain shows that the capacity is further off
+FITTED_GAIN_SIGMA, GENERIC_GAIN_SIGMA = 0.025, 0.1  # a fitted model is taken to be of the cells in hand
 STATIC_ERROR_SOC = 0.075  # the model's error is a new one after this much charge,
 STATIC_ERROR_S = 86400.0  # or this much time
 LOAD_ERROR_S = 300.0
@@ -181,6 +181,7 @@ def _correct(
                 x[state, c] -= p[SOC, state, c] * over
         x[SOC, c] = max(x[SOC, c], -0.05)
         x[GAIN, c] = min(max(x[GAIN, c], -0.6), 1.5)
+        p[GAIN, GAIN, c] = max(p[GAIN, GAIN, c], (0.3 * x[GAIN, c]) ** 2)  # a capacity found wrong may be more so
         x[RESISTANCE, c] = min(max(x[RESISTANCE, c], 0.05), 30.0)
         x[BRANCH, c] = min(max(x[BRANCH, c], -1.0), 1.0)
         offset_c += x[OFFSET, c] * cells[c].started
@@ -263,7 +264,8 @@ class CellFilter:
         self.ocv[cell] = self.model.ocv
         self.x[:, cell] = 0
         self.x[[SOC, RESISTANCE], cell] = 0.5, 1
-        sigmas = OFFSET_SIGMA_C, ASSUMED_GAIN_SIGMA, self.model.errors.resistance_share, 0, 0, 0, BRANCH_SIGMA
+        gain_sigma = GENERIC_GAIN_SIGMA if self.model.generic else FITTED_GAIN_SIGMA
+        sigmas = OFFSET_SIGMA_C, gain_sigma, self.model.errors.resistance_share, 0, 0, 0, BRANCH_SIGMA
         self.p[:, :, cell] = np.diag([IGNORANT_VARIANCE, *np.square(sigmas)])
 
     def wake(self, current_a: float, unwatched_s: float) -> float:

@@ -1,6 +1,7 @@
 """Each cell's last believable voltage: implausible and stuck readings stop here."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +19,24 @@ READING = np.dtype(
         ("stuck", bool),
     ]
 )
-SUMMARY = np.dtype(
-    [(name, float) for name in ("min_v", "max_v", "sum_v", "mean_v")]
-    + [(name, np.int64) for name in ("min_cell", "max_cell", "seen", "live", "absent_cell", "rejected")]
-)
+
+
+class Summary(NamedTuple):
+    """Over each cell's last valid reading. Cells count from 0."""
+
+    min_v: float
+    max_v: float
+    sum_v: float  # NaN unless every cell is live
+    mean_v: float
+    min_cell: int
+    max_cell: int
+    seen: int
+    live: int  # neither stale nor stuck
+    absent_cell: int  # the first that is not live, or -1
+    rejected: int
+
+
+SUMMARY = np.dtype(list(Summary.__annotations__.items()))
 
 
 def new_readings(count: int, max_age_s: float | list[float]) -> Records:

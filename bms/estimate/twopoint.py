@@ -18,6 +18,8 @@ LITHIUM_LOSSES = np.arange(0, 0.37, 0.015)
 NEGATIVE_LOSSES = np.arange(0, 0.25, 0.02)
 SIZE_SIGMAS = (0.025, 0.25)  # of a cell's size about its rating: as rated, or rated wrongly
 SIZE_CHANCES = (0.7, 0.3)
+SHAPE_SIGMA = 0.03  # of SOC in mid-range, for each unit of loss: the split into electrodes is not exact
+LEAST_SPREAD = 0.025  # of capacity, among the cells of a pack
 GAIN_SIGMA = 0.005  # of the current sensor
 
 
@@ -129,7 +131,8 @@ def recalibrate(
     soc, sigma = (np.stack(part, axis=-1) for part in zip(*read, strict=True))
     charge = anchors.charge_ah / rated_ah
     alike = np.exp(-0.5 * ((charge[:, None] - charge) / 0.04) ** 2).sum(axis=1)  # these share the model's error
-    weight = np.nan_to_num(1 / (alike * sigma**2 + (anchors.charge_sigma_ah / rated_ah) ** 2))
+    shape = SHAPE_SIGMA * (family.lithium + family.negative)[chosen, None, None] * np.sqrt(4 * soc * (1 - soc))
+    weight = np.nan_to_num(1 / (alike * (sigma**2 + shape**2) + (anchors.charge_sigma_ah / rated_ah) ** 2))
     slope = 1 / share[:, None]
     fits = [
         _lines(np.nan_to_num(soc), weight, charge, anchors.hours, offset_sigma_a / rated_ah, slope, slope * size)
@@ -150,6 +153,13 @@ def recalibrate(
         return middle * unread, np.sqrt((chance * (variances + (values - middle) ** 2)).sum(axis=(0, 1))) * unread
 
     capacity = 1 / mean[..., 1].clip(0.2, 10)
+    first_pass = moments(capacity, 0)[0]
+    if aged and np.isfinite(first_pass).sum() >= 4:
+        # Cells of one pack age alike. That decides where a plateau hides how much room a cell has.
+        usual = np.nanmedian(first_pass)
+        spread = max(1.48 * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
+        chance *= (1 + ((capacity - usual) / spread) ** 2 / 15) ** -8 + 1e-4
+        chance /= chance.sum(axis=(0, 1))
     capacity_ah, sigma_ah = moments(rated_ah * capacity, rated_ah**2 * variance[..., 1] * capacity**4)
     return Recalibration(
         *moments(mean[..., 0], variance[..., 0]),

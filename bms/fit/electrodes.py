@@ -7,6 +7,8 @@ import numpy as np
 from bms.cell.model import OCV_SOC
 from bms.numeric import Floats
 
+LFP_SLOPE_V, OXIDE_SLOPE_V = 0.015, 0.5  # per unit of SOC, at most; from the same half cells as graphite
+
 
 def graphite_v(lithiation: Floats) -> Floats:
     """Graphite against lithium, fitted to the mean of both directions as measured by Rehm et al. 2025 (TUM)."""
@@ -14,21 +16,25 @@ def graphite_v(lithiation: Floats) -> Floats:
     return np.asarray(0.0895 + 0.6565 * np.exp(-lithiation / 0.0134) + stages_v)
 
 
-def negative_curve(ocv: Floats, flat_positive: bool) -> Floats:
-    """The positive electrode is smooth, so the OCV's steps say where graphite's stages lie. What graphite does not
-    explain belongs to the negative electrode near empty, and to the positive near full."""
+def _graphite_within(ocv: Floats) -> Floats:
+    """A layered oxide's curve is smooth, so the OCV's steps say where graphite's stages lie."""
     used = (OCV_SOC > 0.12) & (OCV_SOC < 0.9)
-    degree = 1 if flat_positive else 3
 
     def roughness(window: tuple[float, float]) -> float:
         positive_v = (ocv + graphite_v(window[0] + window[1] * OCV_SOC))[used]
-        return float(np.polyfit(OCV_SOC[used], positive_v, degree, full=True)[1][0])
+        return float(np.polyfit(OCV_SOC[used], positive_v, 3, full=True)[1][0])
 
     start, span = min(product(np.arange(-0.04, 0.04, 0.005), np.arange(0.6, 0.96, 0.01)), key=roughness)
-    negative_v = graphite_v((start + span * OCV_SOC).clip(0))
-    middle = (OCV_SOC >= 0.3) & (OCV_SOC <= (0.9 if flat_positive else 0.5))
-    positive_v = np.polyval(np.polyfit(OCV_SOC[middle], (ocv + negative_v)[middle], 1), OCV_SOC)
-    own = np.interp(OCV_SOC, [0.85, 0.9] if flat_positive else [0.3, 0.4], [1, 0])
-    negative_v = own * (positive_v - ocv) + (1 - own) * negative_v
+    return graphite_v((start + span * OCV_SOC).clip(0))
+
+
+def negative_curve(ocv: Floats, is_lfp: bool) -> Floats:
+    """Below some SOC the positive electrode is a straight line, and all the rest of the OCV is the negative's."""
+    negative_v = np.full(len(ocv), graphite_v(np.array(0.8))) if is_lfp else _graphite_within(ocv)
+    join = int(np.searchsorted(OCV_SOC, 0.85 if is_lfp else 0.4))
+    positive_v = ocv + negative_v
+    own_slope_v = (positive_v[join + 10] - positive_v[join - 10]) / (OCV_SOC[join + 10] - OCV_SOC[join - 10])
+    slope_v = np.clip(own_slope_v, 0, LFP_SLOPE_V if is_lfp else OXIDE_SLOPE_V)
+    negative_v[:join] = (positive_v[join] + slope_v * (OCV_SOC - OCV_SOC[join]) - ocv)[:join]
     negative_v[-20:] = negative_v[-20]
     return np.asarray(np.maximum.accumulate(negative_v[::-1])[::-1])

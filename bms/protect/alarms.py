@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from bms.estimate.readings import Summary
 from bms.settings import Levels, Pack
 from bms.work import Outbox
 
@@ -92,9 +93,21 @@ class Alarms:
         self._rules, self._outbox = _rules(pack), outbox
         self.active: tuple[Alarm, ...] = ()
         self.stopped = 0
+        self._charging_a = 0.02 * pack.rated_ah
 
-    def step(self, step_s: float, values: tuple[float, ...], cells: tuple[int | None, ...]) -> None:
-        """`values` and the cells that they are of, counted from 1, come in the order of NAMES."""
+    def step(
+        self, step_s: float, voltages: Summary, heat_c: tuple[float, float], current_a: float,
+        drifting: tuple[int, ...], missing: int,
+    ) -> None:  # fmt: skip
+        """`missing` is the level that a lack of data calls for."""
+        low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
+        low_cell, high_cell = voltages.min_cell + 1, voltages.max_cell + 1
+        furthest = high_cell if high_v - voltages.mean_v > voltages.mean_v - low_v else low_cell
+        charging_c = heat_c[0] if current_a > self._charging_a else math.inf
+        absent = voltages.absent_cell + 1 if missing == 1 and voltages.absent_cell >= 0 else None
+        # Both in the order of NAMES
+        values = high_v, low_v, high_v - low_v, heat_c[1], heat_c[0], charging_c, current_a, -current_a, len(drifting), missing
+        cells = high_cell, low_cell, furthest, None, None, None, None, None, drifting[0] if drifting else None, absent
         for rule, value, cell in zip(self._rules, values, cells, strict=True):
             calm = rule.sign * (value - rule.warning) < 0 and rule.sign * (value - rule.critical) < 0
             if calm and not rule.level:
@@ -103,7 +116,7 @@ class Alarms:
                 self._change(rule, level, value, cell)
 
     def _change(self, rule: _Rule, level: int, value: float, cell: int | None) -> None:
-        who = cell if rule.name != "stale_data" else f"cell {cell}" if cell else "the pack"
+        who = cell if rule.name != "stale_data" else f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
         words = rule.words.format(value=value, cell=who)
         rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words) if level else None
         title = rule.name.replace("_", " ")

@@ -1,0 +1,258 @@
+"""From the configuration's `signals` to a table that compiled code decodes by."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+from cantools.database.can import Signal as DbcSignal
+
+from bms import MAX_CELLS
+from bms.canbus.dbc import Catalogue, Found
+from bms.config import Config, Current, Series, Signal
+from bms.errors import nearest
+from bms.estimate.readings import HIGHEST_V, LOWEST_V
+from bms.files.yamlfile import Place
+from bms.numeric import Ints, Records
+from bms.units import EXAMPLES, Quantity, conversion
+
+CURRENT_SLOT, PACK_VOLTAGE_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT = range(4)
+NOT_AVAILABLE = re.compile(r"(?i)\b(sna|n/?a|not.?avail\w*|unavail\w*|invalid\w*|error|fault\w*|init\w*|unknown|no.?(data|value|signal))\b")
+PLAUSIBLE: dict[Quantity, tuple[float, float]] = {"voltage": (LOWEST_V, HIGHEST_V), "temperature": (-39.9, 120.0)}
+MOST_C = 50.0
+
+FIELD = np.dtype([(name, np.int64) for name in ("start", "length", "big_endian", "signed", "is_float")])
+# A test passes if a field's raw value is among numbers[first:last].
+TEST = np.dtype([(name, np.int64) for name in ("field", "first", "last")])
+ENTRY = np.dtype(
+    [(name, float) for name in ("scale", "offset", "low", "high", "index_scale", "index_offset")]
+    + [
+        (name, np.int64)
+        for name in (
+            "field",
+            "slot",
+            "least_bytes",
+            "first_mux",  # tests[first_mux:last_mux] must all pass for the signal to be in the frame
+            "last_mux",
+            "valid",  # a test that must pass, or -1
+            "not_available",  # a test that must fail
+            "charging",  # for a direction signal: the test that means charging; else -1
+            "index",  # a field that moves the slot on, or -1
+            "first_slot",
+            "last_slot",
+        )
+    ]
+)
+# A frame of one key, and one value of its first multiplexer, holds entries[first:last].
+PAGE = np.dtype([(name, np.int64) for name in ("first", "last")])
+MESSAGE = np.dtype([(name, np.int64) for name in ("mux_field", "mux_bytes", "first_page", "pages")])
+MOST_PAGES = 1024
+
+
+@dataclass
+class Mapping:
+    """Slots are the current, the pack voltage, the direction, then the cells, then the temperatures."""
+
+    names: list[str]
+    max_age_s: list[float]
+    cell_count: int
+    keys: Ints  # sorted
+    tables: tuple[Records, Records, Records, Records, Records, Ints] = field(repr=False)
+
+    @property
+    def cells(self) -> slice:
+        return slice(FIRST_CELL_SLOT, FIRST_CELL_SLOT + self.cell_count)
+
+    @property
+    def temperatures(self) -> slice:
+        return slice(FIRST_CELL_SLOT + self.cell_count, len(self.names))
+
+
+def _bytes_needed(signal: DbcSignal) -> int:
+    first_bit = signal.start if signal.byte_order == "little_endian" else signal.start // 8 * 8 + 7 - signal.start % 8
+    return (first_bit + signal.length + 7) // 8
+
+
+def unavailable(signal: DbcSignal) -> list[int]:
+    """Raw values that the DBC names as no measurement."""
+    return [raw for raw, name in (signal.choices or {}).items() if NOT_AVAILABLE.search(str(name).replace("_", " "))]
+
+
+class Builder:
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue = catalogue
+        self.names, self.max_age_s = ["", "", ""], [np.inf] * FIRST_CELL_SLOT
+        self._fields: list[tuple[int, ...]] = []
+        self._tests: list[tuple[int, int, int]] = []
+        self._numbers: list[int] = []
+        self._mapped: set[int] = set()
+        self._entries: list[tuple[Found, dict[str, float], list[tuple[DbcSignal, list[int]]]]] = []
+
+    def _field(self, signal: DbcSignal) -> int:
+        if signal.length > 64 or (signal.is_float and signal.length not in (32, 64)):
+            raise LookupError(f"{signal.name} has {signal.length} bits, which is no kind of number. Check the DBC.")
+        self._fields.append((signal.start, signal.length, signal.byte_order == "big_endian", signal.is_signed, signal.is_float))
+        return len(self._fields) - 1
+
+    def _test(self, signal: DbcSignal, raws: list[int]) -> int:
+        self._tests.append((self._field(signal), len(self._numbers), len(self._numbers) + len(raws)))
+        self._numbers += [(int(raw) + 2**63) % 2**64 - 2**63 for raw in raws]
+        return len(self._tests) - 1
+
+    def _one(self, pattern: str, beside: Found | None) -> Found:
+        found = self._catalogue.find(pattern, beside.message if beside else None)
+        if len(found) != 1:
+            raise LookupError(f"{pattern} names {len(found)} signals ({found[0].name}, {found[1].name}, ...). Name one.")
+        if beside and found[0].key != beside.key:
+            raise LookupError(f"{found[0].name} must be in the same message as {beside.name}.")
+        return found[0]
+
+    @staticmethod
+    def _raws(signal: DbcSignal, words: list[str]) -> list[int]:
+        """Raw values, given as numbers or as the DBC's names for them."""
+        named = {str(name).lower(): raw for raw, name in (signal.choices or {}).items()}
+        for word in words:
+            if word.lower() not in named and not re.fullmatch(r"-?\d+|0[xX][\da-fA-F]+", word):
+                raise LookupError(f"{signal.name} has no value called {word}. {nearest(word, named) or 'Give the number.'}")
+        return [named[w.lower()] if w.lower() in named else int(w, 16 if "x" in w.lower() else 10) for w in words]
+
+    def _valid_raws(self, flag: DbcSignal, given: str | None) -> list[int]:
+        if given:
+            return self._raws(flag, [given])
+        named = [raw for raw, name in (flag.choices or {}).items() if str(name).lower() in ("valid", "ok")]
+        if not named and re.search(r"(?i)invalid|err|fault", flag.name):
+            raise LookupError(f"does {flag.name} mean valid at 0 or at 1? Say which with `valid_value`.")
+        return named or [1]
+
+    def add(self, found: Found, slot: int, *others: DbcSignal, **values: float) -> None:
+        signal, chain = found.signal, []
+        while signal.multiplexer_signal and signal.multiplexer_ids is not None and len(chain) < 8:
+            mux = found.message.get_signal_by_name(signal.multiplexer_signal)
+            chain.insert(0, (mux, list(signal.multiplexer_ids)))
+            signal = mux
+        entry = {
+            "field": self._field(found.signal),
+            "slot": slot,
+            "least_bytes": max(map(_bytes_needed, [found.signal, *others, *(mux for mux, _ in chain)])),
+            "first_mux": len(self._tests),
+            "last_mux": max((self._test(*link) + 1 for link in chain), default=0),
+            "scale": found.signal.scale,
+            "offset": found.signal.offset,
+            "low": -np.inf,
+            "high": np.inf,
+        }
+        self._entries.append((found, entry | dict.fromkeys(("valid", "charging", "index", "not_available"), -1) | values, chain))
+
+    def measured(
+        self, found: Found, slot: int, spec: Signal, quantity: Quantity, plausible: tuple[float, float],
+        flag: Found | None, *others: DbcSignal, **values: float,
+    ) -> None:  # fmt: skip
+        signal = found.signal
+        unit = spec.unit or signal.unit or ""
+        if (factors := conversion(quantity, unit)) is None:
+            said = f"the unit {unit!r}, which is not one of {quantity}" if unit else "no unit in the DBC"
+            raise LookupError(f"{found.name} has {said}. Check the name, or set `unit` to {EXAMPLES[quantity]}.")
+        factor = factors[0] * spec.scale * (-1 if isinstance(spec, Current) and spec.positive == "discharge" else 1)
+        raws = unavailable(signal) + [round((value - signal.offset) / (signal.scale or 1)) for value in spec.not_available]
+        if not signal.is_signed and not signal.is_float and signal.length >= 8:
+            raws.append(2**signal.length - 1)  # all ones is the usual "not available"
+        values |= {"scale": signal.scale * factor, "offset": signal.offset * factor + factors[1], "low": plausible[0], "high": plausible[1]}
+        values["not_available"] = self._test(signal, raws)
+        if flag:
+            values["valid"] = self._test(flag.signal, self._valid_raws(flag.signal, spec.valid_value))
+        self.add(found, slot, *others, *([flag.signal] if flag else []), **values)
+
+    def _flags(self, spec: Signal, signals: list[Found]) -> list[Found | None]:
+        if not spec.valid:
+            return [None] * len(signals)
+        if "{signal}" in spec.valid or not re.search(r"[{*]", spec.valid):
+            return [self._one(spec.valid.replace("{signal}", found.signal.name), found) for found in signals]
+        flags = self._catalogue.find(spec.valid, signals[0].message)
+        if [flag.key for flag in flags] != [found.key for found in signals]:
+            raise LookupError(f"`valid` names {len(flags)} flags for {len(signals)} signals. Each needs one, in its own message.")
+        return list(flags)
+
+    def single(self, spec: Signal, slot: int, quantity: Quantity, plausible: tuple[float, float]) -> None:
+        if len(spec.signal) > 1:
+            raise LookupError("name one signal here, not a list.")
+        found = self._one(spec.signal[0], None)
+        if isinstance(spec, Current) and spec.direction:  # first, so that it is fresh when it shares a frame
+            (way, *_) = self._catalogue.find(spec.direction, found.message)
+            charging = self._test(way.signal, self._raws(way.signal, spec.charging))
+            self.add(way, DIRECTION_SLOT, charging=charging, not_available=self._test(way.signal, unavailable(way.signal)))
+            self.names[DIRECTION_SLOT], self.max_age_s[DIRECTION_SLOT] = way.name, spec.max_age_s
+        self.measured(found, slot, spec, quantity, plausible, self._flags(spec, [found])[0])
+        self.names[slot], self.max_age_s[slot] = found.name, spec.max_age_s
+
+    def series(self, spec: Series, quantity: Quantity) -> None:
+        signals = [found for pattern in spec.signal for found in self._catalogue.find(pattern)]
+        if spec.valid and "{signal}" in spec.valid:  # Cell_* also matches Cell_1_valid
+            flag_names = {spec.valid.replace("{signal}", found.signal.name).split(".")[-1] for found in signals}
+            signals = [found for found in signals if found.signal.name not in flag_names]
+        first = len(self.names)
+        for place, (found, flag) in enumerate(zip(signals, self._flags(spec, signals), strict=True)):
+            if not (spec.index and spec.count):
+                if id(found.signal) in self._mapped:
+                    raise LookupError(f"{found.name} is mapped twice. Name it once.")
+                self.measured(found, len(self.names), spec, quantity, PLAUSIBLE[quantity], flag)
+                self.names.append(found.name)
+                self._mapped.add(id(found.signal))
+                continue
+            index, stride = self._one(spec.index, found).signal, spec.stride or len(signals)
+            self.measured(
+                found, first + place, spec, quantity, PLAUSIBLE[quantity], flag, index,
+                index=self._field(index), index_scale=index.scale * stride,
+                index_offset=(index.offset - spec.first_index) * stride, first_slot=first, last_slot=first + spec.count,
+            )  # fmt: skip
+        self.names += [f"{signals[n % len(signals)].name} #{n + 1}" for n in range(spec.count or 0)]
+        self.max_age_s += [spec.max_age_s] * (len(self.names) - first)
+        if len(self.names) - FIRST_CELL_SLOT > MAX_CELLS * (1 if quantity == "voltage" else 2):
+            raise LookupError(f"more than the limit of {MAX_CELLS}. Split the pack.")
+
+    def finish(self, cell_count: int) -> Mapping:
+        """Sort the entries into pages, so that a frame meets only the ones that it can hold."""
+        by_key: dict[int, list[tuple[dict[str, float], list[tuple[DbcSignal, list[int]]]]]] = {}
+        for found, entry, chain in self._entries:
+            by_key.setdefault(found.key, []).append((entry, chain))
+        messages, pages, rows = [], [], []
+        for key in sorted(by_key):
+            tops = [chain[0] for _, chain in by_key[key] if chain]
+            paged = len({id(mux) for mux, _ in tops}) == 1 and all(0 <= n < MOST_PAGES for _, ids in tops for n in ids)
+            count = 1 + max((n for _, ids in tops for n in ids), default=0) if paged else 0
+            messages.append((self._field(tops[0][0]) if paged else -1, _bytes_needed(tops[0][0]) if paged else 0, len(pages), count))
+            for page in range(count + 1):  # the last serves every other value
+                first = len(rows)
+                for entry, chain in by_key[key]:
+                    if not (paged and chain) or page in chain[0][1]:
+                        skipped = entry | {"first_mux": entry["first_mux"] + (paged and bool(chain))}
+                        rows.append(tuple(skipped.get(name, 0) for name in ENTRY.names or ()))
+                pages.append((first, len(rows)))
+        tables = (
+            np.array(messages, MESSAGE),
+            np.array(pages, PAGE),
+            np.array(rows, ENTRY),
+            np.array(self._tests, TEST),
+            np.array(self._fields, FIELD),
+            np.array(self._numbers, np.int64),
+        )
+        return Mapping(self.names, self.max_age_s, cell_count, np.array(sorted(by_key), np.int64), tables)
+
+
+def build_mapping(config: Config) -> Mapping:
+    builder, signals = Builder(Catalogue(config.can.dbc)), config.signals
+    most_a = MOST_C * config.cell.capacity_ah if config.cell.capacity_ah else np.inf
+    place: Place = ("signals", "current")
+    try:
+        builder.single(signals.current, CURRENT_SLOT, "current", (-most_a, most_a))
+        place = ("signals", "pack_voltage")
+        if signals.pack_voltage:
+            builder.single(signals.pack_voltage, PACK_VOLTAGE_SLOT, "voltage", (LOWEST_V, HIGHEST_V * MAX_CELLS))
+        for number, spec in enumerate(signals.cells):
+            place = ("signals", "cells", number) if len(signals.cells) > 1 else ("signals", "cells")
+            builder.series(spec, "voltage")
+        cell_count = len(builder.names) - FIRST_CELL_SLOT
+        for number, spec in enumerate(signals.temperatures):
+            place = ("signals", "temperatures", number) if len(signals.temperatures) > 1 else ("signals", "temperatures")
+            builder.series(spec, "temperature")
+    except LookupError as error:
+        raise config.error(place, str(error.args[0])) from None
+    return builder.finish(cell_count)

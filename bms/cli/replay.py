@@ -1,0 +1,77 @@
+"""bms replay"""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bms.cli.common import BusOption, progress_bar, require_extra
+from bms.errors import InputError
+
+
+def _summary(last: dict[str, Any]) -> str:
+    lines = [f"Status    {last['status']}, {last['cells_seen']} of {last['cell_count']} cells seen"]
+    if last["soc_pct"] is not None:
+        source = "assumed, not yet measured" if last["soh_source"] == "assumed" else f"measured by {last['soh_source']}"
+        lines += [
+            f"SOC       {last['soc_pct']:.1f} +- {2 * last['soc_sigma_pct']:.1f} % (two sigma), limited by cell {last['dominant_cell']}",
+            f"Capacity  {last['capacity_ah']:.4g} +- {2 * last['capacity_sigma_ah']:.2g} Ah, SOH {last['soh_pct']:.1f} % ({source})",
+            f"Cells     {last['cell_min_v']:.3f} to {last['cell_max_v']:.3f} V",
+        ]
+    lines.append(f"Charge    {last['net_charge_ah']:+.3f} Ah")
+    return "\n".join(lines + [f"Alarm     {alarm['level']}: {alarm['text']}" for alarm in last["alarms"]])
+
+
+def replay(
+    recording: Annotated[Path, typer.Argument(metavar="INPUT", help="A CAN log or a CSV, gzipped or not.")],
+    config: Annotated[Path | None, typer.Option(help="The pack's configuration; a CAN log needs it.")] = None,
+    cell: Annotated[str | None, typer.Option(help="For a CSV: nmc, nca, lfp, lco or a model file.")] = None,
+    capacity_ah: Annotated[float | None, typer.Option(help="With --cell: the capacity, if not the model's.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write a CSV with a row for each input row or tick.")] = None,
+    cells: Annotated[bool, typer.Option("--cells", help="Add each cell's columns to --out.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the last snapshot as JSON.")] = False,
+    report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML report.")] = None,
+    bus: BusOption = None,
+) -> None:
+    """Run the estimator over a recording. Touches no bus, broker or saved state."""
+    from bms.config import load_config
+    from bms.engine import Engine
+    from bms.files.results import ResultWriter
+    from bms.files.text import open_source, replacing
+    from bms.payloads import whole_payload
+    from bms.replay import open_recording
+    from bms.reports.trace import Trace
+
+    if (config is None) == (cell is None):
+        raise InputError("Give one of --config pack.yaml and --cell MODEL (nmc, nca, lfp, lco or a model file).")
+    if capacity_ah is not None and (config or not 1e-4 <= capacity_ah <= 1e6):
+        raise InputError("--capacity-ah takes a capacity above 0, and goes with --cell. With --config, set cell.capacity_ah.")
+    if report:
+        require_extra("report", "matplotlib")
+    settings = load_config(config) if config else None
+    inputs = [recording, config or Path(cell or ""), *(settings.can.dbc if settings else [])]
+    if out and out == report:
+        raise InputError(f"{out}: given as both --out and --report. Choose two names.")
+    with open_source(recording) as source, ExitStack() as files, progress_bar(recording.name) as done:
+        pack, samples, decoder = open_recording(source, settings, cell, capacity_ah, bus)
+        engine, trace = Engine(pack), Trace()
+        writer = ResultWriter(files.enter_context(replacing(out, *inputs)), engine, cells) if out else None
+        page = files.enter_context(replacing(report, *inputs)) if report else None
+        for row, sample in enumerate(samples):
+            snapshot = engine.step(sample)
+            if writer:
+                writer.write(snapshot)
+            if page:
+                trace.add(snapshot, engine.outbox.take_events())
+            if row % 1000 == 0:
+                done(source.progress())
+        snapshot = engine.finish()
+        last = whole_payload(engine, snapshot) | ({"counters": decoder.counters} if decoder else {})
+        if page:
+            from bms.reports.replay import replay_page
+
+            trace.add(snapshot, engine.outbox.take_events())
+            page.write(replay_page(settings.name if settings else recording.name, engine, trace, last))
+    print(json.dumps(last, allow_nan=False) if as_json else _summary(last))

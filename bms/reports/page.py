@@ -1,0 +1,54 @@
+"""The frame of a report: headings, tables and inline figures."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from html import escape
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin: 2rem 0 .2rem; font-size: 1.15rem } p { margin: .2rem 0; color: #556070 } img { width: 100% }
+div { overflow: auto; max-height: 32rem } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td, th { padding: .2rem 1.2rem .2rem 0; text-align: left; border-bottom: 1px solid #e3e7ec }
+"""
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self._title, self._parts = title, [f"<h1>{escape(title)}</h1>"]
+
+    def section(self, heading: str, note: str = "") -> None:
+        self._parts.append(f"<h2>{escape(heading)}</h2><p>{escape(note)}</p>")
+
+    def table(self, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        def line(tag: str, values: Sequence[object]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape('-' if v is None else str(v))}</{tag}>" for v in values) + "</tr>"
+
+        self._parts.append(f"<div><table>{line('th', head)}{''.join(line('td', row) for row in rows)}</table></div>")
+
+    @contextmanager
+    def figure(self, x_label: str, y_label: str) -> Iterator[Axes]:
+        figure = Figure(figsize=(10, 3.3), layout="constrained")
+        axes = figure.subplots()
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.grid(alpha=0.25)
+        axes.set_axisbelow(True)
+        axes.spines[["top", "right"]].set_visible(False)
+        yield axes
+        if axes.get_legend_handles_labels()[0]:
+            for text in figure.legend(loc="outside right upper", frameon=False, fontsize=8).get_texts():
+                text.set_parse_math(False)
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=130)
+        data = base64.b64encode(image.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(y_label)} against {escape(x_label)}" src="data:image/png;base64,{data}">')
+
+    def html(self) -> str:
+        return (
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f"<title>{escape(self._title)}</title><style>{_STYLE}</style>{''.join(self._parts)}</html>\n"
+        )

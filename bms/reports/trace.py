@@ -1,0 +1,23 @@
+"""What a report keeps of a replay of any length."""
+
+from collections import deque
+
+from bms.engine import Snapshot
+from bms.work import Event
+
+MOST_POINTS = 4000
+
+
+class Trace:
+    def __init__(self) -> None:
+        self.points: list[tuple[float, float, float]] = []  # time, SOC, and its sigma
+        self.events: deque[Event] = deque(maxlen=1000)
+        self._stride, self._count = 1, 0
+
+    def add(self, snapshot: Snapshot, events: list[Event]) -> None:
+        self.events.extend(events)
+        if self._count % self._stride == 0:
+            self.points.append((snapshot.time_s, snapshot.soc, snapshot.soc_sigma))
+            if len(self.points) > MOST_POINTS:
+                self.points, self._stride = self.points[::2], 2 * self._stride
+        self._count += 1
