@@ -1,6 +1,7 @@
 """The configuration file. docs/configuration.md describes every key."""
 
 import re
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -92,7 +93,7 @@ class CanOut(Section):
     interface: Text | None = None
     channel: Text | None = None
     bitrate: Annotated[int, Field(gt=0)] | None = None
-    base_id: Annotated[int, Field(ge=0, le=0x1FFFFFFF - FRAME_COUNT + 1)] = 0x7A0
+    base_id: Annotated[int, Field(ge=0, le=0x1FFFFFFF - FRAME_COUNT + 1)] = 0x660
     period_s: Annotated[float, Field(ge=0.05)] = 1.0
 
 
@@ -127,7 +128,7 @@ class Mqtt(Section):
     @field_validator("tls", mode="before")
     @classmethod
     def _switch(cls, value: Any) -> Any:
-        words = {"true": {}, "yes": {}, "on": {}, "false": None, "no": None, "off": None}  # type: dict[str, Any]
+        words: dict[str, Any] = {"true": {}, "yes": {}, "on": {}, "false": None, "no": None, "off": None}
         return words.get(str(value).lower(), value)
 
     @field_validator("prefix", "discovery_prefix")
@@ -160,6 +161,12 @@ class Config(Section):
     _error: Callable[[Place, str], InputError] = PrivateAttr(
         default_factory=lambda: lambda place, problem: InputError(f"{'.'.join(map(str, place))}: {problem}")
     )
+
+    @property
+    def id(self) -> str:
+        """The name, made safe for a topic or a file. Names that differ stay apart."""
+        safe = re.sub(r"[^A-Za-z0-9_-]+", "_", self.name)
+        return safe if safe == self.name else f"{safe.strip('_')}-{zlib.crc32(self.name.encode()):08x}"
 
     def error(self, place: Place, problem: str) -> InputError:
         """An error that points at a key of the file."""

@@ -89,7 +89,6 @@ class Engine:
 
     def resume(self, downtime_s: float | None) -> None:
         """Go on from restored state. A downtime of None is of unknown length, and earns no credit as a rest."""
-        self.health.rests.rebuild_curves()
         self._lose_sight(downtime_s or 0.0)
         self.clock_s += downtime_s or 0.0
         self.time_s += downtime_s or 0.0
@@ -97,7 +96,6 @@ class Engine:
         if downtime_s is None:
             self.cells.cells["unwatched_s"] = UNBOUNDED_S
             self.health.rests.anchors.uncounted(1.0)
-        self.health.sum_up(self.clock_s)
 
     def reset_cell(self, cell: int) -> None:
         """Forget a cell, counted from 0, that has been replaced."""
@@ -117,6 +115,8 @@ class Engine:
         if not self._unwatched_s:
             self.health.rests.lose_sight(self.clock_s)
             self.health.curves.close()
+            if self._inline:  # what they measure was true before the gap
+                self.outbox.run_jobs()
         self._unwatched_s += max(step_s, 1e-9)
         self.cells.step(step_s, math.nan, self._no_values, self._no_values)
 
@@ -149,14 +149,14 @@ class Engine:
 
     def step(self, sample: Sample) -> Snapshot:
         step_s = min(sample.time_s - self.time_s, LONGEST_GAP_S) if math.inf > sample.time_s > self.time_s else 0.0
-        if math.isfinite(sample.time_s):
-            self.time_s = self.outbox.time_s = sample.time_s
         known = abs(sample.current_a) < MOST_C * self.pack.rated_ah
         self._current_a = current_a = sample.current_a if known else math.nan
         gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
         counted_s = step_s if known and not gap else 0.0
         if gap or not known:
             self._lose_sight(step_s)
+        if math.isfinite(sample.time_s):
+            self.time_s = self.outbox.time_s = sample.time_s
         self.clock_s += step_s
         self._running_s += step_s
         readings.screen(self.readings, self._summary, step_s, sample.cell_v, self._fresh_v)

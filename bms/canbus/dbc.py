@@ -17,6 +17,7 @@ from bms.errors import InputError, nearest
 from bms.files.text import read_text
 
 MAX_MB = 20
+NOT_AVAILABLE = re.compile(r"(?i)\b(sna|n/?a|not.?avail\w*|unavail\w*|invalid\w*|error|fault\w*|init\w*|unknown|no.?(data|value|signal))\b")
 _STATEMENT = re.compile(r"\s*(BO_|VAL_|SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s")
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,11 @@ class Slip:
     place: str
     problem: str
     names: list[str]  # its signals, as Message.Signal
+
+
+def unavailable(signal: Signal) -> list[int]:
+    """Raw values that the DBC names as no measurement."""
+    return [raw for raw, name in (signal.choices or {}).items() if NOT_AVAILABLE.search(str(name).replace("_", " "))]
 
 
 def natural(name: str) -> list[tuple[int, str]]:

@@ -176,6 +176,10 @@ class Decoder:
     def counters(self) -> dict[str, int]:
         return dict(zip(COUNTERS, self._counters.tolist(), strict=True))
 
+    def start(self, time_s: float) -> None:
+        """Ticks count from here; otherwise, from the first frame."""
+        self._origin_s = self._last_frame_s = time_s
+
     def decode(self, frames: Frames, first: int = 0, last: int | None = None) -> None:
         _decode(
             frames.time_s, frames.key, frames.start, frames.data, first, len(frames) if last is None else last,
@@ -192,7 +196,7 @@ class Decoder:
     def samples(self, frames: Frames, until_s: float) -> Iterator[Sample]:
         """Take in the frames, and close every tick up to `until_s`. Long silence is passed in a stride."""
         if math.isnan(self._origin_s):
-            self._origin_s = self._last_frame_s = float(frames.time_s[0]) if len(frames) else until_s
+            self.start(float(frames.time_s[0]))
         done = 0
         while (tick_s := self._origin_s + (self._ticks + 1) * self._tick_s) <= until_s:
             upto = int(frames.time_s.searchsorted(tick_s, "right"))

@@ -7,7 +7,7 @@ import numpy as np
 from cantools.database.can import Signal as DbcSignal
 
 from bms import MAX_CELLS
-from bms.canbus.dbc import Catalogue, Found
+from bms.canbus.dbc import Catalogue, Found, unavailable
 from bms.config import Config, Current, Series, Signal
 from bms.errors import nearest
 from bms.estimate.readings import HIGHEST_V, LOWEST_V
@@ -16,7 +16,6 @@ from bms.numeric import Ints, Records
 from bms.units import EXAMPLES, Quantity, conversion
 
 CURRENT_SLOT, PACK_VOLTAGE_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT = range(4)
-NOT_AVAILABLE = re.compile(r"(?i)\b(sna|n/?a|not.?avail\w*|unavail\w*|invalid\w*|error|fault\w*|init\w*|unknown|no.?(data|value|signal))\b")
 PLAUSIBLE: dict[Quantity, tuple[float, float]] = {"voltage": (LOWEST_V, HIGHEST_V), "temperature": (-39.9, 120.0)}
 MOST_C = 50.0
 
@@ -70,11 +69,6 @@ class Mapping:
 def _bytes_needed(signal: DbcSignal) -> int:
     first_bit = signal.start if signal.byte_order == "little_endian" else signal.start // 8 * 8 + 7 - signal.start % 8
     return (first_bit + signal.length + 7) // 8
-
-
-def unavailable(signal: DbcSignal) -> list[int]:
-    """Raw values that the DBC names as no measurement."""
-    return [raw for raw, name in (signal.choices or {}).items() if NOT_AVAILABLE.search(str(name).replace("_", " "))]
 
 
 class Builder:

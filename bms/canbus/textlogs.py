@@ -74,8 +74,8 @@ FORMATS = (
     Format(
         "SavvyCAN/GVRET CSV",
         re.compile(
-            rf"(?i)\s*(?P<time>-?\d+(?:[.]\d+)?)[,;](?:0x)?{_ID}[,;](?P<extended>true|false|[01])[,;](?:[RT]x[,;])?"
-            rf"(?P<bus>\d+)[,;](?P<length>\d\d?)(?P<data>(?:[,;](?:0x)?[0-9a-f]{{0,2}})*)\s*$"
+            rf"(?i)\s*(?P<time>-?\d+(?:[.]\d+)?)[,;] ?(?:0x)?{_ID}[,;] ?(?P<extended>true|false|[01])[,;] ?(?:[RT]x[,;] ?)?"
+            rf"(?P<bus>\d+)[,;] ?(?P<length>\d\d?)(?P<data>(?:[,;] ?(?:0x)?[0-9a-f]{{0,2}})*)\s*$"
         ),
         lambda text: float(text) if "." in text else int(text) / 1e6,
         r"(?i)\s*(time ?stamp|#|[,;]*$)",

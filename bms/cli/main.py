@@ -6,12 +6,12 @@ import sys
 import typer
 
 from bms import __version__
-from bms.cli import fit, replay
+from bms.cli import check, dashboard, demo, fit, init, replay, run, sim, state
 from bms.errors import BmsError
 from bms.logs import set_up_logging
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (replay.replay, fit.fit):
+for command in (demo.demo, init.init, check.check, replay.replay, run.run, dashboard.dashboard, fit.fit, sim.sim, state.state):
     app.command()(command)
 
 

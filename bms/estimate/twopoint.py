@@ -92,6 +92,8 @@ class AgedCurves:
         # Cells lose lithium first, and seldom more of the negative electrode than of it.
         spread = 0.01 + 0.3 * self.lithium
         self.log_prior = -0.5 * ((self.negative - 0.3 * self.lithium) / spread) ** 2 - np.log(spread) - self.lithium / 0.3
+        if not model.generic:  # as likely as not, the cells are still as they were when the model was fitted
+            self.log_prior[0] = np.log(np.exp(self.log_prior).sum())
 
     @cached_property
     def curves(self) -> tuple[Floats, Floats]:

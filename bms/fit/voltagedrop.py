@@ -9,7 +9,7 @@ from bms.numeric import rms
 
 LOW_V, HIGH_V = 3.55, 3.95
 BASE_SOC = 0.7  # where alpha is 1
-BETWEEN_CELLS_SOH = 0.03  # the paper's error on the fitted cell's sisters
+BETWEEN_CELLS_SOH = 0.035  # the paper's error on the fitted cell's sisters
 
 
 def fit_voltage_drop(discharges: list[Sweep]) -> VoltageDrop | None:

@@ -14,9 +14,9 @@ from bms.health.curve import Curve
 from bms.health.measurement import Declined, Measurement, check_conditions
 from bms.numeric import Floats, compiled
 
-SIZE_SIGMA = 0.045  # between two cells at the same stage of life
+SIZE_SIGMA = 0.04  # between two cells at the same stage of life
 SHIFT_SIGMA_V = 0.02
-SHAPE_SIGMA_V, SHAPE_LENGTH = 0.0035, 0.4  # what is left: its size, and the charge over which it lasts
+SHAPE_SIGMA_V, SHAPE_LENGTH = 0.003, 0.4  # what is left: its size, and the charge over which it lasts
 STEP = 0.02  # of rated capacity
 CAPACITIES = np.arange(0.4, 1.25, 0.005)
 

@@ -18,7 +18,7 @@ STEEP_V = 0.2  # per unit of SOC; where the curve is flatter, the path wanders
 MOST_SHIFT_V = 0.12
 # Sigma as a share of capacity: always, and for each unit of SOC left unmatched at the bottom and at the top.
 BASE_SIGMA, BOTTOM_SIGMA, TOP_SIGMA = 0.012, 0.1, 0.25
-CHANGING_SHAPE_SIGMA = 0.08  # for chemistries other than LFP
+CHANGING_SHAPE_SIGMA = 0.11  # for chemistries other than LFP
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: fl
     measurement = Measurement("dtw", capacity * step_ah, sigma * np.maximum(capacity * step_ah, 0.7 * rated_ah))
     ends = (np.array([0, len(own.voltage_v) - 1]) - empty) / (full - empty)
     return DtwResult(
-        measurement.or_decline(0.12 * rated_ah, "too little of the curve could be matched"),
+        measurement.or_decline(0.15 * rated_ah, "too little of the curve could be matched"),
         grid_ah[0] + offset * step_ah,
         own.voltage_v,
         (float(ends[0]), float(ends[1])),

@@ -1,4 +1,8 @@
-"""One slow Kalman filter a cell, which weighs every method's capacity."""
+"""One slow Kalman filter a cell, which weighs every method's capacity.
+
+It has two tracks, for what rests say and for what curves say. Measurements on one track err alike, so a run of
+them soon stops adding evidence, and cannot wash out the other track.
+"""
 
 import math
 
@@ -7,76 +11,88 @@ import numpy as np
 from bms.health.measurement import METHODS, Measurement
 from bms.numeric import Bools, Floats, Records
 
-ASSUMED_SIGMA = 0.1  # of rated capacity, as are the next four
+ASSUMED_SIGMA = 0.1  # of rated capacity, as are the next five
+VAGUEST_SIGMA = 0.07  # a vaguer measurement is no better than the assumption
 WALK_A_CYCLE, FADE_A_CYCLE, FADE_A_DAY = 0.001, 0.0002, 0.00005
-UNSEEN_A_DAY = 0.006  # when the pack was used while nobody watched
-SHARED = 0.5  # of the smaller variance: measurements of one cell, by one model, err alike
-FLOOR = 0.75  # so no run of them is surer than this share of the best one's sigma
+UNSEEN_A_DAY = 0.02  # when the pack was used while nobody watched
+SHARED_ON_TRACK, SHARED_ACROSS = 0.5, 0.15  # of the smaller variance
+FLOOR = 0.75  # no run of measurements is surer than this share of their sigma
 GATE_SIGMAS = 3.5
 
-_CELL = np.dtype(
+_TRACK = np.dtype(
     [("capacity_ah", float), ("sigma_ah", float), ("measured_s", float), ("method", np.int64), ("doubt", np.int64)]
 )
 
 
+def _blend(variance: Floats, noise: Floats, share: float) -> tuple[Floats, Floats]:
+    """The gain and the resulting variance, for an estimate and a measurement whose errors are correlated."""
+    shared = share * np.minimum(variance, noise)
+    gain = (variance - shared) / (variance + noise - 2 * shared)
+    return gain, variance - gain * (variance - shared)
+
+
 class CapacityFilter:
-    SAVED = ("cells",)
+    SAVED = ("tracks",)
 
     def __init__(self, cell_count: int, rated_ah: float) -> None:
         self._rated_ah = rated_ah
-        self.cells: Records = np.zeros(cell_count, _CELL)
-        self._source, self._before = "", self.cells.copy()
+        self.tracks: Records = np.zeros((2, cell_count), _TRACK)
+        self._sources, self._before = ["", ""], self.tracks.copy()
         self.revision = 0  # steps whenever a capacity changes
         self.reset(slice(None))
 
-    @property
-    def capacity_ah(self) -> Floats:
-        return np.asarray(self.cells["capacity_ah"])
-
-    @property
-    def sigma_ah(self) -> Floats:
-        return np.asarray(self.cells["sigma_ah"])
-
-    @property
-    def measured(self) -> Bools:
-        return np.asarray(self.cells["method"] > 0)
+    def combine(self) -> None:
+        """Set the fused `capacity_ah`, `sigma_ah`, `method` and `measured_s` from the tracks."""
+        rests, curves = self.tracks
+        gain, variance = _blend(rests["sigma_ah"] ** 2, curves["sigma_ah"] ** 2, SHARED_ACROSS)
+        both = (rests["method"] > 0) & (curves["method"] > 0)
+        gain, miss_ah = np.where(both, gain, curves["method"] > 0), curves["capacity_ah"] - rests["capacity_ah"]
+        leader = np.where(gain > 0.5, curves, rests)
+        discord = np.maximum(miss_ah**2 / (rests["sigma_ah"] ** 2 + curves["sigma_ah"] ** 2), 1)
+        self.capacity_ah: Floats = rests["capacity_ah"] + gain * miss_ah
+        self.sigma_ah: Floats = np.where(both, np.sqrt(variance * discord), leader["sigma_ah"])
+        self.method, self.measured_s = leader["method"], leader["measured_s"]
+        self.measured: Bools = self.method > 0
 
     def reset(self, cell: int | slice) -> None:
-        self.cells[cell] = self._rated_ah, ASSUMED_SIGMA * self._rated_ah, np.nan, 0, 0
-        self._source, self.revision = "", self.revision + 1
+        self.tracks[:, cell] = self._rated_ah, ASSUMED_SIGMA * self._rated_ah, np.nan, 0, 0
+        self._sources, self.revision = ["", ""], self.revision + 1
+        self.combine()
 
     def _widen(self, walk: float, fade: float) -> None:
-        for cells in (self.cells, self._before):
-            wider_ah = np.hypot(cells["sigma_ah"], walk * self._rated_ah) + fade * self._rated_ah
-            cells["sigma_ah"] = wider_ah.clip(max=ASSUMED_SIGMA * self._rated_ah)
+        for tracks in (self.tracks, self._before):
+            wider_ah = np.hypot(tracks["sigma_ah"], walk * self._rated_ah) + fade * self._rated_ah
+            tracks["sigma_ah"] = wider_ah.clip(max=ASSUMED_SIGMA * self._rated_ah)
+        self.combine()
 
     def age(self, cycles: float, days: float) -> None:
         self._widen(WALK_A_CYCLE * math.sqrt(cycles), FADE_A_CYCLE * cycles + FADE_A_DAY * days)
 
     def unseen(self, duration_s: float) -> None:
-        self._widen(UNSEEN_A_DAY * math.sqrt(duration_s / 86400), 0)
+        self._widen(UNSEEN_A_DAY * math.sqrt(min(duration_s / 86400, 2)), 0)
 
     def update(self, measurement: Measurement, source: str, time_s: float) -> Bools:
         """Returns the cells that took it. A second measurement from one source (a rest, a curve) replaces the first."""
-        if source != self._source:
-            self._source, self._before = source, self.cells.copy()
-        prior = self._before
-        given = np.isfinite(measurement.capacity_ah + measurement.sigma_ah)
-        miss_ah, noise = measurement.capacity_ah - prior["capacity_ah"], measurement.sigma_ah**2
-        variance = prior["sigma_ah"] ** 2
-        far = miss_ah**2 > GATE_SIGMAS**2 * (variance + noise)
+        number = int(measurement.method != "two_point")
+        track, prior = self.tracks[number], self._before[number]
+        if source != self._sources[number]:
+            self._sources[number], prior[:] = source, track
+        given = np.isfinite(measurement.capacity_ah) & (measurement.sigma_ah < VAGUEST_SIGMA * self._rated_ah)
+        track[given] = prior[given]
+        self.combine()
+        noise, surprise_ah = measurement.sigma_ah**2, measurement.capacity_ah - self.capacity_ah
+        far = self.measured & (surprise_ah**2 > GATE_SIGMAS**2 * (self.sigma_ah**2 + noise))
         # One outlier is set aside. A second on the same side means that the estimate was wrong.
-        believed = far & ((prior["doubt"] * miss_ah > 0) | (prior["method"] == 0))
-        variance = np.where(believed | (prior["method"] == 0), variance + miss_ah**2, variance)
-        shared = SHARED * np.minimum(variance, noise)
-        gain = (variance - shared) / (variance + noise - 2 * shared)
-        sigma_ah = np.sqrt(np.maximum(variance - gain * (variance - shared), np.minimum(variance, FLOOR**2 * noise)))
-        taken, refused = given & (believed | ~far), given & far & ~believed
-        self.cells[given] = prior[given]
-        self.cells["doubt"][taken], self.cells["doubt"][refused] = 0, np.sign(miss_ah[refused])
-        self.cells["capacity_ah"][taken] = (prior["capacity_ah"] + gain * miss_ah)[taken].clip(0.05 * self._rated_ah)
-        self.cells["sigma_ah"][taken] = sigma_ah[taken]
+        refused = given & far & (prior["doubt"] * surprise_ah <= 0)
+        taken, miss_ah = given & ~refused, measurement.capacity_ah - prior["capacity_ah"]
+        variance = np.where(far | (prior["method"] == 0), self._rated_ah**2, prior["sigma_ah"] ** 2)
+        gain, blended = _blend(variance, noise, SHARED_ON_TRACK)
+        track["doubt"][taken], track["doubt"][refused] = 0, np.sign(surprise_ah[refused])
+        track["capacity_ah"][taken] = (prior["capacity_ah"] + gain * miss_ah)[taken].clip(0.05 * self._rated_ah)
+        track["sigma_ah"][taken] = np.sqrt(np.maximum(blended, np.minimum(variance, FLOOR**2 * noise)))[taken]
         credited = taken & (gain > 0.1)
-        self.cells["method"][credited], self.cells["measured_s"][credited] = METHODS.index(measurement.method), time_s
+        track["method"][credited], track["measured_s"][credited] = METHODS.index(measurement.method), time_s
+        self.tracks[1 - number]["sigma_ah"][taken & far] = ASSUMED_SIGMA * self._rated_ah
         self.revision += 1
+        self.combine()
         return np.asarray(taken)

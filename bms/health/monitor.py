@@ -18,7 +18,7 @@ from bms.numeric import Floats
 from bms.settings import Pack
 from bms.work import Outbox
 
-UPKEEP_S = 60.0
+UPKEEP_S = 120.0
 RESISTANCE_MEMORY = 1.0  # capacities of charge
 
 
@@ -86,6 +86,15 @@ class HealthMonitor:
             self.history.record(clock_s, Alignment(self._cells.soc, np.where(capacity.measured, capacity.capacity_ah, np.nan)))
         self.sum_up(clock_s)
 
+    def restored(self) -> None:
+        """Derive what is not saved. The rating may have been corrected since."""
+        unmeasured = self.capacity.tracks["method"] == 0
+        self.capacity.tracks["capacity_ah"][unmeasured] = self._pack.rated_ah
+        self.capacity.combine()
+        self._cells.cells["capacity_ah"] = self.capacity.capacity_ah
+        self.rests.rebuild_curves()
+        self.sum_up(self._summed_s)
+
     def reset(self, cell: int) -> None:
         self.capacity.reset(cell)
         self.history.forget(cell)
@@ -103,8 +112,8 @@ class HealthMonitor:
             return
         weakest = int(np.nanargmin(measured_ah))
         self.summary = Health(
-            source=METHODS[capacity.cells["method"][weakest]],
-            measured_s=float(capacity.cells["measured_s"][weakest]),
+            source=METHODS[capacity.method[weakest]],
+            measured_s=float(capacity.measured_s[weakest]),
             ageing_loss_ah=pack.rated_ah - float(measured_ah[weakest]),
             imbalance_loss_ah=max(float(measured_ah[weakest]) - now.pack_ah, 0.0),
             replace_cell=weakest + 1,

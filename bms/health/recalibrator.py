@@ -38,7 +38,7 @@ class Recalibrator:
         self.losses = np.zeros((2, pack.cell_count))  # of lithium, and of negative electrode
         self._smooth_c = self._read_s = self._asleep_s = self._awake_s = 0.0
         self._rest_number = 0
-        self._said = ""
+        self._said, self._was_in_use = "", False
         self._wake_v, self._jumps = np.zeros(pack.cell_count), np.zeros(pack.cell_count, np.int64)
 
     def rebuild_curves(self) -> None:
@@ -53,6 +53,7 @@ class Recalibrator:
 
     def wake(self, unwatched_s: float, missed_soc: float) -> None:
         self.anchors.uncounted(missed_soc)
+        self._was_in_use = missed_soc > 0.05
         if math.isfinite(unwatched_s) and unwatched_s > 60:
             self._asleep_s, self._awake_s = self._asleep_s + unwatched_s, 0.0
             self._wake_v[:] = np.nan
@@ -91,10 +92,10 @@ class Recalibrator:
         if not read.any() and self._awake_s < WAKE_S:
             return
         asleep_s, self._asleep_s, cells = self._asleep_s, 0.0, self._cells
-        if not read.any() or (cells.cells["jumps"] > self._jumps)[read].mean() > 0.3:
+        if self._was_in_use or not read.any() or (cells.cells["jumps"] > self._jumps)[read].mean() > 0.3:
             self.anchors.uncounted(1.0)
             self._capacity.unseen(asleep_s)
-            self._outbox.say("declined", "The silence was no rest: the voltages show that charge went uncounted.")
+            self._outbox.say("declined", "The silence was no rest: charge went uncounted.", reason="uncounted")
             return
         # Agreement is only as good as the steepest cell's curve.
         soc = cells.soc[read]

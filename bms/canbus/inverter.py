@@ -1,0 +1,101 @@
+"""The low-voltage inverter protocol, in its Pylontech and SMA/Victron dialects."""
+
+import math
+from typing import Any
+
+from bms.canbus.encoding import Outgoing, camel, encode, floored, own_messages
+from bms.config import Config, Inverter
+from bms.protect.limits import BOTTOM_GUARD_V, TOP_GUARD_V
+from bms.settings import Pack
+
+PERIOD_S = 1.0
+MOST_V, MOST_A = 327.67, 3276.7  # what the frames can carry
+SMA_CHARGE_V, SMA_DISCHARGE_V, SMA_MOST_A = (41.0, 63.0), (41.0, 48.0), 1200.0  # it ignores values outside these
+UNKNOWN_TEMPERATURE_C = 25.0
+_FLAGS = {"stale_data": "Internal"}  # other alarms have their own names; a dialect that lacks one leaves it out
+_SUPPORTED = ("General", "HighVoltage", "LowVoltage", "HighTemperature", "LowTemperature", "ColdCharge", "DischargeCurrent", "ChargeCurrent", "Internal", "Spread")  # fmt: skip
+_MEASURED = ("Charge", "Measurements", "Extremes")  # the frames that stale data has no values for
+
+
+def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
+    def refuse(problem: str) -> Exception:
+        return config.error(("inverter",), problem)
+
+    maxima = config.limits.max_charge_a, config.limits.max_discharge_a
+    if None in maxima:
+        raise refuse("set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring.")
+    top_v, sma = pack.cell_count * pack.max_v, inverter.protocol == "sma"
+    if top_v > MOST_V:
+        raise refuse(f"this pack reaches {top_v:.0f} V, and the frames carry at most {MOST_V} V. Use can_out instead.")
+    if sma and not SMA_CHARGE_V[0] <= pack.cell_count * (pack.max_v - TOP_GUARD_V) <= SMA_CHARGE_V[1]:
+        raise refuse(f"this pack charges to {top_v:.1f} V, and SMA takes only {SMA_CHARGE_V[0]:g} to {SMA_CHARGE_V[1]:g} V.")
+    if max(pack.max_charge_a, pack.max_discharge_a) > (most_a := SMA_MOST_A if sma else MOST_A):
+        raise refuse(f"these frames carry at most {most_a:g} A. Lower the maxima under `limits`.")
+    others = [config.can.channel, *([config.can_out.channel] if config.can_out else [])]
+    if inverter.channel in others:
+        raise refuse(f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own.")
+
+
+class InverterFrames:
+    """Nothing before there is an estimate. On stale data, 0 A and the alarm for a while, and then nothing."""
+
+    def __init__(self, settings: Inverter, pack: Pack) -> None:
+        self._settings, self._pack = settings, pack
+        self._pylontech = settings.protocol == "pylontech"
+        messages = own_messages("pylontech" if self._pylontech else "sma")
+        self._messages = [m for m in messages.values() if settings.protocol != "sma" or m.frame_id < 0x370]
+        self._good_s, self._charge_v = -math.inf, 0.0
+
+    def _flags(self, alarms: list[dict[str, Any]]) -> dict[str, float | None]:
+        raised = set()
+        for alarm in alarms:
+            flag = _FLAGS.get(alarm["name"], camel(alarm["name"]))
+            flag = "LowTemperature" if self._pylontech and flag == "ColdCharge" else flag
+            kinds = ("Warning", "Alarm") if alarm["level"] == "critical" else ("Warning",)
+            raised |= {name + kind for kind in kinds for name in (flag, "General")}
+        clear = 0 if self._pylontech else 2
+        return {name + kind: 1 if name + kind in raised else clear for name in _SUPPORTED for kind in ("Alarm", "Warning")}
+
+    def frames(self, state: dict[str, Any], time_s: float) -> list[Outgoing]:
+        pack, settings = self._pack, self._settings
+        good = state["status"] == "ok" and state["soc_pct"] is not None
+        if good:
+            wanted_v = floored(min(state["charge_voltage_limit_v"], settings.charge_voltage_v or math.inf), 0.1)
+            self._good_s, self._charge_v = time_s, max(wanted_v, -floored(-state["voltage_v"], 0.1))
+            if settings.protocol == "sma":
+                self._charge_v = max(self._charge_v, SMA_CHARGE_V[0])
+        elif time_s - self._good_s > settings.silent_after_s:
+            return []
+        charge_a, discharge_a = (floored(state[f"{way}_limit_30s_a"], 0.1) * good for way in ("charge", "discharge"))
+        lowest_v = pack.cell_count * (pack.min_v + BOTTOM_GUARD_V)
+        heat_c = [state[end] for end in ("temperature_min_c", "temperature_max_c") if state[end] is not None] or [UNKNOWN_TEMPERATURE_C]
+        values = self._flags(state["alarms"] + ([] if good else [{"name": "stale_data", "level": "critical"}])) | {
+            "ChargeVoltage": self._charge_v,
+            "ChargeCurrent": charge_a,
+            "DischargeCurrent": discharge_a,
+            "DischargeVoltage": min(max(lowest_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1]) if settings.protocol == "sma" else lowest_v,
+            "ChargeEnable": charge_a > 0,
+            "DischargeEnable": discharge_a > 0,
+            "Soc": state["display_soc_pct"],
+            "FineSoc": state["display_soc_pct"],
+            "Soh": state["soh_pct"],
+            "Voltage": state["voltage_v"],
+            "Current": state["current_a"],
+            "Temperature": (heat_c[0] + heat_c[-1]) / 2,
+            "CellMin": state["cell_min_v"],
+            "CellMax": state["cell_max_v"],
+            "TemperatureMin": heat_c[0] + 273.15,
+            "TemperatureMax": heat_c[-1] + 273.15,
+            "Capacity": state["capacity_ah"],
+            "InstalledCapacity": pack.rated_ah,
+            "Version": 1,
+            "Modules": 1,
+            "Mark": int.from_bytes(b"PN", "little"),
+            "Name": int.from_bytes(b"PYLON   " if self._pylontech else b"BMS     ", "little"),
+        }
+        filler = b"\xff" if settings.protocol == "sma" else b"\0"
+        return [
+            (message.frame_id, encode(message, values).ljust(8 * settings.pad, filler))
+            for message in self._messages
+            if good or message.name not in _MEASURED
+        ]

@@ -1,0 +1,89 @@
+"""bms check"""
+
+import math
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bms.cli.common import BusOption, ConfigOption, console, progress_bar
+from bms.errors import BmsError
+
+if TYPE_CHECKING:
+    from bms.canbus.frames import Frames
+    from bms.config import Bus
+
+
+def _listen(bus: "Bus", seconds: float) -> "Iterator[tuple[Frames, float]]":
+    from bms.canbus.link import Link
+
+    link = Link(bus, None, lambda _: time.monotonic())
+    link.start()
+    try:
+        if link.fault:
+            raise BmsError(f"Cannot open {bus.channel}. Bring it up, or check a recording with --log.")
+        with progress_bar(f"Listening on {bus.channel}") as done:
+            for turn in range(turns := math.ceil(seconds * 5)):
+                time.sleep(0.2)
+                done(turn / turns)
+                now_s = time.monotonic()
+                yield link.take(), now_s
+    finally:
+        link.stop()
+
+
+def check(
+    config: ConfigOption,
+    log: Annotated[Path | None, typer.Option(help="Read this CAN log instead of the bus.")] = None,
+    seconds: Annotated[float, typer.Option(min=0.2, max=86400, help="How long to listen to the bus.")] = 10,
+    bus: BusOption = None,
+) -> None:
+    """Show what a configuration reads from the bus or a log. Sends nothing. Exits 1 if the daemon could not estimate."""
+    import numpy as np
+    from rich.table import Table
+
+    from bms.canbus.inverter import check_inverter
+    from bms.canbus.logs import Log
+    from bms.canbus.mapping import CURRENT_SLOT, build_mapping
+    from bms.config import load_config
+    from bms.files.text import open_source
+    from bms.onboard.findings import clashes, findings, roles
+    from bms.onboard.survey import Survey
+    from bms.service.outputs import status_bus
+
+    settings = load_config(config)
+    mapping = build_mapping(settings)
+    pack = settings.pack(mapping.max_age_s[mapping.cells])
+    if settings.inverter:
+        check_inverter(settings, settings.inverter, pack)
+    survey = Survey(mapping, pack.rated_ah)
+    if log:
+        with open_source(log) as source, progress_bar(log.name) as done:
+            for batch in Log(source, bus, mapping.keys.tolist()).batches():
+                survey.add(batch, float(batch.time_s[-1]))
+                done(source.progress())
+    else:
+        for frames, now_s in _listen(settings.can, seconds):
+            survey.add(frames, now_s)
+    remarks, warnings = findings(survey, settings, pack)
+    if not log and (second := status_bus(settings)):
+        warnings += clashes(settings, {key for frames, _ in _listen(second, 3) for key in frames.key.tolist()})
+
+    table = Table("", "Signal", "Value", "Rate Hz", "Age s", "Refused", box=None)
+    table.columns[1].overflow = "fold"
+    rows = zip(roles(mapping), mapping.names, survey.values, survey.rates_hz, survey.ages_s, survey.refused, strict=True)
+    for role, name, value, rate_hz, age_s, refused in rows:
+        unit = {"cur": "A", "tem": "C", "dir": ""}.get(role[:3], "V")
+        read = (f"{value + 0:.{1 if unit == 'C' else 3}f} {unit}", f"{rate_hz:.3g}", f"{max(age_s, 0):.1f}") if rate_hz else ("never", "", "")
+        if name:
+            table.add_row(role, name, *read, f"{refused:.0f}" if refused else "")
+    screen, counters = console(), survey.decoder.counters
+    screen.print(table)
+    seen = int(np.isfinite(survey.values[mapping.cells]).sum())
+    counted = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counters.items() if count) or "No frames"
+    lines = [f"\n{counted} in {survey.end_s - survey.start_s:.1f} s. {seen} of {mapping.cell_count} cells read.", *remarks]
+    screen.print(*lines, *(f"Warning: {warning}" for warning in warnings), sep="\n", soft_wrap=True)
+    if not seen or math.isnan(survey.values[CURRENT_SLOT]):
+        raise typer.Exit(1)

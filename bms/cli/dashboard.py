@@ -1,0 +1,48 @@
+"""bms dashboard"""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bms.cli.common import require_extra
+from bms.errors import InputError
+
+
+def dashboard(
+    config: Annotated[Path | None, typer.Option(help="Take the broker's settings from this pack's `mqtt`.")] = None,
+    broker: Annotated[str | None, typer.Option(help="The broker, as HOST or HOST:PORT. Default: localhost.")] = None,
+    username: Annotated[str | None, typer.Option(help="The password comes from BMS_MQTT_PASSWORD.")] = None,
+    tls: Annotated[bool, typer.Option("--tls", help="Reach the broker over TLS.")] = False,
+    prefix: Annotated[str | None, typer.Option(help="The topics' prefix. Default: bms.")] = None,
+    listen: Annotated[str, typer.Option(help="The address to serve on. The page has no login.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
+) -> None:
+    """Serve a read-only web page of every pack on a broker."""
+    require_extra("dashboard", "aiohttp", "uplot")
+    from pydantic import ValidationError
+
+    from bms.config import Mqtt, load_config
+    from bms.dashboard.server import serving
+    from bms.service.notify import notify
+    from bms.service.signals import stop_on_signals
+
+    base = (load_config(config).mqtt if config else None) or Mqtt()
+    given: dict[str, Any] = {"host": broker, "username": username, "prefix": prefix, "tls": (base.tls or {}) if tls else None}
+    if broker and (broker.count(":") == 1 or "]:" in broker):
+        host, given["port"] = broker.rsplit(":", 1)
+        given["host"] = host.strip("[]")
+    try:
+        settings = Mqtt.model_validate(dict(base) | {key: value for key, value in given.items() if value is not None})
+    except ValidationError as error:
+        raise InputError(f"The broker's {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}. See --help.") from None
+
+    async def serve() -> None:
+        stop_on_signals(stopping := asyncio.Event())
+        async with serving(settings, listen, port) as (address, _):
+            print(f"Dashboard: {address}", flush=True)
+            notify("READY=1")
+            await stopping.wait()
+
+    asyncio.run(serve())

@@ -1,0 +1,68 @@
+"""bms sim"""
+
+import logging
+from contextlib import suppress
+from itertools import takewhile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bms.errors import BmsError, InputError
+
+log = logging.getLogger(__name__)
+
+
+def sim(
+    scenario: Annotated[str, typer.Argument(help="A built-in scenario's name, or a YAML file.")] = "drive",
+    interface: Annotated[str, typer.Option(help="The python-can interface.")] = "socketcan",
+    channel: Annotated[str, typer.Option()] = "vcan0",
+    out: Annotated[Path | None, typer.Option(help="Write a log (.log or .csv) and its truth, instead of sending.")] = None,
+    hours: Annotated[float | None, typer.Option(help="Stop after this much simulated time.")] = None,
+    speed: Annotated[float, typer.Option(help="Times faster than life. `bms run` needs 1.")] = 1.0,
+) -> None:
+    """Simulate a pack, on a CAN bus or into a file."""
+    import can
+
+    from bms.canbus.link import open_bus
+    from bms.config import Bus
+    from bms.files.text import replacing
+    from bms_sim.outputs import play, write_log
+    from bms_sim.scenario import load_scenario
+    from bms_sim.simulation import Simulation
+
+    if not speed > 0 or not (hours is None or hours > 0) or not (interface.strip() and channel.strip()):
+        raise InputError("--speed and --hours must be above 0, and --interface and --channel cannot be empty.")
+    spec = load_scenario(scenario)
+    moments = takewhile(lambda moment: hours is None or moment.time_s <= hours * 3600, Simulation(spec))
+    if out:
+        if out.suffix.lower() not in (".log", ".csv"):
+            raise InputError(f"{out}: name it .log for a candump log, or .csv for a table.")
+        truth_path = out.with_suffix(".truth.csv")
+        with replacing(out, Path(scenario)) as file, replacing(truth_path) as truth:
+            write_log(moments, file, truth, spec.pack.cells, out.suffix.lower() == ".csv")
+        print(f"Wrote {out} and {truth_path}")
+        return
+    settings = Bus(interface=interface, channel=channel)
+    try:
+        bus = open_bus(settings, [])
+    except (OSError, can.CanError) as error:
+        raise BmsError(
+            f"CAN {channel}: {error}. Make it with `sudo ip link add {channel} up type vcan`, or write a file with --out."
+        ) from None
+
+    def send(frame: can.Message) -> None:
+        nonlocal bus
+        try:
+            bus.send(frame, timeout=0.1)
+        except (OSError, can.CanError) as error:  # the link may have been deleted and made again
+            log.warning("CAN %s: cannot send: %s", channel, error)
+            with suppress(OSError, can.CanError):
+                bus, old = open_bus(settings, []), bus
+                old.shutdown()
+
+    try:
+        with suppress(KeyboardInterrupt):
+            play(moments, send, speed)
+    finally:
+        bus.shutdown()

@@ -1,0 +1,67 @@
+"""bms state"""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bms.cli.common import ConfigOption, console
+from bms.errors import BmsError, InputError
+
+_SHOWN = {
+    "soc_pct": "SOC %",
+    "capacity_ah": "Capacity Ah",
+    "capacity_sigma_ah": "sigma",
+    "soh_pct": "SOH %",
+    "method": "Method",
+    "resistance_mohm": "mOhm",
+}
+
+
+def state(
+    config: ConfigOption,
+    directory: Annotated[Path | None, typer.Option(help="The state's folder, if the daemon's is not yours.")] = None,
+    reset_cell: Annotated[int | None, typer.Option(help="Forget this cell, which you have replaced.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show the saved state, or reset one replaced cell."""
+    from rich.table import Table
+
+    from bms.canbus.mapping import build_mapping
+    from bms.config import load_config
+    from bms.engine import Engine
+    from bms.payloads import cell_columns
+    from bms.service.store import Store, state_folder
+
+    settings = load_config(config)
+    mapping = build_mapping(settings)
+    engine, store = Engine(settings.pack(mapping.max_age_s[mapping.cells])), Store(directory or state_folder(settings), settings.name)
+    if reset_cell is not None and not 1 <= reset_cell <= mapping.cell_count:
+        raise InputError(f"--reset-cell {reset_cell}: this pack's cells are 1 to {mapping.cell_count}.")
+    try:
+        if reset_cell and store.folder.is_dir():
+            store.lock()
+        if (saved := store.load(engine)) is None:
+            raise InputError(f"{store.folder}: no saved state here. Under systemd, add --directory /var/lib/bms/INSTANCE.")
+        if reset_cell:
+            engine.reset_cell(reset_cell - 1)
+            changed = store.capture(engine)
+            changed.header = saved.header  # the downtime still counts from the daemon's last save
+            store.save(changed)
+    except OSError as error:
+        raise BmsError(f"{store.folder}: {error.strerror}. Check its permissions and free space.") from None
+    finally:
+        store.close()
+    saved_s = saved.header["saved_s"]
+    columns = cell_columns(engine, saved_s - engine.time_s)
+    if as_json:
+        print(json.dumps({"name": settings.name, "format": saved.header["format"], "saved_s": saved_s, "cells": columns}))
+        return
+    table = Table("Cell", *_SHOWN.values(), box=None)
+    for number, row in enumerate(zip(*(columns[field] for field in _SHOWN), strict=True), 1):
+        table.add_row(str(number), *("-" if value is None else str(value) for value in row))
+    screen = console()
+    screen.print(f"{settings.name}, saved {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(saved_s))} in {store.folder}")
+    screen.print(table)

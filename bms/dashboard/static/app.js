@@ -1,0 +1,52 @@
+import { detailPage } from "./detail.js";
+import { el } from "./dom.js";
+import { drawSummary } from "./summary.js";
+
+const PERIOD_MS = 1000;
+const [main, banner, link] = ["main", "#banner", "#link"].map((selector) => document.querySelector(selector));
+let page, timer;
+
+function overviewPage() {
+  const grid = el("div", { class: "grid" });
+  const empty = el("p", { class: "card" }, "No packs yet. Each appears here once `bms run` publishes to this broker.");
+  const cards = new Map();
+  main.replaceChildren(grid);
+  return ({ packs }) => {
+    const shown = packs.map((pack) => {
+      if (!cards.has(pack.id)) cards.set(pack.id, el("a", { class: "card", href: `#${new URLSearchParams({ pack: pack.id })}` }));
+      drawSummary(cards.get(pack.id), pack);
+      return cards.get(pack.id);
+    });
+    for (const [id, card] of cards) if (!shown.includes(card)) cards.delete(id);
+    const wanted = shown.length ? shown : [empty];
+    if (wanted.length !== grid.children.length || wanted.some((card, n) => card !== grid.children[n])) grid.replaceChildren(...wanted);
+  };
+}
+
+function report(problem) {
+  banner.hidden = !problem;
+  banner.textContent = problem;
+  link.textContent = problem ? "Disconnected" : "Live";
+}
+
+async function refresh() {
+  const mine = page;
+  const data = await fetch(mine.url, { signal: AbortSignal.timeout(4000) }).then((reply) => reply.json()).catch(() => null);
+  if (mine !== page) return;
+  clearTimeout(timer);
+  timer = setTimeout(refresh, PERIOD_MS);
+  main.classList.toggle("lost", !data);
+  report(!data ? "The dashboard's server does not answer. Nothing here is current."
+    : data.connected ? "" : "No connection to the broker. Nothing here is current.");
+  if (data) mine.draw(data);
+}
+
+function route() {
+  const id = new URLSearchParams(location.hash.slice(1)).get("pack");
+  main.classList.remove("gone");
+  page = id === null ? { url: "api/packs", draw: overviewPage() } : { url: `api/pack?${new URLSearchParams({ id })}`, draw: detailPage(main) };
+  refresh();
+}
+
+addEventListener("hashchange", route);
+route();

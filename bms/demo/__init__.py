@@ -1,0 +1,1 @@
+"""Simulator, daemon, broker and dashboard in one process."""

@@ -1,0 +1,1 @@
+"""From a stranger's DBC and log to a configuration that is known to work."""

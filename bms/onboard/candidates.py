@@ -1,0 +1,156 @@
+"""Finding the cell, current and temperature signals in a DBC, by their units, ranges and names."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from bms.canbus.dbc import Catalogue, Found, natural
+from bms.units import Quantity, conversion
+
+_SUMMARY = r"min|max|high|low|avg|average|mean|sum|total|delta|diff|limit|nominal|target|request|open|ocv|thresh"
+_NOT_THE_PACK = r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset"
+
+
+@dataclass
+class Family:
+    """Signals that are numbered alike, in order."""
+
+    signals: list[Found]
+    unit: str | None = None  # guessed, where the DBC has none
+    index: Found | None = None
+    valid: str | None = None
+    rival: str | None = None  # another message that has the same signals
+
+
+def _words(found: Found) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", found.signal.name).lower()
+
+
+def _reach(found: Found, quantity: Quantity, unit: str | None = None) -> tuple[float, float, float] | None:
+    """The lowest and highest value that a signal can carry, and its step, in our units."""
+    signal = found.signal
+    if (factors := conversion(quantity, unit or signal.unit or "")) is None:
+        return None
+    if signal.is_float:
+        return -1e9, 1e9, 0.0
+    raws = (-(2 ** (signal.length - 1)), 2 ** (signal.length - 1) - 1) if signal.is_signed else (0, 2**signal.length - 1)
+    low, high = sorted((raw * signal.scale + signal.offset) * factors[0] + factors[1] for raw in raws)
+    return low, high, abs(signal.scale * factors[0])
+
+
+def _cell_unit(found: Found) -> str | None:
+    """The unit in which this could be a cell's voltage."""
+    named = re.search(r"cell|brick", _words(found)) and not re.search(r"temp|res|bal|id\b|num|count", _words(found))
+    for unit in [found.signal.unit] if found.signal.unit else ["mV", "V"][:: 1 if found.signal.scale >= 0.1 else -1] if named else []:
+        if (reach := _reach(found, "voltage", unit)) and reach[0] < 3.2 and reach[1] > 3.6 and reach[2] <= 0.021:
+            return unit
+    return None
+
+
+def _stem(name: str) -> str:
+    """Cell_01, Cells_30 and cell81 have one stem; so have Voltage_1_0_A and Voltage_4_7_C."""
+    return re.sub(r"s\b", "", " ".join(re.findall(r"[a-z]+", re.sub(r"_[A-Za-z]$", "", name).lower())))
+
+
+def _families(signals: list[Found], heard: Counter[int]) -> list[Family]:
+    """Largest first. Signals of messages that a log lacks count for little."""
+    groups: dict[tuple[str, str], list[Found]] = {}
+    repeats = Counter(found.signal.name for found in signals)
+    stems = Counter(_stem(found.signal.name) for found in signals if repeats[found.signal.name] > 1)
+    sizes = Counter(_stem(found.signal.name) for found in signals)
+    for found in signals:
+        stem = _stem(found.signal.name)
+        groups.setdefault((stem, _stem(found.message.name) if stems[stem] > sizes[stem] / 2 else ""), []).append(found)
+    families = []
+    for (stem, _), members in groups.items():
+        by_message = len({found.signal.name for found in members}) <= len(members) / 2
+        members.sort(key=lambda found: (natural(found.signal.name), found.key))
+        if by_message:  # the same few names in every module's message
+            members.sort(key=lambda found: (natural(found.message.name), found.key))
+        rival = next((other[0].message.name for (name, _), other in groups.items() if name == stem and other is not members), None)
+        families.append(Family(members, rival=rival))
+    return sorted(families, key=lambda f: (-sum(1 if heard[s.key] or not heard else 0.001 for s in f.signals), f.signals[0].key))
+
+
+def _with_flags(family: Family) -> Family:
+    def suffixes(found: Found) -> set[str]:
+        names = (signal.name for signal in found.message.signals if signal.name.startswith(found.signal.name))
+        return {suffix for name in names if re.search(r"(?i)^\D*valid", suffix := name.removeprefix(found.signal.name))}
+
+    if shared := set.intersection(*map(suffixes, family.signals)):
+        family.valid = "{signal}" + min(shared)
+    return family
+
+
+def find_cells(catalogue: Catalogue, heard: Counter[int]) -> Family | None:
+    possible = [found for found in catalogue.signals if _cell_unit(found) and not re.search(_SUMMARY + "|pack", _words(found))]
+    for family in _families(possible, heard):
+        first = family.signals[0]
+        family.unit = None if first.signal.unit else _cell_unit(first)
+        if len(family.signals) <= 4 and len({found.key for found in family.signals}) == 1 and not first.signal.multiplexer_ids:
+            siblings = (Found(first.message, signal) for signal in first.message.signals)
+            family.index = next((s for s in siblings if re.search(r"\b(id|index|idx|number|num|no|nr|group)\b", _words(s))), None)
+        about_cells = re.search(r"(?i)cell|brick|batt|module", first.name)
+        if (family.index and about_cells) or len(family.signals) >= (3 if about_cells else 8):
+            return _with_flags(family)
+    return None
+
+
+def find_temperatures(catalogue: Catalogue, heard: Counter[int], cells: Family) -> Family | None:
+    def of_cells(found: Found) -> bool:
+        text = f"{found.message.name} {_words(found)}".lower()
+        elsewhere = r"target|limit|inlet|outlet|ambient|coolant|motor|inverter|12v|log|model|thresh|debug|fan|intake"
+        return bool(_reach(found, "temperature")) and "temp" in text and not re.search(elsewhere, text)
+
+    possible = [found for found in catalogue.signals if of_cells(found) and (heard[found.key] or not heard)]
+    numbered = [found for found in possible if not re.search(_SUMMARY, _words(found))]
+    families = [f for f in _families(numbered, heard) if len(f.signals) > 1]
+    # In a whole car's DBC, only the battery's messages will do.
+    small = len(catalogue.messages) < 60
+    families = [f for f in families if small or re.search(r"(?i)cell|batt|bms|pack", f.signals[0].name)]
+    if families:
+        prefix = cells.signals[0].message.name[:2]
+        best = [f for f in families if len(f.signals) == len(families[0].signals)]
+        return _with_flags(next((f for f in best if f.signals[0].message.name[:2] == prefix), best[0]))
+    extremes = [found for found in possible if small or re.search(r"(?i)cell", found.signal.name)]
+    key = max((found.key for found in extremes), key=lambda key: heard[key], default=None)
+    return Family([found for found in extremes if found.key == key]) if extremes else None
+
+
+def find_currents(catalogue: Catalogue, heard: Counter[int]) -> list[Found]:
+    """The likeliest first."""
+
+    def merit(found: Found) -> tuple[float, ...]:
+        reach, words = _reach(found, "current"), _words(found)
+        assert reach
+        both_ways = reach[0] < -1 or direction_of(found) is not None
+        of_pack = 2 * bool(re.search(r"pack|batt", words)) + bool(re.search(r"(?i)pack|batt|bms", found.message.name))
+        return bool(heard[found.key]), both_ways, of_pack, heard[found.key], "raw" in words, -found.key
+
+    possible = [f for f in catalogue.signals if _reach(f, "current") and not re.search(_NOT_THE_PACK, f"{f.message.name.lower()[:7]} {_words(f)}")]
+    return sorted(possible, key=merit, reverse=True)
+
+
+def direction_of(current: Found) -> tuple[Found, str] | None:
+    """A signal beside an unsigned current that says which way it flows, and its value for charging."""
+    for signal in current.message.signals if not current.signal.is_signed and current.signal.offset >= 0 else []:
+        for name in map(str, (signal.choices or {}).values()):
+            if re.fullmatch(r"(?i)charg(e|ing)", name):
+                return Found(current.message, signal), name
+    return None
+
+
+def find_pack_voltage(catalogue: Catalogue, current: Found | None) -> Found | None:
+    def fits(found: Found) -> bool:
+        reach, words = _reach(found, "voltage"), _words(found)
+        return bool(reach and reach[1] > 30 and re.search(r"pack|batt", words) and not re.search(_SUMMARY + "|cell|12 ?v", words))
+
+    possible = sorted(filter(fits, catalogue.signals), key=lambda found: not (current and found.key == current.key))
+    return possible[0] if possible else None
+
+
+def find_capacity(catalogue: Catalogue, heard: Counter[int]) -> Found | None:
+    for found in catalogue.signals:
+        if (found.signal.unit or "").lower() == "ah" and heard[found.key] and re.fullmatch(r"((pack|full|total|rated) )?capacity", _words(found)):
+            return found
+    return None

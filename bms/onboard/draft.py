@@ -1,0 +1,195 @@
+"""A commented draft of a configuration, from DBC files and perhaps a log."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cantools.database import DecodeError
+
+from bms import MAX_CELLS
+from bms.canbus.dbc import Catalogue, Found
+from bms.canbus.frames import Frames
+from bms.canbus.mapping import CURRENT_SLOT, build_mapping
+from bms.config import Config
+from bms.errors import InputError
+from bms.numeric import Bools
+from bms.onboard import candidates
+from bms.onboard.candidates import Family
+from bms.onboard.patterns import patterns, shortest_name
+from bms.onboard.survey import Survey
+
+UNKNOWN_CAPACITY_AH = 100.0
+UNKNOWN_COUNT = 16
+Batches = Callable[[], Iterator[Frames]]
+
+
+@dataclass
+class Section:
+    """Keys of the draft, each with an optional comment."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    comments: dict[str, str] = field(default_factory=dict)
+
+    def put(self, key: str, value: Any, comment: str = "") -> None:
+        self.values[key], self.comments[key] = value, comment
+
+    def data(self) -> dict[str, Any]:
+        return {key: value.data() if isinstance(value, Section) else value for key, value in self.values.items()}
+
+    def lines(self) -> Iterator[str]:
+        def scalar(value: Any) -> str:
+            plain = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/][\w./-]*", value) and value.lower() != "null"
+            return value if plain else json.dumps(value, ensure_ascii=False)
+
+        for key, value in self.values.items():
+            comment = f"  # {self.comments[key]}" if self.comments[key] else ""
+            value = value[0] if isinstance(value, list) and len(value) == 1 else value
+            if isinstance(value, Section | list):
+                yield f"{key}:{comment}"
+                inner = value.lines() if isinstance(value, Section) else (f"- {scalar(item)}" for item in value)
+                yield from (f"  {line}" for line in inner)
+            else:
+                yield f"{key}: {scalar(value)}{comment}"
+
+
+class Draft:
+    def __init__(self, dbc: list[Path], capacity_ah: float | None) -> None:
+        self._dbc, self._capacity_ah, self._catalogue = dbc, capacity_ah, Catalogue(dbc)
+        self._heard: Counter[int] = Counter()
+        self._root, self._cell, self._signals = Section(), Section(), Section()
+
+    def likely_keys(self) -> list[int]:
+        cells = candidates.find_cells(self._catalogue, Counter())
+        return [found.key for found in cells.signals] if cells else []
+
+    def _seen(self, batches: Batches, found: Found) -> list[float]:
+        """The first few thousand values of one signal."""
+        values: list[float] = []
+        for batch in batches():
+            for n in np.flatnonzero(batch.key == found.key):
+                with suppress(DecodeError, KeyError):
+                    decoded: Any = found.message.decode(batch.data[batch.start[n] : batch.start[n + 1]].tobytes(), decode_choices=False)
+                    values.append(decoded[found.signal.name])
+            if len(values) > 5000:
+                break
+        return values
+
+    def _series(self, family: Family, batches: Batches | None) -> Section:
+        section = Section()
+        said = f"{len(family.signals)} signals" + (f"; GUESS: {family.rival} has the same" if family.rival else "")
+        section.put("signal", patterns(self._catalogue, family.signals), said if len(family.signals) > 1 else "")
+        if family.unit:
+            section.put("unit", family.unit, "GUESS: the DBC gives none")
+        if family.valid:
+            section.put("valid", family.valid)
+            flag = family.signals[0].message.get_signal_by_name(family.valid.replace("{signal}", family.signals[0].signal.name))
+            if not any(str(name).lower() == "valid" for name in (flag.choices or {}).values()):
+                section.put("valid_value", "0" if "invalid" in flag.name.lower() else "1", "GUESS: from the flag's name")
+        if family.index:
+            seen = self._seen(batches, family.index) if batches else []
+            first = int(min(min(seen, default=0), 1))
+            count = min(int(max(seen) - first + 1) * len(family.signals), MAX_CELLS) if seen else UNKNOWN_COUNT
+            section.put("index", family.index.signal.name)
+            section.put("first_index", first, "" if seen else "GUESS: the first reading's index")
+            section.put("count", count, "the highest index in the log" if seen else "GUESS: set the number of cells in series")
+        return section
+
+    def _current(self, currents: list[Found]) -> Section:
+        section = Section()
+        if not currents:
+            section.put("signal", "CURRENT", "GUESS: no current in the DBC. Add the sensor's DBC above, and name its signal")
+            return section
+        others = ", ".join(found.name for found in currents[1:4])
+        section.put("signal", shortest_name(self._catalogue, currents[0]), f"GUESS: it could also be {others}" if others else "")
+        if direction := candidates.direction_of(currents[0]):
+            section.put("direction", direction[0].signal.name)
+            section.put("charging", direction[1])
+        else:
+            section.put("positive", "charge", "GUESS: `bms check` tells, once the pack is under load")
+        return section
+
+    def _refine_series(self, survey: Survey, key: str, family: Family, slots: slice, empty: Bools) -> None:
+        section: Section = self._signals.values[key]
+        if family.index:
+            section.values["count"] = max(len(np.trim_zeros(~empty, "b")), 1)
+        elif empty.all() and key == "temperatures":
+            del self._signals.values[key]
+        elif empty.any() and not empty.all():
+            kept = [found for found, unused in zip(family.signals, empty, strict=True) if not unused]
+            section.put("signal", patterns(self._catalogue, kept), f"{len(kept)} signals; {empty.sum()} more are empty slots in the log")
+        self._set_age(section, survey.rates_hz[slots][~empty], 10)
+
+    @staticmethod
+    def _set_age(section: Section, rates_hz: Any, default_s: float) -> None:
+        if (rates_hz > 0).any():
+            period_s = 1 / np.quantile(rates_hz[rates_hz > 0], 0.2)
+            section.put("max_age_s", max(math.ceil(5 * period_s), default_s), f"it comes every {period_s:.2g} s")
+
+    def _refine(self, batches: Batches, cells: Family, temperatures: Family | None) -> None:
+        config = Config.model_validate(self._root.data())
+        survey = Survey(mapping := build_mapping(config), config.cell.capacity_ah or UNKNOWN_CAPACITY_AH)
+        for batch in batches():
+            survey.add(batch, float(batch.time_s[-1]))
+        values, never = survey.values, np.isnan(survey.values) & (survey.refused > 0)
+        cell_v = values[mapping.cells]
+        if np.isnan(cell_v).all():
+            raise InputError(f"The log has no valid reading of {cells.signals[0].name}. Check that the DBC is this pack's.")
+        usual_v = float(np.nanmedian(cell_v))
+        self._refine_series(survey, "cells", cells, mapping.cells, never[mapping.cells] | (cell_v < usual_v - 0.9))
+        if temperatures:
+            self._refine_series(survey, "temperatures", temperatures, mapping.temperatures, np.isnan(values[mapping.temperatures]))
+        current: Section = self._signals.values["current"]
+        self._set_age(current, survey.rates_hz[[CURRENT_SLOT]], 5)
+        if survey.sign() and "positive" in current.values:
+            current.put("positive", "charge" if survey.sign() > 0 else "discharge", "the log's voltages show this")
+        is_lfp = survey.highest_v < 3.75 and min(usual_v, float(np.nanmedian(survey.first_v))) < 3.45
+        self._cell.put("model", "lfp" if is_lfp else "nmc", f"GUESS: the cells are at {usual_v:.2f} V. Or nmc, nca, lfp, lco, a file")
+        if 4.22 < survey.highest_v < 4.45:
+            self._cell.put("max_v", math.ceil(survey.highest_v * 20 - 0.1) / 20, "GUESS: the log reaches this; see the data sheet")
+
+    def text(self, batches: Batches | None) -> str:
+        catalogue, heard, signals = self._catalogue, self._heard, self._signals
+        for batch in batches() if batches else []:
+            heard.update(batch.key.tolist())
+        if (cells := candidates.find_cells(catalogue, heard)) is None:
+            raise InputError(
+                f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage among its {len(catalogue.signals)}. "
+                "bms needs every cell: add a DBC that has them, as in `bms init car.dbc cells.dbc`."
+            )
+        currents, temperatures = candidates.find_currents(catalogue, heard), candidates.find_temperatures(catalogue, heard, cells)
+        self._cell.put("model", "nmc", "GUESS: nmc, nca, lfp, lco, or a file from `bms fit`")
+        stated = candidates.find_capacity(catalogue, heard)
+        said_ah = float(np.median(self._seen(batches, stated) or [0])) if stated and batches else 0
+        source = f"GUESS: the log's {stated.name}; the rating is better" if stated and said_ah > 0 else "GUESS: set the rated capacity of one series element"
+        self._cell.put("capacity_ah", self._capacity_ah or (said_ah if said_ah > 0 else UNKNOWN_CAPACITY_AH), "" if self._capacity_ah else source)
+        signals.put("current", self._current(currents))
+        signals.put("cells", self._series(cells, batches))
+        if temperatures:
+            signals.put("temperatures", self._series(temperatures, batches))
+        if pack_voltage := candidates.find_pack_voltage(catalogue, currents[0] if currents else None):
+            signals.put("pack_voltage", shortest_name(catalogue, pack_voltage), "for `bms check` alone")
+        bus = Section()
+        bus.put("interface", "socketcan")
+        bus.put("channel", "can0", "GUESS: see `ip link`")
+        bus.put("dbc", [str(path.resolve()) for path in self._dbc])
+        for key, value in (("name", self._dbc[0].name.split(".")[0][:64] or "pack"), ("cell", self._cell), ("can", bus), ("signals", signals)):
+            self._root.put(key, value)
+        if batches and currents:
+            self._refine(batches, cells, temperatures)
+        return "\n".join(
+            [
+                "# A draft by `bms init`. Look at each GUESS, then run `bms check --config` on this file.",
+                *self._root.lines(),
+                "",
+                "# Nothing is sent anywhere until you ask for it:",
+                "# mqtt: {host: localhost, home_assistant: true}",
+                "# can_out: {base_id: 0x660}",
+            ]
+        )

@@ -1,0 +1,62 @@
+"""What `bms check` has to say about a survey."""
+
+import numpy as np
+
+from bms.canbus.frames import id_text
+from bms.canbus.mapping import CURRENT_SLOT, FIRST_CELL_SLOT, PACK_VOLTAGE_SLOT, Mapping
+from bms.canbus.status import status_keys
+from bms.config import Config
+from bms.onboard.survey import Survey
+from bms.service.outputs import status_bus
+from bms.settings import Pack
+
+
+def roles(mapping: Mapping) -> list[str]:
+    """What each slot is, in the user's words."""
+    temperatures = len(mapping.names) - FIRST_CELL_SLOT - mapping.cell_count
+    cells = [f"cell {n + 1}" for n in range(mapping.cell_count)]
+    return ["current", "pack voltage", "direction", *cells, *(f"temperature {n + 1}" for n in range(temperatures))]
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], list[str]]:
+    """Remarks, and warnings."""
+    mapping, values, remarks, warnings = survey.mapping, survey.values, [], []
+    names, mapped, cell_v = np.array(roles(mapping)), np.array(mapping.names) != "", survey.values[mapping.cells]
+    groups = {
+        "Never arrived: {}. Check the names, or listen for longer.": mapped & np.isnan(values) & (survey.refused == 0),
+        "Never valid: {}. Take empty slots out of `signals`, or check `unit`.": np.isnan(values) & (survey.refused > 0),
+        "Slower than max_age_s allows: {}. Raise it.": (survey.rates_hz > 0) & (survey.rates_hz * np.clip(mapping.max_age_s, 0, 1e9) < 1),
+    }
+    warnings += [text.format(_some(names[slots].tolist())) for text, slots in groups.items() if slots.any()]
+    if np.isfinite(cell_v).any():
+        odd = names[mapping.cells][abs(cell_v - np.nanmedian(cell_v)) > 0.5].tolist()
+        warnings += [f"Over 0.5 V from the rest: {_some(odd)}. Are they empty slots?"] if odd else []
+        if np.nanmedian(cell_v) > pack.max_v + 0.1:
+            warnings.append(f"The cells are above max_v ({pack.max_v:g} V). Is `cell.model` right?")
+        if np.isfinite(pack_v := values[PACK_VOLTAGE_SLOT]):
+            sum_v = float(np.nanmean(cell_v)) * len(cell_v)
+            said = f"The cells sum to {sum_v:.2f} V, and the pack voltage is {pack_v:.2f} V."
+            if abs(sum_v - pack_v) > max(0.6 * float(np.nanmean(cell_v)), 0.005 * pack_v):
+                warnings.append(f"{said} That is {(sum_v - pack_v) / np.nanmean(cell_v):+.1f} cells: check the cell list and the units.")
+            else:
+                remarks.append(said)
+    if survey.sign() < 0:
+        spec = config.signals.current
+        fix = "Check `charging`" if spec.direction else f"Set `positive: {'charge' if spec.positive == 'discharge' else 'discharge'}`"
+        warnings.append(f"The current's sign contradicts the voltages. {fix}.")
+    elif np.isfinite(values[CURRENT_SLOT]):
+        remarks.append("The current's sign agrees with the voltages." if survey.sign() else "Too little current flowed to check its sign.")
+    if doubt := survey.scale_doubt(pack.model):
+        warnings.append(f"The current's scale contradicts the voltages: {doubt}. Check its `unit` and `scale`, and cell.capacity_ah.")
+    if config.can_out and not status_bus(config):
+        warnings += clashes(config, set(survey.heard))
+    return remarks, warnings
+
+
+def clashes(config: Config, heard: set[int]) -> list[str]:
+    used = [id_text(key) for key in status_keys(config.can_out.base_id) if key in heard] if config.can_out else []
+    return [f"Our outgoing ids are already in use: {', '.join(used)}. Unless that is bms itself, move can_out.base_id."] if used else []
