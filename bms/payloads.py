@@ -80,7 +80,8 @@ def pack_payload(engine: Engine, snapshot: Snapshot, clock_offset_s: float = 0.0
         "imbalance_loss_ah": rounded(health.imbalance_loss_ah, 4),
         "replace_cell": health.replace_cell,
         "drifting_cells": list(health.drifting_cells),
-        "remaining_life_days": life and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
+        "remaining_life_days": life
+        and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
         **limits,
         "charge_voltage_limit_v": rounded(engine.limits.charge_voltage_v(s.voltage_v, s.cell_max_v), 3),
         "alarms": [{"name": a.name, "level": a.level, "cell": a.cell, "text": a.text} for a in s.alarms],

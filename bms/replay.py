@@ -28,7 +28,9 @@ def _decoded(path: Path, recording: Log, decoder: Decoder) -> Iterator[Sample]:
     counters, readings = decoder.counters, decoder.slots[READINGS]
     if counters["frames"] == counters["unmapped_frames"] + counters["error_frames"]:
         ids = ", ".join(id_text(key) for key in decoder.mapping.keys[:8].tolist())
-        raise InputError(f"{path}: none of the configured ids ({ids}) is in this log. Check that the DBC is this pack's.")
+        raise InputError(
+            f"{path}: none of the configured ids ({ids}) is in this log. Check that the DBC is this pack's."
+        )
     if not readings[CURRENT_SLOT] or not readings[decoder.mapping.cells].any():
         log.warning("%s has no valid current or no valid cell voltage. `bms check` shows what is read", path)
 
@@ -39,7 +41,9 @@ def open_recording(
     """The pack that a recording is of, and its samples. There is a decoder if it is a CAN log."""
     if Log(source).recognised:
         if config is None:
-            raise InputError(f"{source.path}: a CAN log needs --config, to say which signals to read. `bms init` drafts one.")
+            raise InputError(
+                f"{source.path}: a CAN log needs --config, to say which signals to read. `bms init` drafts one."
+            )
         mapping = build_mapping(config)
         decoder = Decoder(mapping, 1 / config.tick_hz)
         recording = Log(source, bus, mapping.keys.tolist())
@@ -51,5 +55,7 @@ def open_recording(
     else:
         pack = Pack(load_model(model or ""), samples.cell_count, CellSettings(capacity_ah=capacity_ah))
         if pack.model.generic and not capacity_ah:
-            log.warning("Taking the cells to be of %g Ah, as the model's are. If not, give --capacity-ah", pack.rated_ah)
+            log.warning(
+                "Taking the cells to be of %g Ah, as the model's are. If not, give --capacity-ah", pack.rated_ah
+            )
     return pack, iter(samples), None

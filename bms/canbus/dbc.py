@@ -17,7 +17,9 @@ from bms.errors import InputError, nearest
 from bms.files.text import read_text
 
 MAX_MB = 20
-NOT_AVAILABLE = re.compile(r"(?i)\b(sna|n/?a|not.?avail\w*|unavail\w*|invalid\w*|error|fault\w*|init\w*|unknown|no.?(data|value|signal))\b")
+NOT_AVAILABLE = re.compile(
+    r"(?i)\b(sna|n/?a|not.?avail\w*|unavail\w*|invalid\w*|error|fault\w*|init\w*|unknown|no.?(data|value|signal))\b"
+)
 _STATEMENT = re.compile(r"\s*(BO_|VAL_|SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s")
 log = logging.getLogger(__name__)
 
@@ -118,13 +120,19 @@ def _salvage(path: Path, text: str) -> tuple[list[Message], list[Slip]]:
     for block in blocks.values():
         lines = [line for _, line in block]
         if read(lines) is None:
-            number, bad = next((pair for pair in block if read([lines[0], pair[1]][pair is block[0] :]) is None), block[0])
-            title = re.findall(r"\w+", lines[0])[-4:][0] if len(lines[0].split()) < 3 else lines[0].split()[2].rstrip(":")
+            number, bad = next(
+                (pair for pair in block if read([lines[0], pair[1]][pair is block[0] :]) is None), block[0]
+            )
+            title = (
+                re.findall(r"\w+", lines[0])[-4:][0] if len(lines[0].split()) < 3 else lines[0].split()[2].rstrip(":")
+            )
             names = [f"{title}.{line.split()[1].rstrip(':')}" for line in lines[1:]]
             slips.append(Slip(f"{path}, line {number}", f"cannot read `{bad.strip()[:100]}`", names))
             continue
         own = notes.get(lines[0].split()[1], [])
-        messages += read(lines + own) or read(lines + [note for note in own if read([*lines, note])]) or read(lines) or []
+        messages += (
+            read(lines + own) or read(lines + [note for note in own if read([*lines, note])]) or read(lines) or []
+        )
     return messages, slips
 
 
@@ -155,7 +163,11 @@ class Catalogue:
                 log.warning("%s: %s; that message is left out", slip.place, slip.problem)
             if messages and not slips:
                 line = re.search(r"line (\d+)", str(error))
-                log.warning("%s%s: not strictly a valid DBC; every message was read all the same", path, f", line {line[1]}" if line else "")
+                log.warning(
+                    "%s%s: not strictly a valid DBC; every message was read all the same",
+                    path,
+                    f", line {line[1]}" if line else "",
+                )
         if not messages:
             raise InputError(f"{path}, line 1: no messages (BO_ lines). Check that this is a DBC file.")
         self.messages += messages
@@ -181,7 +193,9 @@ class Catalogue:
             glob = name.lower() if "." in name else f"*.{name.lower()}"
             for slip in self.slips:
                 if name.lower() not in self._by_name and fnmatch.filter(map(str.lower, slip.names), glob):
-                    raise LookupError(f"{name} is in a message with a slip. {slip.place}: {slip.problem}. Correct that line.")
+                    raise LookupError(
+                        f"{name} is in a message with a slip. {slip.place}: {slip.problem}. Correct that line."
+                    )
             if "*" not in name and "?" not in name:
                 result.append(self._one(name, near))
                 continue

@@ -116,7 +116,9 @@ def _decode(
             field = fields[entry.field]
             raw = _raw(data, base, field)
             plain = field.length < 64 and not field.is_float
-            value = (raw if plain else _number(raw, field.length, field.signed, field.is_float)) * entry.scale + entry.offset
+            value = (
+                raw if plain else _number(raw, field.length, field.signed, field.is_float)
+            ) * entry.scale + entry.offset
             refusal = 0 if entry.low < value < entry.high else _IMPLAUSIBLE
             if entry.not_available >= 0 and _among(raw, tests[entry.not_available], numbers):
                 refusal = _NOT_AVAILABLE
@@ -141,7 +143,9 @@ def _decode(
 
 
 @compiled
-def _close_tick(slots: Floats, integral: Floats, time_s: float, step_s: float, out: Floats) -> tuple[float, float, float, float]:
+def _close_tick(
+    slots: Floats, integral: Floats, time_s: float, step_s: float, out: Floats
+) -> tuple[float, float, float, float]:
     """Fill `out` with the cells' fresh voltages and their currents. Returns the mean current, and the temperatures."""
     _integrate(integral, slots, time_s)
     current_a = math.nan

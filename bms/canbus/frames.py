@@ -34,7 +34,9 @@ class Frames:
         times_s, keys, payloads = tuple(zip(*frames, strict=True)) or ((), (), ())
         start = np.zeros(len(keys) + 1, np.int64)
         np.cumsum(np.fromiter(map(len, payloads), np.int64, len(keys)), out=start[1:])
-        return cls(np.array(times_s, float), np.array(keys, np.int64), start, np.frombuffer(b"".join(payloads), np.uint8))
+        return cls(
+            np.array(times_s, float), np.array(keys, np.int64), start, np.frombuffer(b"".join(payloads), np.uint8)
+        )
 
     def __len__(self) -> int:
         return len(self.key)

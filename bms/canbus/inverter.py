@@ -23,17 +23,23 @@ def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
 
     maxima = config.limits.max_charge_a, config.limits.max_discharge_a
     if None in maxima:
-        raise refuse("set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring.")
+        raise refuse(
+            "set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring."
+        )
     top_v, sma = pack.cell_count * pack.max_v, inverter.protocol == "sma"
     if top_v > MOST_V:
         raise refuse(f"this pack reaches {top_v:.0f} V, and the frames carry at most {MOST_V} V. Use can_out instead.")
     if sma and not SMA_CHARGE_V[0] <= pack.cell_count * (pack.max_v - TOP_GUARD_V) <= SMA_CHARGE_V[1]:
-        raise refuse(f"this pack charges to {top_v:.1f} V, and SMA takes only {SMA_CHARGE_V[0]:g} to {SMA_CHARGE_V[1]:g} V.")
+        raise refuse(
+            f"this pack charges to {top_v:.1f} V, and SMA takes only {SMA_CHARGE_V[0]:g} to {SMA_CHARGE_V[1]:g} V."
+        )
     if max(pack.max_charge_a, pack.max_discharge_a) > (most_a := SMA_MOST_A if sma else MOST_A):
         raise refuse(f"these frames carry at most {most_a:g} A. Lower the maxima under `limits`.")
     others = [config.can.channel, *([config.can_out.channel] if config.can_out else [])]
     if inverter.channel in others:
-        raise refuse(f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own.")
+        raise refuse(
+            f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own."
+        )
 
 
 class InverterFrames:
@@ -54,7 +60,9 @@ class InverterFrames:
             kinds = ("Warning", "Alarm") if alarm["level"] == "critical" else ("Warning",)
             raised |= {name + kind for kind in kinds for name in (flag, "General")}
         clear = 0 if self._pylontech else 2
-        return {name + kind: 1 if name + kind in raised else clear for name in _SUPPORTED for kind in ("Alarm", "Warning")}
+        return {
+            name + kind: 1 if name + kind in raised else clear for name in _SUPPORTED for kind in ("Alarm", "Warning")
+        }
 
     def frames(self, state: dict[str, Any], time_s: float) -> list[Outgoing]:
         pack, settings = self._pack, self._settings
@@ -68,12 +76,16 @@ class InverterFrames:
             return []
         charge_a, discharge_a = (floored(state[f"{way}_limit_30s_a"], 0.1) * good for way in ("charge", "discharge"))
         lowest_v = pack.cell_count * (pack.min_v + BOTTOM_GUARD_V)
-        heat_c = [state[end] for end in ("temperature_min_c", "temperature_max_c") if state[end] is not None] or [UNKNOWN_TEMPERATURE_C]
+        heat_c = [state[end] for end in ("temperature_min_c", "temperature_max_c") if state[end] is not None] or [
+            UNKNOWN_TEMPERATURE_C
+        ]
         values = self._flags(state["alarms"] + ([] if good else [{"name": "stale_data", "level": "critical"}])) | {
             "ChargeVoltage": self._charge_v,
             "ChargeCurrent": charge_a,
             "DischargeCurrent": discharge_a,
-            "DischargeVoltage": min(max(lowest_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1]) if settings.protocol == "sma" else lowest_v,
+            "DischargeVoltage": min(max(lowest_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1])
+            if settings.protocol == "sma"
+            else lowest_v,
             "ChargeEnable": charge_a > 0,
             "DischargeEnable": discharge_a > 0,
             "Soc": state["display_soc_pct"],

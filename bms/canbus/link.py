@@ -29,13 +29,19 @@ log = logging.getLogger(__name__)
 def open_bus(settings: Bus, keys: Sequence[int] | None = None) -> can.BusABC:
     """With `keys`, SocketCAN drops all other ids in the kernel. Raises OSError or can.CanError if it is not there."""
     if settings.interface not in can.VALID_INTERFACES:
-        raise InputError(f"python-can has no interface {settings.interface}. {nearest(settings.interface, can.VALID_INTERFACES)}")
+        raise InputError(
+            f"python-can has no interface {settings.interface}. {nearest(settings.interface, can.VALID_INTERFACES)}"
+        )
     options: dict[str, Any] = {"bitrate": settings.bitrate} if settings.bitrate else {}
     if settings.fd or settings.interface == "socketcan":  # a SocketCAN socket takes both kinds at no cost
         options["fd"] = True
     if settings.interface == "socketcan" and keys is not None and len(keys) <= MOST_FILTERS:
         options["can_filters"] = [
-            {"can_id": key & ~EXTENDED, "can_mask": 0x1FFFFFFF if key & EXTENDED else 0x7FF, "extended": bool(key & EXTENDED)}
+            {
+                "can_id": key & ~EXTENDED,
+                "can_mask": 0x1FFFFFFF if key & EXTENDED else 0x7FF,
+                "extended": bool(key & EXTENDED),
+            }
             for key in keys or [EXTENDED | 0x1FFFFFFF]
         ]
     bus = can.Bus(settings.channel, settings.interface, ignore_config=True, **options)
@@ -59,7 +65,9 @@ class Link:
         self._received: deque[Frame] = deque(maxlen=MOST_WAITING if keys is None or keys else 0)
         self._outgoing: deque[Sequence[Outgoing]] = deque(maxlen=1)  # newer values replace unsent ones
         self._stopping, self._sendable = threading.Event(), threading.Event()
-        self._threads = [threading.Thread(target=work, daemon=True) for work in (self._keep_receiving, self._keep_sending)]
+        self._threads = [
+            threading.Thread(target=work, daemon=True) for work in (self._keep_receiving, self._keep_sending)
+        ]
         self._earlier_drops = self.reconnections = self.unsent = 0
         self.fault: str | None = None
 
@@ -89,7 +97,9 @@ class Link:
 
     def _failed(self, error: Exception) -> None:
         if self.fault is None:
-            log.warning("CAN %s: %s. Trying again every second; is the link there, and up?", self.settings.channel, error)
+            log.warning(
+                "CAN %s: %s. Trying again every second; is the link there, and up?", self.settings.channel, error
+            )
         self.fault = str(error)
 
     def _open(self) -> None:
@@ -113,7 +123,9 @@ class Link:
             elif message.is_error_frame:
                 append((stamp(message), ERROR_FRAME, b""))
                 if message.arbitration_id & _BUS_OFF:
-                    log.warning("CAN %s is bus-off. It restarts by itself if the link has restart-ms set", self.settings.channel)
+                    log.warning(
+                        "CAN %s is bus-off. It restarts by itself if the link has restart-ms set", self.settings.channel
+                    )
             else:
                 silent_s = 0.0
                 append((stamp(message), message.arbitration_id | EXTENDED * message.is_extended_id, message.data))

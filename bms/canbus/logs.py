@@ -27,7 +27,12 @@ SUPPORTED = "candump (log or screen), Vector ASC and BLF, PEAK TRC, MF4, SavvyCA
 log = logging.getLogger(__name__)
 
 Reader = Callable[[Any], Iterable[can.Message]]
-_BINARY: dict[bytes, Reader] = {b"LOGG": can.BLFReader, b"SQLite format 3": can.SqliteReader, b"MDF  ": can.MF4Reader, b"UnFinMF": can.MF4Reader}
+_BINARY: dict[bytes, Reader] = {
+    b"LOGG": can.BLFReader,
+    b"SQLite format 3": can.SqliteReader,
+    b"MDF  ": can.MF4Reader,
+    b"UnFinMF": can.MF4Reader,
+}
 _TEXT: dict[str, Reader] = {
     r"(?im)^base (hex|dec)\s+timestamps": can.ASCReader,
     r"(?m)^;\$FILEVERSION|^;#{5}|^\s*\d+\)\s+[\d.]+\s": can.TRCReader,
@@ -97,15 +102,25 @@ class Log:
                 reader = self._binary or self._text
                 assert reader
                 for message in reader(str(file) if self._binary else lines):
-                    key = ERROR_FRAME if message.is_error_frame else key_of(message.arbitration_id, message.is_extended_id)
+                    key = (
+                        ERROR_FRAME
+                        if message.is_error_frame
+                        else key_of(message.arbitration_id, message.is_extended_id)
+                    )
                     self._line = lines.number
                     # python-can counts Vector's channels from 0, and the files count from 1.
-                    channel = message.channel + 1 if isinstance(message.channel, int) and reader in (can.ASCReader, can.BLFReader) else message.channel
+                    channel = (
+                        message.channel + 1
+                        if isinstance(message.channel, int) and reader in (can.ASCReader, can.BLFReader)
+                        else message.channel
+                    )
                     yield message.timestamp, "" if channel is None else str(channel), key, bytes(message.data)
         except InputError:
             raise
         except NotImplementedError:
-            raise InputError(f"{self._path}: MF4 logs need asammdf. Install it: pip install 'python-can[mf4]'") from None
+            raise InputError(
+                f"{self._path}: MF4 logs need asammdf. Install it: pip install 'python-can[mf4]'"
+            ) from None
         except Exception as error:  # each reader raises its own kinds
             if not lines.cut_off:
                 place = f"{self._path}, line {lines.number}" if lines.number else self._path
@@ -120,7 +135,9 @@ class Log:
             buses[bus] += 1
             if self._bus is None and (record[2] in self._wanted or not self._wanted):
                 if chosen not in (None, bus):
-                    raise InputError(f"{self._place()}: the pack's ids are on two buses. Choose one: --bus {chosen} or --bus {bus}.")
+                    raise InputError(
+                        f"{self._place()}: the pack's ids are on two buses. Choose one: --bus {chosen} or --bus {bus}."
+                    )
                 chosen = bus
             if chosen in (None, bus):
                 yield record
@@ -141,7 +158,9 @@ class Log:
         for time_s, _, key, data in self._on_one_bus(records):
             if not math.isfinite(time_s):
                 if last_s < 0:
-                    log.warning("%s has no times, so charge and rates will be wrong. Record with candump -L", self._path)
+                    log.warning(
+                        "%s has no times, so charge and rates will be wrong. Record with candump -L", self._path
+                    )
                 time_s = max(last_s, 0) + UNTIMED_STEP_S
             back_s = last_s - (time_s + added_s)
             if back_s > JITTER_S:

@@ -84,7 +84,9 @@ class Builder:
     def _field(self, signal: DbcSignal) -> int:
         if signal.length > 64 or (signal.is_float and signal.length not in (32, 64)):
             raise LookupError(f"{signal.name} has {signal.length} bits, which is no kind of number. Check the DBC.")
-        self._fields.append((signal.start, signal.length, signal.byte_order == "big_endian", signal.is_signed, signal.is_float))
+        self._fields.append(
+            (signal.start, signal.length, signal.byte_order == "big_endian", signal.is_signed, signal.is_float)
+        )
         return len(self._fields) - 1
 
     def _test(self, signal: DbcSignal, raws: list[int]) -> int:
@@ -95,7 +97,9 @@ class Builder:
     def _one(self, pattern: str, beside: Found | None) -> Found:
         found = self._catalogue.find(pattern, beside.message if beside else None)
         if len(found) != 1:
-            raise LookupError(f"{pattern} names {len(found)} signals ({found[0].name}, {found[1].name}, ...). Name one.")
+            raise LookupError(
+                f"{pattern} names {len(found)} signals ({found[0].name}, {found[1].name}, ...). Name one."
+            )
         if beside and found[0].key != beside.key:
             raise LookupError(f"{found[0].name} must be in the same message as {beside.name}.")
         return found[0]
@@ -106,7 +110,9 @@ class Builder:
         named = {str(name).lower(): raw for raw, name in (signal.choices or {}).items()}
         for word in words:
             if word.lower() not in named and not re.fullmatch(r"-?\d+|0[xX][\da-fA-F]+", word):
-                raise LookupError(f"{signal.name} has no value called {word}. {nearest(word, named) or 'Give the number.'}")
+                raise LookupError(
+                    f"{signal.name} has no value called {word}. {nearest(word, named) or 'Give the number.'}"
+                )
         return [named[w.lower()] if w.lower() in named else int(w, 16 if "x" in w.lower() else 10) for w in words]
 
     def _valid_raws(self, flag: DbcSignal, given: str | None) -> list[int]:
@@ -134,7 +140,9 @@ class Builder:
             "low": -np.inf,
             "high": np.inf,
         }
-        self._entries.append((found, entry | dict.fromkeys(("valid", "charging", "index", "not_available"), -1) | values, chain))
+        self._entries.append(
+            (found, entry | dict.fromkeys(("valid", "charging", "index", "not_available"), -1) | values, chain)
+        )
 
     def measured(
         self, found: Found, slot: int, spec: Signal, quantity: Quantity, plausible: tuple[float, float],
@@ -146,10 +154,17 @@ class Builder:
             said = f"the unit {unit!r}, which is not one of {quantity}" if unit else "no unit in the DBC"
             raise LookupError(f"{found.name} has {said}. Check the name, or set `unit` to {EXAMPLES[quantity]}.")
         factor = factors[0] * spec.scale * (-1 if isinstance(spec, Current) and spec.positive == "discharge" else 1)
-        raws = unavailable(signal) + [round((value - signal.offset) / (signal.scale or 1)) for value in spec.not_available]
+        raws = unavailable(signal) + [
+            round((value - signal.offset) / (signal.scale or 1)) for value in spec.not_available
+        ]
         if not signal.is_signed and not signal.is_float and signal.length >= 8:
             raws.append(2**signal.length - 1)  # all ones is the usual "not available"
-        values |= {"scale": signal.scale * factor, "offset": signal.offset * factor + factors[1], "low": plausible[0], "high": plausible[1]}
+        values |= {
+            "scale": signal.scale * factor,
+            "offset": signal.offset * factor + factors[1],
+            "low": plausible[0],
+            "high": plausible[1],
+        }
         values["not_available"] = self._test(signal, raws)
         if flag:
             values["valid"] = self._test(flag.signal, self._valid_raws(flag.signal, spec.valid_value))
@@ -162,7 +177,9 @@ class Builder:
             return [self._one(spec.valid.replace("{signal}", found.signal.name), found) for found in signals]
         flags = self._catalogue.find(spec.valid, signals[0].message)
         if [flag.key for flag in flags] != [found.key for found in signals]:
-            raise LookupError(f"`valid` names {len(flags)} flags for {len(signals)} signals. Each needs one, in its own message.")
+            raise LookupError(
+                f"`valid` names {len(flags)} flags for {len(signals)} signals. Each needs one, in its own message."
+            )
         return list(flags)
 
     def single(self, spec: Signal, slot: int, quantity: Quantity, plausible: tuple[float, float]) -> None:
@@ -172,7 +189,9 @@ class Builder:
         if isinstance(spec, Current) and spec.direction:  # first, so that it is fresh when it shares a frame
             (way, *_) = self._catalogue.find(spec.direction, found.message)
             charging = self._test(way.signal, self._raws(way.signal, spec.charging))
-            self.add(way, DIRECTION_SLOT, charging=charging, not_available=self._test(way.signal, unavailable(way.signal)))
+            self.add(
+                way, DIRECTION_SLOT, charging=charging, not_available=self._test(way.signal, unavailable(way.signal))
+            )
             self.names[DIRECTION_SLOT], self.max_age_s[DIRECTION_SLOT] = way.name, spec.max_age_s
         self.measured(found, slot, spec, quantity, plausible, self._flags(spec, [found])[0])
         self.names[slot], self.max_age_s[slot] = found.name, spec.max_age_s
@@ -212,7 +231,9 @@ class Builder:
             tops = [chain[0] for _, chain in by_key[key] if chain]
             paged = len({id(mux) for mux, _ in tops}) == 1 and all(0 <= n < MOST_PAGES for _, ids in tops for n in ids)
             count = 1 + max((n for _, ids in tops for n in ids), default=0) if paged else 0
-            messages.append((self._field(tops[0][0]) if paged else -1, _bytes_needed(tops[0][0]) if paged else 0, len(pages), count))
+            messages.append(
+                (self._field(tops[0][0]) if paged else -1, _bytes_needed(tops[0][0]) if paged else 0, len(pages), count)
+            )
             for page in range(count + 1):  # the last serves every other value
                 first = len(rows)
                 for entry, chain in by_key[key]:
@@ -245,7 +266,9 @@ def build_mapping(config: Config) -> Mapping:
             builder.series(spec, "voltage")
         cell_count = len(builder.names) - FIRST_CELL_SLOT
         for number, spec in enumerate(signals.temperatures):
-            place = ("signals", "temperatures", number) if len(signals.temperatures) > 1 else ("signals", "temperatures")
+            place = (
+                ("signals", "temperatures", number) if len(signals.temperatures) > 1 else ("signals", "temperatures")
+            )
             builder.series(spec, "temperature")
     except LookupError as error:
         raise config.error(place, str(error.args[0])) from None

@@ -42,7 +42,9 @@ class Format:
             return None
         frame_id = int(fields["id"], 16)
         flag = fields.get("extended")
-        extended = flag.lower() in ("true", "1", "29", "x") if flag else len(fields["id"]) == 8 and "extended" not in fields
+        extended = (
+            flag.lower() in ("true", "1", "29", "x") if flag else len(fields["id"]) == 8 and "extended" not in fields
+        )
         key = ERROR_FRAME if frame_id & _ERROR_FLAG and frame_id >> 30 == 0 else key_of(frame_id & 0x1FFFFFFF, extended)
         return time_s, fields.get("bus") or "", key, payload
 
@@ -59,7 +61,9 @@ def _busmaster_s(text: str) -> float:
 FORMATS = (
     Format(
         "candump log",
-        re.compile(rf"\s*\((?P<time>[\d.]+)\)\s+(?P<bus>\S+)\s+{_ID}#(?:#\w|R\d?)?(?P<data>(?:{_BYTE})*)(?:_\w)?(?:\s+[RTrt])?\s*$"),
+        re.compile(
+            rf"\s*\((?P<time>[\d.]+)\)\s+(?P<bus>\S+)\s+{_ID}#(?:#\w|R\d?)?(?P<data>(?:{_BYTE})*)(?:_\w)?(?:\s+[RTrt])?\s*$"
+        ),
         float,
     ),
     Format(
@@ -93,7 +97,9 @@ FORMATS = (
     ),
     Format(
         "CRTD",
-        re.compile(rf"(?P<time>\d+(?:\.\d+)?) (?P<bus>\d*)[RT](?P<extended>11|29) {_ID}(?P<data>(?: [0-9A-Fa-f]{{1,2}})*)\s*$"),
+        re.compile(
+            rf"(?P<time>\d+(?:\.\d+)?) (?P<bus>\d*)[RT](?P<extended>11|29) {_ID}(?P<data>(?: [0-9A-Fa-f]{{1,2}})*)\s*$"
+        ),
         float,
         r"\s*(#|$)|[\d.]+ \d*C[A-Z]{2}",
     ),

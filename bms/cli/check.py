@@ -73,17 +73,26 @@ def check(
 
     table = Table("", "Signal", "Value", "Rate Hz", "Age s", "Refused", box=None)
     table.columns[1].overflow = "fold"
-    rows = zip(roles(mapping), mapping.names, survey.values, survey.rates_hz, survey.ages_s, survey.refused, strict=True)
+    rows = zip(
+        roles(mapping), mapping.names, survey.values, survey.rates_hz, survey.ages_s, survey.refused, strict=True
+    )
     for role, name, value, rate_hz, age_s, refused in rows:
         unit = {"cur": "A", "tem": "C", "dir": ""}.get(role[:3], "V")
-        read = (f"{value + 0:.{1 if unit == 'C' else 3}f} {unit}", f"{rate_hz:.3g}", f"{max(age_s, 0):.1f}") if rate_hz else ("never", "", "")
+        read = (
+            (f"{value + 0:.{1 if unit == 'C' else 3}f} {unit}", f"{rate_hz:.3g}", f"{max(age_s, 0):.1f}")
+            if rate_hz
+            else ("never", "", "")
+        )
         if name:
             table.add_row(role, name, *read, f"{refused:.0f}" if refused else "")
     screen, counters = console(), survey.decoder.counters
     screen.print(table)
     seen = int(np.isfinite(survey.values[mapping.cells]).sum())
     counted = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counters.items() if count) or "No frames"
-    lines = [f"\n{counted} in {survey.end_s - survey.start_s:.1f} s. {seen} of {mapping.cell_count} cells read.", *remarks]
+    lines = [
+        f"\n{counted} in {survey.end_s - survey.start_s:.1f} s. {seen} of {mapping.cell_count} cells read.",
+        *remarks,
+    ]
     screen.print(*lines, *(f"Warning: {warning}" for warning in warnings), sep="\n", soft_wrap=True)
     if not seen or math.isnan(survey.values[CURRENT_SLOT]):
         raise typer.Exit(1)

@@ -26,7 +26,9 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes the share done. Draws on standard error, and only on a terminal."""
     screen = console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, console=screen, transient=True, disable=not screen.is_terminal, redirect_stdout=False
+    ) as bar:
         task = bar.add_task(title, total=1)
         yield lambda done: bar.update(task, completed=done)
 

@@ -29,14 +29,21 @@ def dashboard(
     from bms.service.signals import stop_on_signals
 
     base = (load_config(config).mqtt if config else None) or Mqtt()
-    given: dict[str, Any] = {"host": broker, "username": username, "prefix": prefix, "tls": (base.tls or {}) if tls else None}
+    given: dict[str, Any] = {
+        "host": broker,
+        "username": username,
+        "prefix": prefix,
+        "tls": (base.tls or {}) if tls else None,
+    }
     if broker and (broker.count(":") == 1 or "]:" in broker):
         host, given["port"] = broker.rsplit(":", 1)
         given["host"] = host.strip("[]")
     try:
         settings = Mqtt.model_validate(dict(base) | {key: value for key, value in given.items() if value is not None})
     except ValidationError as error:
-        raise InputError(f"The broker's {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}. See --help.") from None
+        raise InputError(
+            f"The broker's {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}. See --help."
+        ) from None
 
     async def serve() -> None:
         stop_on_signals(stopping := asyncio.Event())

@@ -10,7 +10,9 @@ from bms.cli.common import console, require_extra
 
 def demo(
     seconds: Annotated[float | None, typer.Option(min=0, help="End after this long.")] = None,
-    port: Annotated[int | None, typer.Option(min=0, max=65535, help="The dashboard's. Default: 8080, or any free one.")] = None,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="The dashboard's. Default: 8080, or any free one.")
+    ] = None,
 ) -> None:
     """Simulator, daemon, broker and dashboard in one go, at accelerated time."""
     require_extra("demo", "amqtt", "aiohttp", "uplot")

@@ -46,13 +46,17 @@ def fit(
         chemistry = cast(Chemistry | None, generic)
         result = fit_model(recordings, capacity_ah, library, start, chemistry, lambda share: done(0.2 + 0.8 * share))
         options = [*(["--like", like] if like else []), *(["--generic", generic] if generic else [])]
-        command = shlex.join(["bms", "fit", *map(str, files), "--capacity-ah", f"{capacity_ah:g}", *options, "--out", out.name])
+        command = shlex.join(
+            ["bms", "fit", *map(str, files), "--capacity-ah", f"{capacity_ah:g}", *options, "--out", out.name]
+        )
         model = result.model.model_copy(update={"name": out.stem, "credit": credit, "command": command})
         write_model(model, file)
 
     table = Table("File", "Taken as", "SOC %", "Degrees C", "Median miss mV", "RMS mV", "Median, left out", box=None)
     table.columns[0].overflow = "fold"
-    for rows, seen_v, unseen_v in zip(result.files, result.solution.misses_v, result.solution.unseen_misses_v, strict=True):
+    for rows, seen_v, unseen_v in zip(
+        result.files, result.solution.misses_v, result.solution.unseen_misses_v, strict=True
+    ):
         table.add_row(
             rows.recording.path.name,
             rows.recording.kind,

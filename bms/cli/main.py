@@ -11,7 +11,17 @@ from bms.errors import BmsError
 from bms.logs import set_up_logging
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, init.init, check.check, replay.replay, run.run, dashboard.dashboard, fit.fit, sim.sim, state.state):
+for command in (
+    demo.demo,
+    init.init,
+    check.check,
+    replay.replay,
+    run.run,
+    dashboard.dashboard,
+    fit.fit,
+    sim.sim,
+    state.state,
+):
     app.command()(command)
 
 
@@ -22,7 +32,9 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(version: bool = typer.Option(False, "--version", callback=_show_version, is_eager=True, help="Show the version.")) -> None:
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_show_version, is_eager=True, help="Show the version."),
+) -> None:
     """Every cell's SOC and capacity, from any CAN bus that has a DBC."""
 
 

@@ -47,7 +47,9 @@ def replay(
     if (config is None) == (cell is None):
         raise InputError("Give one of --config pack.yaml and --cell MODEL (nmc, nca, lfp, lco or a model file).")
     if capacity_ah is not None and (config or not 1e-4 <= capacity_ah <= 1e6):
-        raise InputError("--capacity-ah takes a capacity above 0, and goes with --cell. With --config, set cell.capacity_ah.")
+        raise InputError(
+            "--capacity-ah takes a capacity above 0, and goes with --cell. With --config, set cell.capacity_ah."
+        )
     if report:
         require_extra("report", "matplotlib")
     settings = load_config(config) if config else None

@@ -17,19 +17,21 @@ def sim(
     scenario: Annotated[str, typer.Argument(help="A built-in scenario's name, or a YAML file.")] = "drive",
     interface: Annotated[str, typer.Option(help="The python-can interface.")] = "socketcan",
     channel: Annotated[str, typer.Option()] = "vcan0",
-    out: Annotated[Path | None, typer.Option(help="Write a log (.log or .csv) and its truth, instead of sending.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write a log (.log or .csv) and its truth, instead of sending.")
+    ] = None,
     hours: Annotated[float | None, typer.Option(help="Stop after this much simulated time.")] = None,
     speed: Annotated[float, typer.Option(help="Times faster than life. `bms run` needs 1.")] = 1.0,
 ) -> None:
     """Simulate a pack, on a CAN bus or into a file."""
     import can
+    from bms_sim.outputs import play, write_log
+    from bms_sim.scenario import load_scenario
+    from bms_sim.simulation import Simulation
 
     from bms.canbus.link import open_bus
     from bms.config import Bus
     from bms.files.text import replacing
-    from bms_sim.outputs import play, write_log
-    from bms_sim.scenario import load_scenario
-    from bms_sim.simulation import Simulation
 
     if not speed > 0 or not (hours is None or hours > 0) or not (interface.strip() and channel.strip()):
         raise InputError("--speed and --hours must be above 0, and --interface and --channel cannot be empty.")

@@ -37,14 +37,19 @@ def state(
 
     settings = load_config(config)
     mapping = build_mapping(settings)
-    engine, store = Engine(settings.pack(mapping.max_age_s[mapping.cells])), Store(directory or state_folder(settings), settings.name)
+    engine, store = (
+        Engine(settings.pack(mapping.max_age_s[mapping.cells])),
+        Store(directory or state_folder(settings), settings.name),
+    )
     if reset_cell is not None and not 1 <= reset_cell <= mapping.cell_count:
         raise InputError(f"--reset-cell {reset_cell}: this pack's cells are 1 to {mapping.cell_count}.")
     try:
         if reset_cell and store.folder.is_dir():
             store.lock()
         if (saved := store.load(engine)) is None:
-            raise InputError(f"{store.folder}: no saved state here. Under systemd, add --directory /var/lib/bms/INSTANCE.")
+            raise InputError(
+                f"{store.folder}: no saved state here. Under systemd, add --directory /var/lib/bms/INSTANCE."
+            )
         if reset_cell:
             engine.reset_cell(reset_cell - 1)
             changed = store.capture(engine)
@@ -57,11 +62,15 @@ def state(
     saved_s = saved.header["saved_s"]
     columns = cell_columns(engine, saved_s - engine.time_s)
     if as_json:
-        print(json.dumps({"name": settings.name, "format": saved.header["format"], "saved_s": saved_s, "cells": columns}))
+        print(
+            json.dumps({"name": settings.name, "format": saved.header["format"], "saved_s": saved_s, "cells": columns})
+        )
         return
     table = Table("Cell", *_SHOWN.values(), box=None)
     for number, row in enumerate(zip(*(columns[field] for field in _SHOWN), strict=True), 1):
         table.add_row(str(number), *("-" if value is None else str(value) for value in row))
     screen = console()
-    screen.print(f"{settings.name}, saved {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(saved_s))} in {store.folder}")
+    screen.print(
+        f"{settings.name}, saved {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(saved_s))} in {store.folder}"
+    )
     screen.print(table)

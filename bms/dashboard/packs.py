@@ -52,7 +52,9 @@ class Record:
             if isinstance(alarm, dict)
         ]
         life = data.get("remaining_life_days")
-        state["remaining_life_days"] = [_number(life.get(end)) for end in ("low", "high")] if isinstance(life, dict) else None
+        state["remaining_life_days"] = (
+            [_number(life.get(end)) for end in ("low", "high")] if isinstance(life, dict) else None
+        )
         state["drifting_cells"] = [_number(cell) for cell in _items(data.get("drifting_cells"), 20)]
         now_s = time.monotonic()
         self._period_s = min(now_s - self.heard_s, 300) if self.state else 0.0
@@ -77,10 +79,18 @@ class Record:
 
     def take_cells(self, data: dict[str, Any]) -> None:
         count = len(_items(data.get("voltage_v"), MAX_CELLS))
-        self.cells = {key: ([_number(v) for v in _items(data.get(key), count)] + [None] * count)[:count] for key in _COLUMNS}
+        self.cells = {
+            key: ([_number(v) for v in _items(data.get(key), count)] + [None] * count)[:count] for key in _COLUMNS
+        }
 
     def take_event(self, data: dict[str, Any]) -> None:
-        self.events.append({"time_s": _number(data.get("time_s")), "kind": _text(data.get("kind"), 20), "text": _text(data.get("text"))})
+        self.events.append(
+            {
+                "time_s": _number(data.get("time_s")),
+                "kind": _text(data.get("kind"), 20),
+                "text": _text(data.get("text")),
+            }
+        )
         self.event_count += 1
 
     def summary(self, connected: bool) -> dict[str, Any]:
@@ -89,7 +99,9 @@ class Record:
             status = "offline"
         elif age_s > max(QUIET_S, 3 * self._period_s) or status not in STATUSES:
             status = "stale"
-        return {"alarms": []} | self.state | {"status": status, "age_s": _number(round(age_s, 1) if self.state else None)}
+        return (
+            {"alarms": []} | self.state | {"status": status, "age_s": _number(round(age_s, 1) if self.state else None)}
+        )
 
     def detail(self) -> dict[str, Any]:
         trends = {key: [_number(value) for value in trend] for key, trend in zip(TRENDS, self._trends, strict=True)}

@@ -44,7 +44,9 @@ def _application(packs: Packs, connection: Connection, local: bool) -> web.Appli
         return web.FileResponse(STATIC / "index.html")
 
     async def overview(_: web.Request) -> web.Response:
-        listed = [record.summary(connection.connected) | {"id": pack_id} for pack_id, record in sorted(packs.by_id.items())]
+        listed = [
+            record.summary(connection.connected) | {"id": pack_id} for pack_id, record in sorted(packs.by_id.items())
+        ]
         return web.json_response({"connected": connection.connected, "packs": listed})
 
     async def one(request: web.Request) -> web.Response:

@@ -9,6 +9,9 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 import can
+from bms_sim.outputs import play
+from bms_sim.scenario import load_scenario
+from bms_sim.simulation import Moment, Simulation
 from rich.console import Console
 from rich.live import Live
 
@@ -20,9 +23,6 @@ from bms.demo.view import headline, screen
 from bms.service.clocks import FrameClock
 from bms.service.daemon import Daemon
 from bms.service.signals import stop_on_signals
-from bms_sim.outputs import play
-from bms_sim.scenario import load_scenario
-from bms_sim.simulation import Moment, Simulation
 
 SPEED = 300.0
 CHANNEL = "demo"
@@ -83,7 +83,12 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
             if live:
                 live.update(screen(record.state, record.cells, events, pack.truth, address), refresh=True)
             elif record.event_count > told or loop.time() > due_s:
-                console.print(*events[len(events) - (record.event_count - told) :], headline(record.state, pack.truth), sep="\n", soft_wrap=True)
+                console.print(
+                    *events[len(events) - (record.event_count - told) :],
+                    headline(record.state, pack.truth),
+                    sep="\n",
+                    soft_wrap=True,
+                )
                 told, due_s = record.event_count, loop.time() + 3
         ready.cancel()
         running.result()

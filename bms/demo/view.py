@@ -2,11 +2,10 @@
 
 from typing import Any
 
+from bms_sim.simulation import Moment
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
-
-from bms_sim.simulation import Moment
 
 BAR = 20
 
@@ -24,10 +23,17 @@ def headline(state: dict[str, Any], truth: Moment) -> str:
     )
 
 
-def screen(state: dict[str, Any], cells: dict[str, list[Any]], events: list[str], truth: Moment, address: str) -> RenderableType:
+def screen(
+    state: dict[str, Any], cells: dict[str, list[Any]], events: list[str], truth: Moment, address: str
+) -> RenderableType:
     measured = state["soh_source"] != "assumed"
     summary = Table("", "Estimate (two sigma)", "Truth", "", box=None, padding=(0, 2, 0, 0))
-    summary.add_row("SOC", f"{state['soc_pct']:.1f} +- {2 * state['soc_sigma_pct']:.1f} %", f"{100 * truth.true_soc:.1f} %", _bar(state["soc_pct"] / 100))
+    summary.add_row(
+        "SOC",
+        f"{state['soc_pct']:.1f} +- {2 * state['soc_sigma_pct']:.1f} %",
+        f"{100 * truth.true_soc:.1f} %",
+        _bar(state["soc_pct"] / 100),
+    )
     summary.add_row(
         "Capacity", f"{state['capacity_ah']:.1f} +- {2 * state['capacity_sigma_ah']:.1f} Ah", f"{truth.true_capacity_ah:.1f} Ah",
         "measured at rests" if measured else "assumed from the label", style="bold green" if measured else "bold yellow",
@@ -36,7 +42,10 @@ def screen(state: dict[str, Any], cells: dict[str, list[Any]], events: list[str]
     rows = [
         [
             f"{n + 1}{'*' if n + 1 == state['dominant_cell'] else ''}",
-            *("-" if cells[key][n] is None else f"{cells[key][n]:.{digits}f}" for key, digits in (("voltage_v", 3), ("soc_pct", 1), ("capacity_ah", 1))),
+            *(
+                "-" if cells[key][n] is None else f"{cells[key][n]:.{digits}f}"
+                for key, digits in (("voltage_v", 3), ("soc_pct", 1), ("capacity_ah", 1))
+            ),
             f"{true_ah:.1f}",
         ]
         for n, true_ah in enumerate(truth.true_cell_capacity_ah)
@@ -44,5 +53,9 @@ def screen(state: dict[str, Any], cells: dict[str, list[Any]], events: list[str]
     for left, right in zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True):
         table.add_row(*left, *right)
     title = Text(f"Dashboard: {address}   (Ctrl-C ends the demo)", style="bold")
-    clock = Text(f"Simulated time {truth.time_s / 3600:.1f} h, {truth.true_current_a:+.0f} A.  * is the dominant cell.\n")
-    return Group(title, clock, summary, "", table, "", *(Text(event, no_wrap=True, overflow="ellipsis") for event in events[-3:]))
+    clock = Text(
+        f"Simulated time {truth.time_s / 3600:.1f} h, {truth.true_current_a:+.0f} A.  * is the dominant cell.\n"
+    )
+    return Group(
+        title, clock, summary, "", table, "", *(Text(event, no_wrap=True, overflow="ellipsis") for event in events[-3:])
+    )

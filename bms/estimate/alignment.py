@@ -54,4 +54,6 @@ class Alignment:
         """The string's open-circuit voltage; `ocv` is [cell, SOC]."""
         moved_ah = pack_soc * self.pack_ah - np.nanmin(self.stored_ah)
         cells = zip(self.soc, self.capacity_ah, ocv, strict=True)
-        return np.asarray(np.nanmean([np.interp(soc + moved_ah / ah, OCV_SOC, v) for soc, ah, v in cells], axis=0) * len(ocv))
+        return np.asarray(
+            np.nanmean([np.interp(soc + moved_ah / ah, OCV_SOC, v) for soc, ah, v in cells], axis=0) * len(ocv)
+        )

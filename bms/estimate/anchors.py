@@ -40,9 +40,7 @@ class AnchorLog:
         """Charge of this sigma, as a share of rated capacity, may have moved unseen."""
         self.uncounted_ah2 += (min(share, 1.0) * self._rated_ah) ** 2
 
-    def add(
-        self, clock_s: float, relaxed: Relaxed, temperature_c: float, string: Records, same_rest: bool
-    ) -> Anchors:
+    def add(self, clock_s: float, relaxed: Relaxed, temperature_c: float, string: Records, same_rest: bool) -> Anchors:
         """Record a rest, or a better reading of the newest one, and return all that are still usable."""
         earlier = self.rests[: max(self.count - same_rest, 0)]
         connected = self.uncounted_ah2 - earlier["uncounted_ah2"] < (MOST_UNCOUNTED * self._rated_ah) ** 2
@@ -54,7 +52,15 @@ class AnchorLog:
         last = len(keep)
         self.rests[:last], self.readings[:last] = self.rests[keep], self.readings[keep]
         branch, branch_sigma = (string["h_high"] + string["h_low"]) / 2, (string["h_high"] - string["h_low"]) * 0.35
-        self.rests[last] = clock_s, self.charge_ah, self.counted_s, self.uncounted_ah2, temperature_c, branch, branch_sigma
+        self.rests[last] = (
+            clock_s,
+            self.charge_ah,
+            self.counted_s,
+            self.uncounted_ah2,
+            temperature_c,
+            branch,
+            branch_sigma,
+        )
         self.readings[last], self.count = (relaxed.voltage_v, relaxed.sigma_v), last + 1
         rests, readings = self.rests[: self.count].copy(), self.readings[: self.count].astype(float)
         hours = (rests["counted_s"] - self.counted_s) / 3600

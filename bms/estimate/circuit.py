@@ -135,6 +135,8 @@ def observe(curves: Floats, ocv: Floats, x: Floats, c: int, soc: float, extra_c:
     h[SLOW_CURRENT, c] = lookup(curves, SLOW_V, inside)
     h[BRANCH, c] = lookup(curves, BRANCH_V, inside)
     own_v: float = (
-        (x[RESISTANCE, c] - 1) * h[RESISTANCE, c] + x[SLOW_CURRENT, c] * h[SLOW_CURRENT, c] + x[BRANCH, c] * h[BRANCH, c]
+        (x[RESISTANCE, c] - 1) * h[RESISTANCE, c]
+        + x[SLOW_CURRENT, c] * h[SLOW_CURRENT, c]
+        + x[BRANCH, c] * h[BRANCH, c]
     )
     return lookup(ocv, c, soc) + lookup(curves, TOTAL_V, inside) + extra_v + own_v

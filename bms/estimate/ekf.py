@@ -10,6 +10,7 @@ from bms.estimate.acquire import IGNORANT_VARIANCE, acquire
 from bms.estimate.circuit import (
     BRANCH,
     GAIN,
+    LASTING_V,
     LOAD_ERROR,
     OFFSET,
     RESISTANCE,
@@ -17,7 +18,6 @@ from bms.estimate.circuit import (
     SOC,
     STATES,
     STATIC_ERROR,
-    LASTING_V,
     lookup,
     observe,
 )
@@ -138,7 +138,10 @@ def _correct(
         h[SOC, c] = rise_v / reach
         # Where the model is worse than it was a moment ago, its error states get the difference.
         static_v2 = h[STATIC_ERROR, c] ** 2 + (h[SOC, c] * constants.soc_error) ** 2 + (rise_v - flatter_v) ** 2
-        more_static_v2, more_load_v2 = max(static_v2 - cell.static_v2, 0.0), max(h[LOAD_ERROR, c] ** 2 - cell.load_v2, 0.0)
+        more_static_v2, more_load_v2 = (
+            max(static_v2 - cell.static_v2, 0.0),
+            max(h[LOAD_ERROR, c] ** 2 - cell.load_v2, 0.0),
+        )
         cell.static_v2 += more_static_v2
         cell.load_v2 += more_load_v2
         p[STATIC_ERROR, STATIC_ERROR, c] += more_static_v2
@@ -206,7 +209,9 @@ def _infer_history(x: Floats, p: Floats, string: Records, constants: Records, st
     possible = max(soc if mean_c > 0 else 1 - soc, 0.0)  # a full cell has not been discharging
     history_c = 0.8 * mean_c * (1 - math.exp(-possible * 3600 / tau_s / max(abs(mean_c), 1e-6)))
     branch = 0.7 * math.tanh(mean_c / 0.1) * min(possible / 0.15, 1.0)
-    slow = (history_c - string.history_c) * math.exp(-string.awake_s / tau_s) / (string.unknown_c[PAIRS - 1] ** 2 + 1e-4)
+    slow = (
+        (history_c - string.history_c) * math.exp(-string.awake_s / tau_s) / (string.unknown_c[PAIRS - 1] ** 2 + 1e-4)
+    )
     for a in range(STATES):
         x[a] += p[min(a, SLOW_CURRENT), max(a, SLOW_CURRENT)] * slow
         x[a] += p[a, BRANCH] * (branch - string.history_branch) / BRANCH_SIGMA**2
@@ -232,7 +237,9 @@ class CellFilter:
 
     SAVED = ("x", "p", "cells", "string", "_before_gap_c")
 
-    def __init__(self, model: CellModel, count: int, rated_ah: float, deadband_a: float = 0.0, max_v: float | None = None) -> None:
+    def __init__(
+        self, model: CellModel, count: int, rated_ah: float, deadband_a: float = 0.0, max_v: float | None = None
+    ) -> None:
         self.model = model
         self._top_slope_v = (model.ocv[-1] - model.ocv[-5]) / 0.02
         self.constants = np.zeros(1, circuit.CONSTANTS)[0]

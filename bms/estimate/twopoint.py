@@ -91,17 +91,23 @@ class AgedCurves:
         self.lithium, self.negative = (grid.ravel() for grid in np.meshgrid(LITHIUM_LOSSES, NEGATIVE_LOSSES))
         # Cells lose lithium first, and seldom more of the negative electrode than of it.
         spread = 0.01 + 0.3 * self.lithium
-        self.log_prior = -0.5 * ((self.negative - 0.3 * self.lithium) / spread) ** 2 - np.log(spread) - self.lithium / 0.3
+        self.log_prior = (
+            -0.5 * ((self.negative - 0.3 * self.lithium) / spread) ** 2 - np.log(spread) - self.lithium / 0.3
+        )
         if not model.generic:  # as likely as not, the cells are still as they were when the model was fitted
             self.log_prior[0] = np.log(np.exp(self.log_prior).sum())
 
     @cached_property
     def curves(self) -> tuple[Floats, Floats]:
-        ocv, share = zip(*(aged_curve(self.model, *pair) for pair in zip(self.lithium, self.negative, strict=True)), strict=True)
+        ocv, share = zip(
+            *(aged_curve(self.model, *pair) for pair in zip(self.lithium, self.negative, strict=True)), strict=True
+        )
         return np.array(ocv), np.array(share)
 
 
-def _lines(soc: Floats, weight: Floats, charge: Floats, hours: Floats, drift_sigma: float, slope: Floats, slope_sigma: Floats) -> tuple[Floats, Floats, Floats]:
+def _lines(
+    soc: Floats, weight: Floats, charge: Floats, hours: Floats, drift_sigma: float, slope: Floats, slope_sigma: Floats
+) -> tuple[Floats, Floats, Floats]:
     """Bayesian fits of soc = a + b charge + d hours, with priors on b and d. soc and weight are [curve, cell, rest].
 
     Returns the means and variances of (a, b, d), and the log evidence.
@@ -128,7 +134,9 @@ def recalibrate(
     ocv, share = (part[chosen] for part in family.curves)
     read = [
         rest_soc(family.model, ocv, *values)
-        for values in zip(anchors.voltage_v, anchors.sigma_v, anchors.temperature_c, anchors.branch, anchors.branch_sigma, strict=True)
+        for values in zip(
+            anchors.voltage_v, anchors.sigma_v, anchors.temperature_c, anchors.branch, anchors.branch_sigma, strict=True
+        )
     ]
     soc, sigma = (np.stack(part, axis=-1) for part in zip(*read, strict=True))
     charge = anchors.charge_ah / rated_ah
@@ -160,7 +168,9 @@ def recalibrate(
         # Cells of one pack age alike. That decides where a plateau hides how much room a cell has.
         usual = np.nanmedian(first_pass)
         spread = max(1.48 * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
-        chance *= (1 + ((capacity - usual) / spread) ** 2 / 15) ** -8 + 1e-4
+        at_top = sigma[0, :, charge.argmax()]
+        hidden = at_top > 1.6 * np.nanmin(at_top, initial=1)
+        chance *= np.where(hidden, (1 + ((capacity - usual) / spread) ** 2 / 15) ** -8 + 1e-4, 1)
         chance /= chance.sum(axis=(0, 1))
     capacity_ah, sigma_ah = moments(rated_ah * capacity, rated_ah**2 * variance[..., 1] * capacity**4)
     return Recalibration(

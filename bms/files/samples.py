@@ -25,7 +25,11 @@ class CsvSamples:
         read_v = cell_v[cell_v > 0]
         self._units_checked = read_v.size > 0
         if self._units_checked and (usual_v := np.median(read_v)) > 6:
-            fix = "If it is in mV, say so in the header: cell_1_mv" if usual_v > 1500 else "Give each cell a column: cell_1_v"
+            fix = (
+                "If it is in mV, say so in the header: cell_1_mv"
+                if usual_v > 1500
+                else "Give each cell a column: cell_1_v"
+            )
             raise InputError(f"{self._table.place}: a voltage of {usual_v:g} is not that of one cell in volts. {fix}.")
 
     def __iter__(self) -> Iterator[Sample]:
@@ -35,7 +39,9 @@ class CsvSamples:
             if not self._units_checked:
                 self._check_units(cell_v)
             heat_c = block[:, 2] if "temperature_c" in self._table.keys else np.full(len(block), np.nan)
-            for (time_s, current_a), temperature_c, row_v in zip(block[:, :2].tolist(), heat_c.tolist(), cell_v, strict=True):
+            for (time_s, current_a), temperature_c, row_v in zip(
+                block[:, :2].tolist(), heat_c.tolist(), cell_v, strict=True
+            ):
                 if not math.isnan(current_a):
                     held_a, held_s = current_a, time_s
                 yield Sample(time_s, held_a if time_s - held_s <= CURRENT_HOLD_S else math.nan, row_v, temperature_c)

@@ -78,7 +78,9 @@ def derive_soc(recording: Recording, min_v: float, max_v: float, like: CellModel
             if span > 0.5:
                 soc[between] = start + (count[between] - count[between.start]) / span
             if start == 1 and between.start > rows.start and value[at < between.start][-1:].all():
-                lead = slice(max(rows.start, int(at[(at < between.start) & (value == 0)].max(initial=0))), between.start)
+                lead = slice(
+                    max(rows.start, int(at[(at < between.start) & (value == 0)].max(initial=0))), between.start
+                )
                 soc[lead] = 1 + (count[lead] - count[between.start]) / max(span, 0.5)
         if recording.kind == "ageing cycles" and best:
             aged = [between.start for _, between, span, start in spans if start == 1 and span < FRESH_SHARE * best]

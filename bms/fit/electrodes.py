@@ -12,7 +12,9 @@ LFP_SLOPE_V, OXIDE_SLOPE_V = 0.015, 0.5  # per unit of SOC, at most; from the sa
 
 def graphite_v(lithiation: Floats) -> Floats:
     """Graphite against lithium, fitted to the mean of both directions as measured by Rehm et al. 2025 (TUM)."""
-    stages_v = 0.0456 * (1 - np.tanh((lithiation - 0.1585) / 0.0595)) + 0.019 * (1 - np.tanh((lithiation - 0.5074) / 0.0456))
+    stages_v = 0.0456 * (1 - np.tanh((lithiation - 0.1585) / 0.0595)) + 0.019 * (
+        1 - np.tanh((lithiation - 0.5074) / 0.0456)
+    )
     return np.asarray(0.0895 + 0.6565 * np.exp(-lithiation / 0.0134) + stages_v)
 
 

@@ -28,7 +28,9 @@ def model_errors(
         lasting.append(np.minimum((seen_lasting_v**2 + unseen_lasting_v**2) / 2, most_v2))
         quick.append(abs(seen_v - seen_lasting_v))
         loads.append(uniform_filter1d(load_v(rows, solution.tables, temperatures_c), width))
-        weights.append(np.full(len(rows.soc), (0.1 if rows.recording.kind in ("OCV table", "slow sweep") else 1) / len(rows.soc)))
+        weights.append(
+            np.full(len(rows.soc), (0.1 if rows.recording.kind in ("OCV table", "slow sweep") else 1) / len(rows.soc))
+        )
     lasting_v2, load, weight = np.concatenate(lasting), np.concatenate(loads), np.concatenate(weights)
     soc, temperature_c = np.concatenate([r.soc for r in files]), np.concatenate([r.temperature_c for r in files])
 

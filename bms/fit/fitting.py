@@ -7,19 +7,33 @@ from itertools import product
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from bms.cell.model import ERROR, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT, TABLE_SOC, TRANSFER, CellModel, Chemistry, arrhenius
+from bms.cell.model import (
+    ERROR,
+    HYSTERESIS,
+    OCV_SOC,
+    PAIRS,
+    R0,
+    RC,
+    SHIFT,
+    TABLE_SOC,
+    TRANSFER,
+    CellModel,
+    Chemistry,
+    arrhenius,
+)
 from bms.errors import InputError
 from bms.fit.anchors import derive_soc
 from bms.fit.design import SOC_KNOTS, Rows, sample_rows
 from bms.fit.electrodes import negative_curve
-from bms.fit.references import MOST_AGES, reference, sweeps
-from bms.fit.voltagedrop import fit_voltage_drop
 from bms.fit.errors import model_errors
 from bms.fit.recording import REST_C, Recording
+from bms.fit.references import MOST_AGES, reference, sweeps
 from bms.fit.solve import Prior, Solution, solve
+from bms.fit.voltagedrop import fit_voltage_drop
 from bms.numeric import Floats
 
 TAU_S = np.array([1.0, 6.0, 30.0, 180.0, 1200.0])
+INFERRED_OCV_SOC = 0.05
 DYNAMIC = ("drive cycle", "pulse test")
 
 
@@ -179,6 +193,8 @@ def fit_model(
     tables = solution.tables.copy()
     widening = 1.0 if generic else min(1.0, 0.4 * (not dynamic) + 0.3 * (len(files) == 1) + 0.3 * thin)
     tables[ERROR], errors = model_errors(files, solution, temperatures_c, widening)
+    if not any(r.kind in (*DYNAMIC, "slow sweep", "OCV table") for r in usable):  # the OCV was only inferred
+        errors = errors.model_copy(update={"soc": INFERRED_OCV_SOC})
     room = abs(temperatures_c - 25).argmin()  # the OCV is that of room temperature; shift_v is what differs from it
     ocv = _rising(solution.ocv + np.interp(OCV_SOC, SOC_KNOTS, tables[SHIFT, room]))
     tables[SHIFT] -= tables[SHIFT, room].copy()

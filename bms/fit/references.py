@@ -54,7 +54,9 @@ def reference(found: list[Sweep], most: int) -> Reference | None:
     if not found:
         return None
     ages = np.array([sweep.soh for sweep in found])
-    picks = sorted({int(abs(ages - soh).argmin()) for soh in np.linspace(ages.max(), ages.min(), most)}, key=lambda k: -ages[k])
+    picks = sorted(
+        {int(abs(ages - soh).argmin()) for soh in np.linspace(ages.max(), ages.min(), most)}, key=lambda k: -ages[k]
+    )
     grid, curves = np.linspace(0, 1, POINTS), []
     for sweep in (found[k] for k in picks):
         order = np.argsort(sweep.soc)

@@ -147,7 +147,9 @@ def solve(samples: list[Rows], temperatures_c: Floats, prior: Prior, validate: b
         own_matrix, own_vector = _summed(files[fold::FOLDS])
         without = change(matrix - own_matrix, vector - own_vector)
         unseen_v[fold::FOLDS] = [file.miss_v(without) for file in files[fold::FOLDS]]
-    cost = sum(4 * f.share * np.log1p((miss / f.sigma_v) ** 2 / 4).sum() for f, miss in zip(files, misses_v, strict=True))
+    cost = sum(
+        4 * f.share * np.log1p((miss / f.sigma_v) ** 2 / 4).sum() for f, miss in zip(files, misses_v, strict=True)
+    )
     found = np.where(positive, (start + step).clip(0), start + step)
     tables = np.zeros((RC + PAIRS, len(temperatures_c), len(SOC_KNOTS)))
     tables[TABLES] = found[len(OCV_SOC) :].reshape(len(TABLES), len(temperatures_c), -1)

@@ -17,7 +17,9 @@ def fit_voltage_drop(discharges: list[Sweep]) -> VoltageDrop | None:
     for sweep in discharges:
         time_s, voltage_v, slowness = readings(sweep.time_s, sweep.voltage_v, LOW_V, HIGH_V)
         if len(time_s) >= LEAST_POINTS:
-            curves.append([voltage_v, slowness, np.interp(time_s, sweep.time_s, sweep.soc), np.full(len(time_s), sweep.soh)])
+            curves.append(
+                [voltage_v, slowness, np.interp(time_s, sweep.time_s, sweep.soc), np.full(len(time_s), sweep.soh)]
+            )
     if len(curves) < 5:
         return None
     voltage_v, slowness, soc, soh = np.concatenate(curves, axis=1)

@@ -48,7 +48,9 @@ class Curve:
 
 
 @compiled
-def _add(totals: Floats, sums_v: Floats, step_s: float, current_a: float, temperature_c: float, fresh_v: Floats) -> float:
+def _add(
+    totals: Floats, sums_v: Floats, step_s: float, current_a: float, temperature_c: float, fresh_v: Floats
+) -> float:
     """totals: charge and time so far, then the open point's count and its sums. Returns the charge so far."""
     totals[0] += current_a * step_s / 3600
     totals[1] += step_s

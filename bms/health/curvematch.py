@@ -39,7 +39,10 @@ def _match(
             for n in range(len(drawn)):
                 soc = max(start - drawn[n] / capacity, 0.0)
                 expected_v = lookup(references_v, age, soc)
-                miss_v, lift_v = voltage_v[n] - expected_v, (expected_v - lookup(references_v, age, soc - 0.01)) * 100 * start_sigma
+                miss_v, lift_v = (
+                    voltage_v[n] - expected_v,
+                    (expected_v - lookup(references_v, age, soc - 0.01)) * 100 * start_sigma,
+                )
                 carried, scale = (keep, fresh_v) if n else (0.0, SHAPE_SIGMA_V)
                 r, b = (miss_v - carried * last_r) / scale, (lift_v - carried * last_b) / scale
                 a = SHIFT_SIGMA_V * (1 - carried) / scale
@@ -69,4 +72,6 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
             for voltage_v, start, sigma in zip(steady.voltage_v.T, curve.start_soc, curve.start_sigma, strict=True)
         ]
     )
-    return Measurement("curve_match", *(found.T * rated_ah)).or_decline(0.06 * rated_ah, "no reference curve is like it")
+    return Measurement("curve_match", *(found.T * rated_ah)).or_decline(
+        0.06 * rated_ah, "no reference curve is like it"
+    )

@@ -53,7 +53,7 @@ class CurveReader:
             soc = cells.x[SOC] - current_a * step_s / 3600 / cells.cells["capacity_ah"]
             recorder.begin(direction, before_v, soc, cells.p[SOC, SOC])
             self._due_ah = SHORTEST * rated_ah
-        self._idle_before = current_a >= 0 and current_a < 0.07 * rated_ah or not direction
+        self._idle_before = (current_a >= 0 and current_a < 0.07 * rated_ah) or not direction
         if self._idle_before:
             self._before_v[:] = readings["voltage_v"]
         if direction:
@@ -97,7 +97,9 @@ class CurveReader:
             findings.details["discharge_fit"] = {"cell": weakest + 1, "parameters": fits[weakest].parameters(rated_ah)}
             return measurement
 
-        methods = {"dtw": warped} if curve.charging else {"curve_match": lambda: curvematch.measure(curve, model, rated_ah)}
+        methods = (
+            {"dtw": warped} if curve.charging else {"curve_match": lambda: curvematch.measure(curve, model, rated_ah)}
+        )
         if ended and not curve.charging:
             methods |= {"voltage_drop": lambda: voltagedrop.measure(curve, model, rated_ah), "discharge_fit": fitted}
         for name, method in methods.items():
@@ -125,7 +127,10 @@ class CurveReader:
 
     def _adopt(self, result: dtw.DtwResult) -> None:
         low, high = result.reference_soc
-        if np.nanmin(result.measurement.sigma_ah) < GOOD_REFERENCE_SIGMA * self._pack.rated_ah and low < 0.1 < 0.97 < high:
+        if (
+            np.nanmin(result.measurement.sigma_ah) < GOOD_REFERENCE_SIGMA * self._pack.rated_ah
+            and low < 0.1 < 0.97 < high
+        ):
             soc = np.linspace(low, high, len(result.reference_v))
             ocv = self._pack.model.ocv
             self.own_reference_v = np.interp(OCV_SOC, soc, result.reference_v - np.interp(soc, OCV_SOC, ocv)) + ocv

@@ -48,7 +48,13 @@ def _basis(searched: Floats, data: Floats, start_soc: float) -> Floats:
             warburg_c += pairs[term] / order
         used, last_s = (2 - m1) * soc, time_s
         ratio = (2 - used) * max(2 * m2 - used, 1e-3) / (max(2 * m1 - 2 + used, 1e-3) * used)  # eq. 20
-        basis[n, 0], basis[n, 1], basis[n, 2], basis[n, 3], basis[n, 4] = 1, soc, -current_c, -current_c / soc, -warburg_c
+        basis[n, 0], basis[n, 1], basis[n, 2], basis[n, 3], basis[n, 4] = (
+            1,
+            soc,
+            -current_c,
+            -current_c / soc,
+            -warburg_c,
+        )
         basis[n, 5] = -THERMAL_V * math.log(ratio)
     return basis
 
@@ -180,9 +186,13 @@ def _held_prior(model: CellModel, rate_c: float, temperature_c: float) -> tuple[
     voltage_v, share = fresh_curve(model, -rate_c, temperature_c)
     drawn = (1 - OCV_SOC[::-1])[2:] * share
     above = voltage_v[::-1][2:] > model.min_v + 0.1
-    fresh = fit_curve(np.array([drawn * 3600 / rate_c, drawn, np.full(len(drawn), rate_c), voltage_v[::-1][2:]])[:, above])
+    fresh = fit_curve(
+        np.array([drawn * 3600 / rate_c, drawn, np.full(len(drawn), rate_c), voltage_v[::-1][2:]])[:, above]
+    )
     values = fresh.values
-    sigma = np.array([0.5, 0.3, 0.002, 0.01, 0.005, 0.03, 0.1, 0.5 * abs(values[K]) + 1e-4, 0.5 * abs(values[R1]) + 0.005])
+    sigma = np.array(
+        [0.5, 0.3, 0.002, 0.01, 0.005, 0.03, 0.1, 0.5 * abs(values[K]) + 1e-4, 0.5 * abs(values[R1]) + 0.005]
+    )
     return values, sigma, share / values[QM]
 
 
@@ -192,7 +202,9 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> tuple[Measuremen
     mean, sigma, usable = _held_prior(model, curve.rate_c(rated_ah), curve.temperature_c)
     shared = np.array([curve.time_s, curve.charge_ah / rated_ah, curve.current_a / rated_ah])
     found, fits = np.full((2, curve.voltage_v.shape[1]), np.nan), {}
-    for cell, (voltage_v, start, start_sigma) in enumerate(zip(curve.voltage_v.T, curve.start_soc, curve.start_sigma, strict=True)):
+    for cell, (voltage_v, start, start_sigma) in enumerate(
+        zip(curve.voltage_v.T, curve.start_soc, curve.start_sigma, strict=True)
+    ):
         if np.isfinite(voltage_v[0]) and start * HIGH[QM] > 1.01 * shared[1, -1]:
             start_of_qm = 1 - (1 - start) * usable
             fit = fits[cell] = fit_curve(np.vstack([shared, voltage_v]), start_of_qm, mean, sigma)

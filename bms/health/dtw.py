@@ -1,5 +1,6 @@
 """Every cell's capacity from one partial constant-current charge (Liu et al. 2019)."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,17 +8,20 @@ import numpy as np
 
 from bms.health.curve import Curve
 from bms.health.measurement import Declined, Measurement
-from bms.health.warping import costs, warp
+from bms.health.warping import warp
 from bms.numeric import Floats, compiled
 
 STEP = 0.004  # of rated capacity, between the points that are warped
-SETTLING = 0.02  # of rated capacity: the voltage is still rising to the current
+SETTLING = 0.025  # of rated capacity: the voltage is still rising to the current
 LEAST_SPAN = 0.4
 LFP_KNEES_V = (3.25, 3.4)
 STEEP_V = 0.2  # per unit of SOC; where the curve is flatter, the path wanders
-MOST_SHIFT_V = 0.12
+MISS_V, SCALE_SIGMA = 0.002, 0.25
+WORST_MISFIT = 25.0  # squared sigmas a point; beyond it, the curves are not of one shape
+SHIFT_IN_PACK_V, SHIFT_TO_REFERENCE_V = 0.005, 0.02  # sigmas of the lift by resistance
 # Sigma as a share of capacity: always, and for each unit of SOC left unmatched at the bottom and at the top.
 BASE_SIGMA, BOTTOM_SIGMA, TOP_SIGMA = 0.012, 0.1, 0.25
+LOOSE_SIGMA = 0.03  # for each end that no steep part pins down
 CHANGING_SHAPE_SIGMA = 0.11  # for chemistries other than LFP
 
 
@@ -49,7 +53,7 @@ class Match:
     x: tuple[float, float]  # the matched segment's ends
     y: tuple[float, float]
     scale: float  # k, eq. 14
-    shift_v: float
+    loose: tuple[bool, bool]  # whether each end lies on the plateau
     knees: tuple[int, int]  # of Y
 
     def _stretch(self, start: float, end: float) -> float:
@@ -62,40 +66,70 @@ class Match:
 
 
 @compiled
-def _best_shift_v(x: Floats, y: Floats) -> float:
-    """Resistance lifts a whole curve, and warping would read that as charge."""
-    best_v, reach_v = 0.0, MOST_SHIFT_V
-    for thin in (4, 2, 2):
-        shifts_v = best_v + np.linspace(-reach_v, reach_v, 13)
-        few_x, few_y = x[::thin].copy(), y[::thin].copy()
-        misses = np.array([costs(few_x - shift_v, few_y, True)[-1].min() for shift_v in shifts_v])
-        best_v, reach_v = shifts_v[(misses + 0.002 * shifts_v**2).argmin()], reach_v / 5
-    return best_v
+def _stretch_and_shift(x: Floats, y: Floats, low: int, high: int, shift_sigma_v: float) -> tuple[float, float, float]:
+    """The scale of Y's plateau, the place of X's first point on that stretched Y, and the lift that fit best.
+
+    Resistance lifts a whole curve, and free warping would read that as charge. So the lift is settled first.
+    """
+    best, best_cost = (1.0, 0.0, 0.0), np.inf
+    last, every = len(y) - 1, len(x) // 40 + 1
+    scale_0, start_0, scale_reach, start_reach = 0.0, len(y) / 3, 0.9, len(y) * 0.75
+    for steps in (40, 8, 8):
+        for a in range(-steps // 2, steps // 2 + 1):
+            scale = math.exp(scale_0 + scale_reach * 2 * a / steps)
+            for b in range(-steps, steps + 1):
+                start = start_0 + start_reach * b / steps
+                weights = first = second = 0.0
+                cost = (math.log(scale) / SCALE_SIGMA) ** 2
+                for n in range(0, len(x), every):
+                    at = start + n
+                    at += min(max(at - low, 0.0), (high - low) * scale) * (1 / scale - 1)
+                    inside = min(max(at, 0.0), last - 1e-6)
+                    rise_v = y[int(inside) + 1] - y[int(inside)]
+                    # A miss counts for less where the curve is steep; a point beyond Y's end costs a fixed amount.
+                    weight = (at == inside) / (MISS_V**2 + (2 * rise_v) ** 2)
+                    miss_v = x[n] - y[int(inside)] - rise_v * (inside - int(inside))
+                    weights, first, second = weights + weight, first + weight * miss_v, second + weight * miss_v**2
+                    cost += 6.0 * (at != inside) + math.log1p((2 * rise_v / MISS_V) ** 2) / 4
+                weights += 1 / shift_sigma_v**2
+                cost += second - first**2 / weights
+                if cost < best_cost:
+                    best, best_cost = (scale, start, first / weights), cost
+        scale_0, start_0 = math.log(best[0]), best[1]
+        scale_reach, start_reach = scale_reach * 3 / steps, start_reach * 3 / steps
+    return best if best_cost < WORST_MISFIT * len(x) / every else (math.nan, math.nan, math.nan)
 
 
-def match(x: Trace, y: Trace) -> Match | None:
-    top_v = y.voltage_v.max() - 0.005
-    shift_v = _best_shift_v(x.voltage_v.clip(y.voltage_v[0], top_v), y.voltage_v)
+def match(x: Trace, y: Trace, shift_sigma_v: float) -> Match | None:
+    low, high = y.knees
+    scale, start, shift_v = _stretch_and_shift(x.voltage_v, y.voltage_v, low, high, shift_sigma_v)
+    if math.isnan(scale):
+        return None
     lowered_v = x.voltage_v - shift_v
     path = warp(lowered_v, y.voltage_v, True)[1]
-    smooth_v = np.convolve(np.pad(y.voltage_v, 3, "edge"), np.ones(7) / 7, "valid")
-    slope_v = np.gradient(smooth_v) / STEP
-    inside = (lowered_v > y.voltage_v[0]) & (lowered_v < top_v)
-    # The matched segment: between the first and last pairs that a steep part of the curve pins down.
+    slope_v = np.gradient(np.convolve(np.pad(y.voltage_v, 3, "edge"), np.ones(7) / 7, "valid")) / STEP
+    inside = (lowered_v > y.voltage_v[0]) & (lowered_v < y.voltage_v.max() - 0.005)
+    # The matched segment ends where a steep part of the curve pins the path down.
     pinned = path[(slope_v[path[:, 1]] > STEEP_V) & inside[path[:, 0]]]
-    if len(pinned) < 6 or np.ptp(pinned[:, 1]) * STEP < 0.15:
+    bottom, top = pinned[pinned[:, 1] < (low + high) / 2], pinned[pinned[:, 1] > high - 0.1 * (high - low)]
+    # An end on the plateau, where the path wanders, is placed by the stretch instead.
+    stretched = np.array([0, low, low + scale * (high - low), len(y.voltage_v) - 1 + (scale - 1) * (high - low)])
+    ends_x = np.clip([0, len(lowered_v) - 1], -start, stretched[-1] - start)
+    ends = np.column_stack([ends_x, np.interp(start + ends_x, stretched, [0, low, high, len(y.voltage_v) - 1])])
+    (x_low, y_low), (x_high, y_high) = (
+        np.median(part, axis=0) if len(part) > 1 else end for part, end in zip((bottom[:8], top[-3:]), ends, strict=True)
+    )
+    plateau = float(np.diff(np.clip([y_low, y_high], low, high))[0])
+    if plateau < 0.3 * (high - low):
         return None
-    (x_low, y_low), (x_high, y_high) = (np.median(part, axis=0) for part in (pinned[:8], pinned[-3:]))
-    low, high = np.clip([y_low, y_high], *y.knees)
-    if high - low < 10:
-        return None
-    scale = 1 + ((x_high - x_low) - (y_high - y_low)) / (high - low)
-    return Match((x_low, x_high), (y_low, y_high), float(scale), shift_v, y.knees) if 0.2 < scale < 2 else None
+    scale = 1 + ((x_high - x_low) - (y_high - y_low)) / plateau
+    loose = (len(bottom) < 2, len(top) < 2)
+    return Match((x_low, x_high), (y_low, y_high), float(scale), loose, y.knees) if 0.2 < scale < 2.5 else None
 
 
 def synthesise(low: Trace, high: Trace) -> Trace:
     """A curve that covers every cell's: the start of the one that began lowest, then the one that ended highest."""
-    found = None if low is high else match(high, low)
+    found = None if low is high else match(high, low, SHIFT_IN_PACK_V)
     if found is None:
         return high
     x, y = round(found.x[0]), round(found.y[0])
@@ -138,18 +172,20 @@ def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: fl
         max(traces.values(), key=lambda t: t.voltage_v[-1] - np.median(t.voltage_v)),
     )
     # Step 1: the pack's own reference against the stored one. Steps 2 and 3: every cell against that.
-    first = match(own, stored)
+    first = match(own, stored, SHIFT_TO_REFERENCE_V)
     if first is None:
-        raise Declined("the charge stayed on the flat part of the curve")
+        raise Declined("the charge is too flat, or too unlike the reference")
     empty, full = first.place(0), first.place(whole)
     capacity, sigma, offset = np.full((3, steady.voltage_v.shape[1]), np.nan)
     for cell, trace in traces.items():
-        if found := match(trace, own):
+        if found := match(trace, own, SHIFT_IN_PACK_V):
             offset[cell], capacity[cell] = found.place(empty), found.place(full) - found.place(empty)  # eq. 20
             bottom = (max(found.y[0], first.x[0]) - empty) / (full - empty)
             top = (full - min(found.y[1], first.x[1])) / (full - empty)
-            shape = 0 if is_lfp else CHANGING_SHAPE_SIGMA
-            sigma[cell] = np.linalg.norm([BASE_SIGMA, BOTTOM_SIGMA * bottom, TOP_SIGMA * top, shape, 0.1 * (first.scale - 1)])
+            shape = (0 if is_lfp else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(found.loose, first.loose).sum()
+            sigma[cell] = np.linalg.norm(
+                [BASE_SIGMA, BOTTOM_SIGMA * bottom, TOP_SIGMA * top, shape, 0.1 * (first.scale - 1)]
+            )
     measurement = Measurement("dtw", capacity * step_ah, sigma * np.maximum(capacity * step_ah, 0.7 * rated_ah))
     ends = (np.array([0, len(own.voltage_v) - 1]) - empty) / (full - empty)
     return DtwResult(

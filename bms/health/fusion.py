@@ -68,8 +68,8 @@ class CapacityFilter:
     def age(self, cycles: float, days: float) -> None:
         self._widen(WALK_A_CYCLE * math.sqrt(cycles), FADE_A_CYCLE * cycles + FADE_A_DAY * days)
 
-    def unseen(self, duration_s: float) -> None:
-        self._widen(UNSEEN_A_DAY * math.sqrt(min(duration_s / 86400, 2)), 0)
+    def unseen(self, duration_s: float, chance: float = 1.0) -> None:
+        self._widen(math.sqrt(chance) * UNSEEN_A_DAY * math.sqrt(min(duration_s / 86400, 2)), 0)
 
     def update(self, measurement: Measurement, source: str, time_s: float) -> Bools:
         """Returns the cells that took it. A second measurement from one source (a rest, a curve) replaces the first."""

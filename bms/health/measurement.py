@@ -27,7 +27,9 @@ class Measurement:
         sharp = (self.sigma_ah < worst_sigma_ah) & (self.capacity_ah > 0)
         if not sharp.any():
             raise Declined(reason)
-        return Measurement(self.method, np.where(sharp, self.capacity_ah, np.nan), np.where(sharp, self.sigma_ah, np.nan))
+        return Measurement(
+            self.method, np.where(sharp, self.capacity_ah, np.nan), np.where(sharp, self.sigma_ah, np.nan)
+        )
 
     def summary(self) -> str:
         found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]

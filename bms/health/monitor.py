@@ -83,7 +83,9 @@ class HealthMonitor:
         for cell in np.flatnonzero(capacity.measured & (capacity.capacity_ah != self._cells.cells["capacity_ah"])):
             self._cells.set_capacity(int(cell), capacity.capacity_ah[cell], capacity.sigma_ah[cell])
         if capacity.measured.any():
-            self.history.record(clock_s, Alignment(self._cells.soc, np.where(capacity.measured, capacity.capacity_ah, np.nan)))
+            self.history.record(
+                clock_s, Alignment(self._cells.soc, np.where(capacity.measured, capacity.capacity_ah, np.nan))
+            )
         self.sum_up(clock_s)
 
     def restored(self) -> None:
@@ -106,7 +108,9 @@ class HealthMonitor:
         capacity, now, pack = self.capacity, self.alignment, self._pack
         measured_ah = np.where(capacity.measured, capacity.capacity_ah, np.nan)
         leak = self.history.self_discharge_ah_day()
-        drifting = tuple((drifting_cells(measured_ah, capacity.sigma_ah, self.resistance_ohm, leak, pack.rated_ah) + 1).tolist())
+        drifting = tuple(
+            (drifting_cells(measured_ah, capacity.sigma_ah, self.resistance_ohm, leak, pack.rated_ah) + 1).tolist()
+        )
         if not (capacity.measured & np.isfinite(now.soc)).any():
             self.summary = Health(drifting_cells=drifting)
             return

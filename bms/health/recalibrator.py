@@ -97,9 +97,14 @@ class Recalibrator:
             self._capacity.unseen(asleep_s)
             self._outbox.say("declined", "The silence was no rest: charge went uncounted.", reason="uncounted")
             return
+        if asleep_s > 86400:  # whole cycles could hide in that
+            self._capacity.unseen(asleep_s, chance=0.1)
         # Agreement is only as good as the steepest cell's curve.
         soc = cells.soc[read]
-        rise_v = [np.interp(z + 0.05, OCV_SOC, ocv) - np.interp(z - 0.05, OCV_SOC, ocv) for z, ocv in zip(soc, cells.ocv[read], strict=True)]
+        rise_v = [
+            np.interp(z + 0.05, OCV_SOC, ocv) - np.interp(z - 0.05, OCV_SOC, ocv)
+            for z, ocv in zip(soc, cells.ocv[read], strict=True)
+        ]
         blur = np.nanmin(np.interp(soc, TABLE_SOC, cells.table[ERROR]) / np.maximum(rise_v, 1e-4) * 0.1)
         self.anchors.uncounted(min(0.3 * blur, 0.1 * asleep_s / 3600) if blur > 0 else 1.0)
         if asleep_s >= rest.SHORTEST_S and not loaded:
@@ -133,17 +138,23 @@ class Recalibrator:
         elif len(anchors.hours) == 1:
             self._decline("first_rest", "it is the first, and two are needed")
         elif swing < LEAST_SWING:
-            self._decline("small_swing", f"the rests are only {swing:.0%} of a charge apart ({LEAST_SWING:.0%} is needed)")
+            self._decline(
+                "small_swing", f"the rests are only {swing:.0%} of a charge apart ({LEAST_SWING:.0%} is needed)"
+            )
         drift_c = math.hypot(math.sqrt(np.median(cells.p[OFFSET, OFFSET])), BALANCER_C[pack.balancing])
         work = partial(self._work, anchors, cells.ocv.copy(), drift_c * pack.rated_ah, swing >= LEAST_SWING)
-        self._outbox.jobs.append(Job("rest recalibration", work, partial(self._apply, self._rest_number, self.anchors.charge_ah)))
+        self._outbox.jobs.append(
+            Job("rest recalibration", work, partial(self._apply, self._rest_number, self.anchors.charge_ah))
+        )
 
     def _work(self, anchors: Anchors, ocv: Floats, drift_a: float, swung: bool) -> Outcome:
         model = self._pack.model
         conditions = anchors.temperature_c[-1], anchors.branch[-1], anchors.branch_sigma[-1]
         soc, sigma = np.array(
             [
-                rest_soc(model, ocv[c : c + 1], anchors.voltage_v[-1, c : c + 1], anchors.sigma_v[-1, c : c + 1], *conditions)
+                rest_soc(
+                    model, ocv[c : c + 1], anchors.voltage_v[-1, c : c + 1], anchors.sigma_v[-1, c : c + 1], *conditions
+                )
                 for c in range(len(ocv))
             ]
         )[:, :, 0, 0].T
@@ -168,7 +179,7 @@ class Recalibrator:
                 soc, sigma = np.where(refitted, fit.soc, soc), np.where(refitted, fit.soc_sigma, sigma)
                 self._outbox.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
             else:
-                self._decline("flat_curve", "the OCV curve is too flat at these rests")
+                self._decline("flat_curve", "the OCV curve is too flat at these rests, or none of them is near empty")
         soc = soc + (self.anchors.charge_ah - charge_then_ah) / capacity.capacity_ah
         better = (sigma < cells.soc_sigma) | (abs(soc - cells.soc) > 2.5 * np.hypot(sigma, cells.soc_sigma))
         for cell in np.flatnonzero((refitted | better) & cells.cells["started"]):

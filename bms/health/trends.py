@@ -11,7 +11,7 @@ MOST_POINTS = 32
 LEAST_POINTS, LEAST_DAYS = 5, 7.0
 END_OF_LIFE = 0.8
 LONGEST_DAYS = 30 * 365.0
-PACE_DOUBT = 2.0  # fade speeds up at a knee and slows with gentler use, by about this factor either way
+SOONER, LATER = 3.0, 1.5  # fade may speed up by this factor at a knee, or slow by that with gentler use
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class History:
 
         fastest = np.fmin(whole[0] - whole[1], recent[0])
         slowest = np.fmax(whole[0] + whole[1], np.minimum(recent[0], whole[0] / 2))
-        return Life(days_at(fastest) / PACE_DOUBT, days_at(whole[0]), min(days_at(slowest) * PACE_DOUBT, LONGEST_DAYS))
+        return Life(days_at(fastest) / SOONER, days_at(whole[0]), min(days_at(slowest) * LATER, LONGEST_DAYS))
 
 
 def drifting_cells(

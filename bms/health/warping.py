@@ -8,7 +8,7 @@ from bms.numeric import Floats, Ints, compiled
 
 
 @compiled
-def costs(x: Floats, y: Floats, open_ends: bool) -> Floats:
+def _costs(x: Floats, y: Floats, open_ends: bool) -> Floats:
     """Least summed squared difference up to each pair, at [i + 1, j + 1]. With open ends, x may start anywhere in y."""
     total = np.empty((len(x) + 1, len(y) + 1))
     total[0] = 0.0 if open_ends else np.inf
@@ -28,7 +28,7 @@ def costs(x: Floats, y: Floats, open_ends: bool) -> Floats:
 @compiled
 def warp(x: Floats, y: Floats, open_ends: bool) -> tuple[float, Ints]:
     """The distance, and the path as rows of (index in x, index in y)."""
-    total = costs(x, y, open_ends)
+    total = _costs(x, y, open_ends)
     i, j = len(x), 1 + int(total[-1, 1:].argmin()) if open_ends else len(y)
     distance, path, steps = math.sqrt(total[i, j]), np.empty((len(x) + len(y), 2), np.int64), 0
     while i > 0 and j > 0:

@@ -76,7 +76,11 @@ class Connection:
                     await session(client)
                     return
             except (aiomqtt.MqttError, OSError, InputError, ValueError) as error:
-                hint = "Check the user name and password" if "authorized" in str(error) or "password" in str(error) else "Trying again"
+                hint = (
+                    "Check the user name and password"
+                    if "authorized" in str(error) or "password" in str(error)
+                    else "Trying again"
+                )
                 log.warning("MQTT %s: %s. %s", self.address, str(error).rstrip("."), hint)
                 if self.connected and loop.time() - began_s > 2 * TIMEOUT_S:
                     wait_s = FIRST_RETRY_S

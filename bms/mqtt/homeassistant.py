@@ -41,12 +41,18 @@ def _sensor(values: tuple[Any, ...], topic: str, value: str) -> dict[str, Any]:
 def discovery(name: str, pack_id: str, root: str, cell_count: int) -> dict[str, Any]:
     state = f"{root}/state"
     alive = {"topic": f"{root}/availability"}
-    fresh = {"topic": state, "value_template": "{{ 'online' if value_json.status in ('ok', 'degraded') else 'offline' }}"}
+    fresh = {
+        "topic": state,
+        "value_template": "{{ 'online' if value_json.status in ('ok', 'degraded') else 'offline' }}",
+    }
     components = {field: _sensor(values, state, f"value_json.{field}") for field, values in _SENSORS.items()}
     for cell in range(cell_count):
         for field, (words, *rest) in _CELL_SENSORS.items():
             sensor = _sensor((f"Cell {cell + 1} {words}", *rest), f"{root}/cells", f"value_json.{field}[{cell}]")
-            components[f"cell_{cell + 1}_{field}"] = sensor | {"enabled_by_default": False, "entity_category": "diagnostic"}
+            components[f"cell_{cell + 1}_{field}"] = sensor | {
+                "enabled_by_default": False,
+                "entity_category": "diagnostic",
+            }
     for component in components.values():
         component |= {"availability": [alive, fresh], "availability_mode": "all"}
     # These say what is wrong, so they stay available while the data is stale.
@@ -55,7 +61,9 @@ def discovery(name: str, pack_id: str, root: str, cell_count: int) -> dict[str, 
         | {"options": ["starting", "ok", "degraded", "stale"]},
         "soh_source": _sensor(("State of health source", None, None, None, None), state, "value_json.soh_source"),
         "alarm_text": _sensor(
-            ("Alarms", None, None, None, None), state, "(value_json.alarms | map(attribute='text') | join('; '))[:250] or 'OK'"
+            ("Alarms", None, None, None, None),
+            state,
+            "(value_json.alarms | map(attribute='text') | join('; '))[:250] or 'OK'",
         ),
         "alarm": _sensor(("Alarm", None, "problem", None, None), state, "'ON' if value_json.alarms else 'OFF'")
         | {"p": "binary_sensor"},

@@ -23,7 +23,9 @@ class Publisher:
     def __init__(self, config: Config, settings: Mqtt, cell_count: int) -> None:
         self._root, self._settings = f"{settings.prefix}/{config.id}", settings
         self._discovery_topic = f"{settings.discovery_prefix}/device/bms_{config.id}/config"
-        self._discovery = _json(discovery(config.name, config.id, self._root, cell_count)) if settings.home_assistant else None
+        self._discovery = (
+            _json(discovery(config.name, config.id, self._root, cell_count)) if settings.home_assistant else None
+        )
         self._availability = f"{self._root}/availability"
         will = aiomqtt.Will(self._availability, "offline", qos=1, retain=True)
         self.connection = Connection(settings, will, f"{settings.prefix}-{config.id}")

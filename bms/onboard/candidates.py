@@ -8,7 +8,7 @@ from bms.canbus.dbc import Catalogue, Found, natural
 from bms.units import Quantity, conversion
 
 _SUMMARY = r"min|max|high|low|avg|average|mean|sum|total|delta|diff|limit|nominal|target|request|open|ocv|thresh"
-_NOT_THE_PACK = r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset"
+_NOT_THE_PACK = r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset|gate|door|seat|pump|fan|heat"
 
 
 @dataclass
@@ -33,7 +33,9 @@ def _reach(found: Found, quantity: Quantity, unit: str | None = None) -> tuple[f
         return None
     if signal.is_float:
         return -1e9, 1e9, 0.0
-    raws = (-(2 ** (signal.length - 1)), 2 ** (signal.length - 1) - 1) if signal.is_signed else (0, 2**signal.length - 1)
+    raws = (
+        (-(2 ** (signal.length - 1)), 2 ** (signal.length - 1) - 1) if signal.is_signed else (0, 2**signal.length - 1)
+    )
     low, high = sorted((raw * signal.scale + signal.offset) * factors[0] + factors[1] for raw in raws)
     return low, high, abs(signal.scale * factors[0])
 
@@ -41,7 +43,13 @@ def _reach(found: Found, quantity: Quantity, unit: str | None = None) -> tuple[f
 def _cell_unit(found: Found) -> str | None:
     """The unit in which this could be a cell's voltage."""
     named = re.search(r"cell|brick", _words(found)) and not re.search(r"temp|res|bal|id\b|num|count", _words(found))
-    for unit in [found.signal.unit] if found.signal.unit else ["mV", "V"][:: 1 if found.signal.scale >= 0.1 else -1] if named else []:
+    for unit in (
+        [found.signal.unit]
+        if found.signal.unit
+        else ["mV", "V"][:: 1 if found.signal.scale >= 0.1 else -1]
+        if named
+        else []
+    ):
         if (reach := _reach(found, "voltage", unit)) and reach[0] < 3.2 and reach[1] > 3.6 and reach[2] <= 0.021:
             return unit
     return None
@@ -64,12 +72,17 @@ def _families(signals: list[Found], heard: Counter[int]) -> list[Family]:
     families = []
     for (stem, _), members in groups.items():
         by_message = len({found.signal.name for found in members}) <= len(members) / 2
-        members.sort(key=lambda found: (natural(found.signal.name), found.key))
+        members.sort(key=lambda found: (natural(re.sub(r"^\D+(?=\d)", "", found.signal.name)), found.key))
         if by_message:  # the same few names in every module's message
             members.sort(key=lambda found: (natural(found.message.name), found.key))
-        rival = next((other[0].message.name for (name, _), other in groups.items() if name == stem and other is not members), None)
+        rival = next(
+            (other[0].message.name for (name, _), other in groups.items() if name == stem and other is not members),
+            None,
+        )
         families.append(Family(members, rival=rival))
-    return sorted(families, key=lambda f: (-sum(1 if heard[s.key] or not heard else 0.001 for s in f.signals), f.signals[0].key))
+    return sorted(
+        families, key=lambda f: (-sum(1 if heard[s.key] or not heard else 0.001 for s in f.signals), f.signals[0].key)
+    )
 
 
 def _with_flags(family: Family) -> Family:
@@ -83,13 +96,21 @@ def _with_flags(family: Family) -> Family:
 
 
 def find_cells(catalogue: Catalogue, heard: Counter[int]) -> Family | None:
-    possible = [found for found in catalogue.signals if _cell_unit(found) and not re.search(_SUMMARY + "|pack", _words(found))]
+    possible = [
+        found for found in catalogue.signals if _cell_unit(found) and not re.search(_SUMMARY + "|pack", _words(found))
+    ]
     for family in _families(possible, heard):
         first = family.signals[0]
         family.unit = None if first.signal.unit else _cell_unit(first)
-        if len(family.signals) <= 4 and len({found.key for found in family.signals}) == 1 and not first.signal.multiplexer_ids:
+        if (
+            len(family.signals) <= 4
+            and len({found.key for found in family.signals}) == 1
+            and not first.signal.multiplexer_ids
+        ):
             siblings = (Found(first.message, signal) for signal in first.message.signals)
-            family.index = next((s for s in siblings if re.search(r"\b(id|index|idx|number|num|no|nr|group)\b", _words(s))), None)
+            family.index = next(
+                (s for s in siblings if re.search(r"\b(id|index|idx|number|num|no|nr|group)\b", _words(s))), None
+            )
         about_cells = re.search(r"(?i)cell|brick|batt|module", first.name)
         if (family.index and about_cells) or len(family.signals) >= (3 if about_cells else 8):
             return _with_flags(family)
@@ -127,7 +148,11 @@ def find_currents(catalogue: Catalogue, heard: Counter[int]) -> list[Found]:
         of_pack = 2 * bool(re.search(r"pack|batt", words)) + bool(re.search(r"(?i)pack|batt|bms", found.message.name))
         return bool(heard[found.key]), both_ways, of_pack, heard[found.key], "raw" in words, -found.key
 
-    possible = [f for f in catalogue.signals if _reach(f, "current") and not re.search(_NOT_THE_PACK, f"{f.message.name.lower()[:7]} {_words(f)}")]
+    possible = [
+        f
+        for f in catalogue.signals
+        if _reach(f, "current") and not re.search(_NOT_THE_PACK, f"{f.message.name.lower()[:7]} {_words(f)}")
+    ]
     return sorted(possible, key=merit, reverse=True)
 
 
@@ -143,7 +168,12 @@ def direction_of(current: Found) -> tuple[Found, str] | None:
 def find_pack_voltage(catalogue: Catalogue, current: Found | None) -> Found | None:
     def fits(found: Found) -> bool:
         reach, words = _reach(found, "voltage"), _words(found)
-        return bool(reach and reach[1] > 30 and re.search(r"pack|batt", words) and not re.search(_SUMMARY + "|cell|12 ?v", words))
+        return bool(
+            reach
+            and reach[1] > 30
+            and re.search(r"pack|batt", words)
+            and not re.search(_SUMMARY + "|cell|12 ?v", words)
+        )
 
     possible = sorted(filter(fits, catalogue.signals), key=lambda found: not (current and found.key == current.key))
     return possible[0] if possible else None
@@ -151,6 +181,10 @@ def find_pack_voltage(catalogue: Catalogue, current: Found | None) -> Found | No
 
 def find_capacity(catalogue: Catalogue, heard: Counter[int]) -> Found | None:
     for found in catalogue.signals:
-        if (found.signal.unit or "").lower() == "ah" and heard[found.key] and re.fullmatch(r"((pack|full|total|rated) )?capacity", _words(found)):
+        if (
+            (found.signal.unit or "").lower() == "ah"
+            and heard[found.key]
+            and re.fullmatch(r"((pack|full|total|rated) )?capacity", _words(found))
+        ):
             return found
     return None

@@ -75,7 +75,9 @@ class Draft:
         for batch in batches():
             for n in np.flatnonzero(batch.key == found.key):
                 with suppress(DecodeError, KeyError):
-                    decoded: Any = found.message.decode(batch.data[batch.start[n] : batch.start[n + 1]].tobytes(), decode_choices=False)
+                    decoded: Any = found.message.decode(
+                        batch.data[batch.start[n] : batch.start[n + 1]].tobytes(), decode_choices=False
+                    )
                     values.append(decoded[found.signal.name])
             if len(values) > 5000:
                 break
@@ -89,25 +91,35 @@ class Draft:
             section.put("unit", family.unit, "GUESS: the DBC gives none")
         if family.valid:
             section.put("valid", family.valid)
-            flag = family.signals[0].message.get_signal_by_name(family.valid.replace("{signal}", family.signals[0].signal.name))
+            flag = family.signals[0].message.get_signal_by_name(
+                family.valid.replace("{signal}", family.signals[0].signal.name)
+            )
             if not any(str(name).lower() == "valid" for name in (flag.choices or {}).values()):
-                section.put("valid_value", "0" if "invalid" in flag.name.lower() else "1", "GUESS: from the flag's name")
+                section.put(
+                    "valid_value", "0" if "invalid" in flag.name.lower() else "1", "GUESS: from the flag's name"
+                )
         if family.index:
             seen = self._seen(batches, family.index) if batches else []
             first = int(min(min(seen, default=0), 1))
             count = min(int(max(seen) - first + 1) * len(family.signals), MAX_CELLS) if seen else UNKNOWN_COUNT
             section.put("index", family.index.signal.name)
             section.put("first_index", first, "" if seen else "GUESS: the first reading's index")
-            section.put("count", count, "the highest index in the log" if seen else "GUESS: set the number of cells in series")
+            section.put(
+                "count", count, "the highest index in the log" if seen else "GUESS: set the number of cells in series"
+            )
         return section
 
     def _current(self, currents: list[Found]) -> Section:
         section = Section()
         if not currents:
-            section.put("signal", "CURRENT", "GUESS: no current in the DBC. Add the sensor's DBC above, and name its signal")
+            section.put(
+                "signal", "CURRENT", "GUESS: no current in the DBC. Add the sensor's DBC above, and name its signal"
+            )
             return section
         others = ", ".join(found.name for found in currents[1:4])
-        section.put("signal", shortest_name(self._catalogue, currents[0]), f"GUESS: it could also be {others}" if others else "")
+        section.put(
+            "signal", shortest_name(self._catalogue, currents[0]), f"GUESS: it could also be {others}" if others else ""
+        )
         if direction := candidates.direction_of(currents[0]):
             section.put("direction", direction[0].signal.name)
             section.put("charging", direction[1])
@@ -123,7 +135,11 @@ class Draft:
             del self._signals.values[key]
         elif empty.any() and not empty.all():
             kept = [found for found, unused in zip(family.signals, empty, strict=True) if not unused]
-            section.put("signal", patterns(self._catalogue, kept), f"{len(kept)} signals; {empty.sum()} more are empty slots in the log")
+            section.put(
+                "signal",
+                patterns(self._catalogue, kept),
+                f"{len(kept)} signals; {empty.sum()} more are empty slots in the log",
+            )
         self._set_age(section, survey.rates_hz[slots][~empty], 10)
 
     @staticmethod
@@ -140,19 +156,29 @@ class Draft:
         values, never = survey.values, np.isnan(survey.values) & (survey.refused > 0)
         cell_v = values[mapping.cells]
         if np.isnan(cell_v).all():
-            raise InputError(f"The log has no valid reading of {cells.signals[0].name}. Check that the DBC is this pack's.")
+            raise InputError(
+                f"The log has no valid reading of {cells.signals[0].name}. Check that the DBC is this pack's."
+            )
         usual_v = float(np.nanmedian(cell_v))
         self._refine_series(survey, "cells", cells, mapping.cells, never[mapping.cells] | (cell_v < usual_v - 0.9))
         if temperatures:
-            self._refine_series(survey, "temperatures", temperatures, mapping.temperatures, np.isnan(values[mapping.temperatures]))
+            self._refine_series(
+                survey, "temperatures", temperatures, mapping.temperatures, np.isnan(values[mapping.temperatures])
+            )
         current: Section = self._signals.values["current"]
         self._set_age(current, survey.rates_hz[[CURRENT_SLOT]], 5)
         if survey.sign() and "positive" in current.values:
             current.put("positive", "charge" if survey.sign() > 0 else "discharge", "the log's voltages show this")
         is_lfp = survey.highest_v < 3.75 and min(usual_v, float(np.nanmedian(survey.first_v))) < 3.45
-        self._cell.put("model", "lfp" if is_lfp else "nmc", f"GUESS: the cells are at {usual_v:.2f} V. Or nmc, nca, lfp, lco, a file")
+        self._cell.put(
+            "model",
+            "lfp" if is_lfp else "nmc",
+            f"GUESS: the cells are at {usual_v:.2f} V. Or nmc, nca, lfp, lco, a file",
+        )
         if 4.22 < survey.highest_v < 4.45:
-            self._cell.put("max_v", math.ceil(survey.highest_v * 20 - 0.1) / 20, "GUESS: the log reaches this; see the data sheet")
+            self._cell.put(
+                "max_v", math.ceil(survey.highest_v * 20 - 0.1) / 20, "GUESS: the log reaches this; see the data sheet"
+            )
 
     def text(self, batches: Batches | None) -> str:
         catalogue, heard, signals = self._catalogue, self._heard, self._signals
@@ -163,12 +189,23 @@ class Draft:
                 f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage among its {len(catalogue.signals)}. "
                 "bms needs every cell: add a DBC that has them, as in `bms init car.dbc cells.dbc`."
             )
-        currents, temperatures = candidates.find_currents(catalogue, heard), candidates.find_temperatures(catalogue, heard, cells)
+        currents, temperatures = (
+            candidates.find_currents(catalogue, heard),
+            candidates.find_temperatures(catalogue, heard, cells),
+        )
         self._cell.put("model", "nmc", "GUESS: nmc, nca, lfp, lco, or a file from `bms fit`")
         stated = candidates.find_capacity(catalogue, heard)
         said_ah = float(np.median(self._seen(batches, stated) or [0])) if stated and batches else 0
-        source = f"GUESS: the log's {stated.name}; the rating is better" if stated and said_ah > 0 else "GUESS: set the rated capacity of one series element"
-        self._cell.put("capacity_ah", self._capacity_ah or (said_ah if said_ah > 0 else UNKNOWN_CAPACITY_AH), "" if self._capacity_ah else source)
+        source = (
+            f"GUESS: the log's {stated.name}; the rating is better"
+            if stated and said_ah > 0
+            else "GUESS: set the rated capacity of one series element"
+        )
+        self._cell.put(
+            "capacity_ah",
+            self._capacity_ah or (said_ah if said_ah > 0 else UNKNOWN_CAPACITY_AH),
+            "" if self._capacity_ah else source,
+        )
         signals.put("current", self._current(currents))
         signals.put("cells", self._series(cells, batches))
         if temperatures:
@@ -179,7 +216,12 @@ class Draft:
         bus.put("interface", "socketcan")
         bus.put("channel", "can0", "GUESS: see `ip link`")
         bus.put("dbc", [str(path.resolve()) for path in self._dbc])
-        for key, value in (("name", self._dbc[0].name.split(".")[0][:64] or "pack"), ("cell", self._cell), ("can", bus), ("signals", signals)):
+        for key, value in (
+            ("name", self._dbc[0].name.split(".")[0][:64] or "pack"),
+            ("cell", self._cell),
+            ("can", bus),
+            ("signals", signals),
+        ):
             self._root.put(key, value)
         if batches and currents:
             self._refine(batches, cells, temperatures)

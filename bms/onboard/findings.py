@@ -26,10 +26,13 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
     """Remarks, and warnings."""
     mapping, values, remarks, warnings = survey.mapping, survey.values, [], []
     names, mapped, cell_v = np.array(roles(mapping)), np.array(mapping.names) != "", survey.values[mapping.cells]
+    timed = np.arange(len(values)) != PACK_VOLTAGE_SLOT
     groups = {
         "Never arrived: {}. Check the names, or listen for longer.": mapped & np.isnan(values) & (survey.refused == 0),
         "Never valid: {}. Take empty slots out of `signals`, or check `unit`.": np.isnan(values) & (survey.refused > 0),
-        "Slower than max_age_s allows: {}. Raise it.": (survey.rates_hz > 0) & (survey.rates_hz * np.clip(mapping.max_age_s, 0, 1e9) < 1),
+        "Slower than max_age_s allows: {}. Raise it.": timed
+        & (survey.rates_hz > 0)
+        & (survey.rates_hz * np.clip(mapping.max_age_s, 0, 1e9) < 1),
     }
     warnings += [text.format(_some(names[slots].tolist())) for text, slots in groups.items() if slots.any()]
     if np.isfinite(cell_v).any():
@@ -41,17 +44,29 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
             sum_v = float(np.nanmean(cell_v)) * len(cell_v)
             said = f"The cells sum to {sum_v:.2f} V, and the pack voltage is {pack_v:.2f} V."
             if abs(sum_v - pack_v) > max(0.6 * float(np.nanmean(cell_v)), 0.005 * pack_v):
-                warnings.append(f"{said} That is {(sum_v - pack_v) / np.nanmean(cell_v):+.1f} cells: check the cell list and the units.")
+                warnings.append(
+                    f"{said} That is {(sum_v - pack_v) / np.nanmean(cell_v):+.1f} cells: check the cell list and the units."
+                )
             else:
                 remarks.append(said)
     if survey.sign() < 0:
         spec = config.signals.current
-        fix = "Check `charging`" if spec.direction else f"Set `positive: {'charge' if spec.positive == 'discharge' else 'discharge'}`"
+        fix = (
+            "Check `charging`"
+            if spec.direction
+            else f"Set `positive: {'charge' if spec.positive == 'discharge' else 'discharge'}`"
+        )
         warnings.append(f"The current's sign contradicts the voltages. {fix}.")
     elif np.isfinite(values[CURRENT_SLOT]):
-        remarks.append("The current's sign agrees with the voltages." if survey.sign() else "Too little current flowed to check its sign.")
+        remarks.append(
+            "The current's sign agrees with the voltages."
+            if survey.sign()
+            else "Too little current flowed to check its sign."
+        )
     if doubt := survey.scale_doubt(pack.model):
-        warnings.append(f"The current's scale contradicts the voltages: {doubt}. Check its `unit` and `scale`, and cell.capacity_ah.")
+        warnings.append(
+            f"The current's scale contradicts the voltages: {doubt}. Check its `unit` and `scale`, and cell.capacity_ah."
+        )
     if config.can_out and not status_bus(config):
         warnings += clashes(config, set(survey.heard))
     return remarks, warnings
@@ -59,4 +74,8 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
 
 def clashes(config: Config, heard: set[int]) -> list[str]:
     used = [id_text(key) for key in status_keys(config.can_out.base_id) if key in heard] if config.can_out else []
-    return [f"Our outgoing ids are already in use: {', '.join(used)}. Unless that is bms itself, move can_out.base_id."] if used else []
+    return (
+        [f"Our outgoing ids are already in use: {', '.join(used)}. Unless that is bms itself, move can_out.base_id."]
+        if used
+        else []
+    )

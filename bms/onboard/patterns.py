@@ -27,7 +27,9 @@ def _merged(names: list[str], number: str) -> list[str]:
         head, value, tail = parts.groups() if parts else (name, "", "")
         if merged and value and merged[-1][2] and (merged[-1][0], merged[-1][3]) == (head, tail):
             _, first, last, _ = merged[-1]
-            following = f"{int(last) + 1:0{len(first) if first[0] == '0' else 0}d}" if last.isdigit() else chr(ord(last) + 1)
+            following = (
+                f"{int(last) + 1:0{len(first) if first[0] == '0' else 0}d}" if last.isdigit() else chr(ord(last) + 1)
+            )
             if value == following:
                 merged[-1] = head, first, value, tail
                 continue

@@ -67,7 +67,9 @@ class Survey:
 
     def _ends_v(self) -> tuple[float, float]:
         read = np.isfinite(self.first_v)
-        return (float(np.median(self.first_v[read])), float(np.median(self._last_v[read]))) if read.any() else (0.0, 0.0)
+        return (
+            (float(np.median(self.first_v[read])), float(np.median(self._last_v[read]))) if read.any() else (0.0, 0.0)
+        )
 
     def sign(self) -> int:
         """1 if the voltages rise with the current as mapped, -1 if they fall, 0 if these frames cannot tell."""
@@ -89,6 +91,10 @@ class Survey:
         if unbroken and (moved > 1.3 or (steep and not 0.45 < moved / max(seen, 1e-3) < 2.2)):
             return f"it counts {moved:.0%} of the capacity while the voltages move by {seen:.0%}"
         product, square, _, count = self._steps
-        if self.sign() and count >= 2 and not PLAUSIBLE_DROP_V[0] < (drop_v := abs(product) / square * self._capacity_ah) < PLAUSIBLE_DROP_V[1]:
+        if (
+            self.sign()
+            and count >= 2
+            and not PLAUSIBLE_DROP_V[0] < (drop_v := abs(product) / square * self._capacity_ah) < PLAUSIBLE_DROP_V[1]
+        ):
             return f"its steps imply that 1 C moves a cell by {1000 * drop_v:.3g} mV, where 20 to 300 mV is usual"
         return None

@@ -53,7 +53,8 @@ class _Rule:
         passed = [self.sign * (value - threshold) for threshold in (self.warning, self.critical)]
         # A single long step is one reading, which could be a glitch.
         warning_s, critical_s = (
-            (so_far_s + step_s if so_far_s else 1e-9) if by >= 0 else 0.0 for so_far_s, by in zip(self.beyond_s, passed, strict=True)
+            (so_far_s + step_s if so_far_s else 1e-9) if by >= 0 else 0.0
+            for so_far_s, by in zip(self.beyond_s, passed, strict=True)
         )
         self.beyond_s = warning_s, critical_s
         raised = 2 if critical_s > self.delay_s else 1 if warning_s > self.delay_s else 0
@@ -64,7 +65,10 @@ class _Rule:
 
 def _rules(pack: Pack) -> list[_Rule]:
     given, both = pack.alarms, CHARGE | DISCHARGE
-    (coldest_charge_c, _), (coldest_c, hottest_c) = pack.limits.charge_temperature_c, pack.limits.discharge_temperature_c
+    (coldest_charge_c, _), (coldest_c, hottest_c) = (
+        pack.limits.charge_temperature_c,
+        pack.limits.discharge_temperature_c,
+    )
     span_v = pack.max_v - pack.min_v
     table: list[tuple[Levels, str, int, float, float, float, float, int]] = [
         (given.high_voltage_v, "Cell {cell} is at {value:.3f} V", 1, pack.max_v + 0.02, pack.max_v + 0.05, 0.02, 2, CHARGE),
@@ -106,7 +110,18 @@ class Alarms:
         charging_c = heat_c[0] if current_a > self._charging_a else math.inf
         absent = voltages.absent_cell + 1 if missing == 1 and voltages.absent_cell >= 0 else None
         # Both in the order of NAMES
-        values = high_v, low_v, high_v - low_v, heat_c[1], heat_c[0], charging_c, current_a, -current_a, len(drifting), missing
+        values = (
+            high_v,
+            low_v,
+            high_v - low_v,
+            heat_c[1],
+            heat_c[0],
+            charging_c,
+            current_a,
+            -current_a,
+            len(drifting),
+            missing,
+        )
         cells = high_cell, low_cell, furthest, None, None, None, None, None, drifting[0] if drifting else None, absent
         for rule, value, cell in zip(self._rules, values, cells, strict=True):
             calm = rule.sign * (value - rule.warning) < 0 and rule.sign * (value - rule.critical) < 0
@@ -116,7 +131,13 @@ class Alarms:
                 self._change(rule, level, value, cell)
 
     def _change(self, rule: _Rule, level: int, value: float, cell: int | None) -> None:
-        who = cell if rule.name != "stale_data" else f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
+        who = (
+            cell
+            if rule.name != "stale_data"
+            else f"cell {cell}"
+            if cell
+            else "the current sensor, the cells or the thermometers"
+        )
         words = rule.words.format(value=value, cell=who)
         rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words) if level else None
         title = rule.name.replace("_", " ")

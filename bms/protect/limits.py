@@ -17,6 +17,7 @@ from bms.settings import Pack
 
 HORIZONS_S = (2.0, 10.0, 30.0)
 TOP_GUARD_V, BOTTOM_GUARD_V = 0.02, 0.06
+SURFACE_SOC = 0.08
 DERATING_K = 10.0  # a limit tapers to 0 over this many degrees
 FAST_OHM, SLOW_OHM, FAST_NOW_V, SLOW_NOW_V, TRANSFER_OHM = range(5)
 
@@ -49,7 +50,13 @@ def predicted_rise_v(response: Floats, x: Floats, ocv: Floats, c: int, current_c
     """The change in cell c's voltage from now to the end of a pulse."""
     soc = min(max(x[SOC, c], 0.0), 1.0)
     linear, transfer, now_v = _terms(response, x[RESISTANCE, c], soc)
-    return linear * current_c + transfer * transfer_c(current_c) - now_v + lookup(ocv, c, soc + moved_soc) - lookup(ocv, c, soc)
+    return (
+        linear * current_c
+        + transfer * transfer_c(current_c)
+        - now_v
+        + lookup(ocv, c, soc + moved_soc)
+        - lookup(ocv, c, soc)
+    )
 
 
 @compiled
@@ -67,13 +74,20 @@ def _bearable(
             soc, factor = min(max(x[SOC, c], 0.0), 1.0), x[RESISTANCE, c]
             linear, transfer, now_v = _terms(response, factor, soc)
             voltage_v = readings[c].voltage_v
-            resting_v, linear_sum, transfer_sum = resting_v + voltage_v - now_v, linear_sum + linear, transfer_sum + transfer
+            resting_v, linear_sum, transfer_sum = (
+                resting_v + voltage_v - now_v,
+                linear_sum + linear,
+                transfer_sum + transfer,
+            )
             doubt = 1 + 2 * math.sqrt(p[RESISTANCE, RESISTANCE, c] / factor**2 + constants.load_share**2)
             soc_sigma = math.sqrt(p[SOC, SOC, c])
+            # Resistance climbs steeply near empty, and a hard pulse empties the particles' surface first.
+            deeper = _terms(response, factor, max(soc - 2 * soc_sigma - SURFACE_SOC, 0.0))
+            doubts = doubt, doubt * max((deeper[0] + deeper[1]) / (linear + transfer + 1e-9), 1.0)
             for way in range(2):
                 sign = 1 - 2 * way
                 headroom_v = sign * (bounds[way, 0] - voltage_v)
-                allowed_v = (headroom_v / doubt if headroom_v > 0 else headroom_v * doubt) + sign * now_v
+                allowed_v = (headroom_v / doubts[way] if headroom_v > 0 else headroom_v * doubts[way]) + sign * now_v
                 worst = min(max(soc + sign * 2 * soc_sigma, 0.01), 0.99)
                 slope_v = max(lookup(ocv, c, worst + 0.01) - lookup(ocv, c, worst - 0.01), 0.0) / 0.02
                 straight = linear + slope_v * horizon_s / 3600 * constants.rated_ah / cells[c].capacity_ah + 1e-6
@@ -82,7 +96,9 @@ def _bearable(
                 current_c = max(allowed_v, 0.0) / (straight + transfer)
                 for _ in range(3):  # Newton's method comes from below, as the curve is concave
                     gradient = straight + transfer / math.sqrt(1 + (current_c / EXCHANGE_C) ** 2)
-                    current_c += max(allowed_v - straight * current_c - transfer * transfer_c(current_c), 0.0) / gradient
+                    current_c += (
+                        max(allowed_v - straight * current_c - transfer * transfer_c(current_c), 0.0) / gradient
+                    )
                 limits_c[way] = min(limits_c[way], current_c)
         for way in range(2):
             current_a = min(limits_c[way] * constants.rated_ah, out[0, way, at] + bounds[way, 2] * step_s)
@@ -90,7 +106,9 @@ def _bearable(
                 current_a = min(current_a, out[0, way, at - 1])
             current_c = (1 - 2 * way) * current_a / constants.rated_ah
             out[0, way, at] = current_a
-            out[1, way, at] = current_a * max(resting_v + linear_sum * current_c + transfer_sum * transfer_c(current_c), 0.0)
+            out[1, way, at] = current_a * max(
+                resting_v + linear_sum * current_c + transfer_sum * transfer_c(current_c), 0.0
+            )
 
 
 def _derating(low_c: float, high_c: float, allowed_c: tuple[float, float]) -> float:

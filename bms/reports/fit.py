@@ -20,7 +20,9 @@ def fit_page(fit: Fit) -> str:
     page.section("Resistance", "The sum of the series resistance and every RC pair.")
     with page.figure("SOC (%)", "milliohm") as axes:
         for degrees in model.temperature_c:
-            axes.semilogy(100 * TABLE_SOC, 1000 * model.at(degrees)[R0:].sum(axis=0) / model.capacity_ah, label=f"{degrees:g} C")
+            axes.semilogy(
+                100 * TABLE_SOC, 1000 * model.at(degrees)[R0:].sum(axis=0) / model.capacity_ah, label=f"{degrees:g} C"
+            )
     page.section("Residuals", "Measured less modelled voltage, smoothed.")
     with page.figure("SOC (%)", "mV") as axes:
         for number, (rows, miss_v) in enumerate(zip(fit.files, fit.solution.misses_v, strict=True)):

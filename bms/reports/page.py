@@ -45,7 +45,9 @@ class Page:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=130)
         data = base64.b64encode(image.getvalue()).decode()
-        self._parts.append(f'<img alt="{escape(y_label)} against {escape(x_label)}" src="data:image/png;base64,{data}">')
+        self._parts.append(
+            f'<img alt="{escape(y_label)} against {escape(x_label)}" src="data:image/png;base64,{data}">'
+        )
 
     def html(self) -> str:
         return (

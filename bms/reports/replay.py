@@ -20,7 +20,16 @@ _PACK_FIELDS = {
     "dominant_cell": "Dominant cell",
     "cells_seen": "Cells seen",
 }
-_CELL_FIELDS = ("cell", "voltage_v", "soc_pct", "capacity_ah", "capacity_sigma_ah", "method", "resistance_mohm", "bleed_ah")
+_CELL_FIELDS = (
+    "cell",
+    "voltage_v",
+    "soc_pct",
+    "capacity_ah",
+    "capacity_sigma_ah",
+    "method",
+    "resistance_mohm",
+    "bleed_ah",
+)
 
 
 def _cells(page: Page, engine: Engine, last: Payload) -> None:
@@ -38,7 +47,9 @@ def _cells(page: Page, engine: Engine, last: Payload) -> None:
     losses = ""
     if last["ageing_loss_ah"] is not None:
         losses = f" Ageing has taken {last['ageing_loss_ah']:.3g} Ah; balancing would win back {last['imbalance_loss_ah']:.3g} Ah."
-    page.section("Imbalance", "Each bar is a cell from empty to full. The pack can use only the band that all share." + losses)
+    page.section(
+        "Imbalance", "Each bar is a cell from empty to full. The pack can use only the band that all share." + losses
+    )
     with page.figure("Cell", "Ah from now") as axes:
         axes.bar(numbers, -now.stored_ah, color="#2f6fde", label="charge held")
         axes.bar(numbers, now.room_ah, color="#b8c0cc", label="room left")
@@ -51,7 +62,11 @@ def _cells(page: Page, engine: Engine, last: Payload) -> None:
 
 def _methods(page: Page, trace: Trace, start_s: float) -> None:
     measured = [event for event in trace.events if "capacity_ah" in event.data]
-    note = "The median cell, with two sigma." if measured else "None: they need two rests well apart, or a long charge or discharge."
+    note = (
+        "The median cell, with two sigma."
+        if measured
+        else "None: they need two rests well apart, or a long charge or discharge."
+    )
     page.section("Each method's measurements", note)
     if measured:
         with page.figure("Hours", "Ah") as axes:
@@ -64,7 +79,11 @@ def _methods(page: Page, trace: Trace, start_s: float) -> None:
                     hours = [(event.time_s - start_s) / 3600 for event in events]
                     axes.errorbar(hours, middle, 2 * sigma, fmt="o", ms=3, lw=0.7, label=method)
     fits = [event.data for event in measured if "parameters" in event.data]
-    note = f"Of cell {fits[-1]['cell']} at half charge, from 0.1 mHz to 1 Hz." if fits else "None: no discharge could be fitted."
+    note = (
+        f"Of cell {fits[-1]['cell']} at half charge, from 0.1 mHz to 1 Hz."
+        if fits
+        else "None: no discharge could be fitted."
+    )
     page.section("Fitted impedance spectrum", note)
     if fits:
         with page.figure("Real part (milliohm)", "Minus imaginary part (milliohm)") as axes:

@@ -66,13 +66,17 @@ class Daemon:
         try:
             self._store.lock()
         except OSError as error:
-            log.warning("%s: cannot keep state here yet (%s). Check state.directory", self._store.folder, error.strerror)
+            log.warning(
+                "%s: cannot keep state here yet (%s). Check state.directory", self._store.folder, error.strerror
+            )
             return
         if state := self._store.load(self.engine):
             down_s = downtime_s(state)
             self.engine.resume(down_s)
             self._clock.go_on_from(self.engine.time_s)
-            log.info("Restored the state, after %s", "a downtime of unknown length" if down_s is None else f"{down_s:.0f} s")
+            log.info(
+                "Restored the state, after %s", "a downtime of unknown length" if down_s is None else f"{down_s:.0f} s"
+            )
 
     def _write(self, state: SavedState) -> None:
         try:
@@ -122,7 +126,9 @@ class Daemon:
         with ExitStack() as stack:
             stack.callback(self._store.close)
             self._restore()
-            notify("STATUS=Loading the compiled filter; the first start compiles it, which takes minutes on a small board")
+            notify(
+                "STATUS=Loading the compiled filter; the first start compiles it, which takes minutes on a small board"
+            )
             warm_up(self.engine.pack, self._mapping)
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
@@ -135,7 +141,9 @@ class Daemon:
             tasks = [asyncio.create_task(self._tick()), *([asyncio.create_task(publisher.run())] if publisher else [])]
             notify("READY=1")
             self.ready.set()
-            log.info("Reading %d cells of %s on %s", self.engine.pack.cell_count, self._config.name, self._config.can.channel)
+            log.info(
+                "Reading %d cells of %s on %s", self.engine.pack.cell_count, self._config.name, self._config.can.channel
+            )
             try:
                 for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                     task.result()

@@ -44,17 +44,23 @@ class Outputs:
     def __init__(self, config: Config, engine: Engine, mapping: Mapping, pack_link: Link, clock: BootClock) -> None:
         self._name, self._engine, self._clock = config.name, engine, clock
         self.links = [pack_link]
-        self._on_state: list[tuple[Every, Callable[[Payload, float], None]]] = [(Every(WATCHDOG_PERIOD_S), self._tell_systemd)]
+        self._on_state: list[tuple[Every, Callable[[Payload, float], None]]] = [
+            (Every(WATCHDOG_PERIOD_S), self._tell_systemd)
+        ]
         if out := config.can_out:
             own_bus = status_bus(config)
             if not own_bus and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
-                raise config.error(("can_out", "base_id"), "the pack itself uses some of these ids. Choose another base_id.")
+                raise config.error(
+                    ("can_out", "base_id"), "the pack itself uses some of these ids. Choose another base_id."
+                )
             link, status = self._link(own_bus) if own_bus else pack_link, StatusFrames(out.base_id)
             self._on_state.append((Every(out.period_s), lambda state, _: link.send(status.frames(state))))
         if config.inverter:
             inverter.check_inverter(config, config.inverter, engine.pack)
             inverter_link, frames = self._link(config.inverter), inverter.InverterFrames(config.inverter, engine.pack)
-            self._on_state.append((Every(inverter.PERIOD_S), lambda state, now_s: inverter_link.send(frames.frames(state, now_s))))
+            self._on_state.append(
+                (Every(inverter.PERIOD_S), lambda state, now_s: inverter_link.send(frames.frames(state, now_s)))
+            )
         self.publisher = None
         if config.mqtt:
             self.publisher = publisher = Publisher(config, config.mqtt, engine.pack.cell_count)
@@ -70,10 +76,16 @@ class Outputs:
         """Called from the tick, so a stuck tick starves the watchdog."""
         parts = [state["status"], f"{state['cells_seen']}/{state['cell_count']} cells"]
         if state["soc_pct"] is not None:
-            parts += [f"SOC {state['soc_pct']:.1f} +- {2 * state['soc_sigma_pct']:.1f} %", f"SOH {state['soh_pct']:.0f} % ({state['soh_source']})"]
+            parts += [
+                f"SOC {state['soc_pct']:.1f} +- {2 * state['soc_sigma_pct']:.1f} %",
+                f"SOH {state['soh_pct']:.0f} % ({state['soh_source']})",
+            ]
         parts += [f"{link.settings.channel} is down" for link in self.links if link.fault]
         parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []
-        notify("WATCHDOG=1", "STATUS=" + ", ".join(parts + [f"{alarm['name']} {alarm['level']}" for alarm in state["alarms"]]))
+        notify(
+            "WATCHDOG=1",
+            "STATUS=" + ", ".join(parts + [f"{alarm['name']} {alarm['level']}" for alarm in state["alarms"]]),
+        )
 
     def send(self, snapshot: Snapshot, now_s: float, counters: Callable[[], dict[str, Any]]) -> None:
         engine, offset_s = self._engine, self._clock.to_wall_s()
@@ -81,7 +93,9 @@ class Outputs:
             log.info("Status: %s", snapshot.status)
             self._last_status = snapshot.status
         for event in engine.outbox.take_events():
-            level = {"critical": logging.ERROR, "warning": logging.WARNING}.get(event.data.get("level", ""), logging.INFO)
+            level = {"critical": logging.ERROR, "warning": logging.WARNING}.get(
+                event.data.get("level", ""), logging.INFO
+            )
             log.log(logging.ERROR if event.kind == "fault" else level, "%s", event.text)
             if self.publisher:
                 self.publisher.event(event_payload(event, offset_s))

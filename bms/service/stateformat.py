@@ -48,7 +48,9 @@ def capture(engine: Engine, **header: Any) -> SavedState:
         for name, owner, attribute, field in _places(engine)
     }
     pack = engine.pack
-    return SavedState({"format": FORMAT, "cell_count": pack.cell_count, "chemistry": pack.model.chemistry, **header}, arrays)
+    return SavedState(
+        {"format": FORMAT, "cell_count": pack.cell_count, "chemistry": pack.model.chemistry, **header}, arrays
+    )
 
 
 def restore(engine: Engine, state: SavedState) -> None:

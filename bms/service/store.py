@@ -57,7 +57,9 @@ class Store:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             os.close(descriptor)
-            raise BmsError(f"{self.folder}: another bms is using this state. Stop it, or set state.directory.") from None
+            raise BmsError(
+                f"{self.folder}: another bms is using this state. Stop it, or set state.directory."
+            ) from None
         self._lock, self._unread = descriptor, [self.path, self._copy]
 
     def close(self) -> None:
@@ -72,7 +74,10 @@ class Store:
                 f"{path}: written by a newer bms (format {header['format']}; this reads {stateformat.FORMAT}). "
                 "It is untouched. Upgrade bms, or set another state.directory."
             )
-        theirs, ours = (header["name"], header["cell_count"], header["chemistry"] == "lfp"), (self._name, pack.cell_count, pack.model.chemistry == "lfp")
+        theirs, ours = (
+            (header["name"], header["cell_count"], header["chemistry"] == "lfp"),
+            (self._name, pack.cell_count, pack.model.chemistry == "lfp"),
+        )
         if theirs != ours:
             raise InputError(
                 f"{path}: this is the state of another pack ({header['name']!r}, {header['cell_count']} "

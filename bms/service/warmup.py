@@ -27,7 +27,10 @@ def warm_up(pack: Pack, mapping: Mapping) -> None:
     voltage_v = np.interp(charge, np.linspace(0, 1, len(model.ocv)), model.ocv)[:, None]
     rate = np.full(20, model.discharge.rate_c if model.discharge else 1.0)
     heat_c = model.discharge.temperature_c if model.discharge else 25.0
-    rising, falling = (Curve(v is voltage_v, charge, 3600 * charge, rate, 0 * charge, heat_c, v, one, one, one / 100) for v in (voltage_v, voltage_v[::-1]))
+    rising, falling = (
+        Curve(v is voltage_v, charge, 3600 * charge, rate, 0 * charge, heat_c, v, one, one, one / 100)
+        for v in (voltage_v, voltage_v[::-1])
+    )
     with suppress(Declined):
         dtw.measure(rising, model.ocv, 1.0, 1.0, model.chemistry == "lfp")
     with suppress(Declined):

@@ -43,7 +43,9 @@ class Cells:
     def __init__(self, spec: PackSpec, rng: np.random.Generator) -> None:
         self.spec, self.chemistry = spec, CHEMISTRIES[spec.chemistry]
         capacity, soc, resistance, pace = rng.standard_normal((4, spec.cells)).clip(-2.5, 2.5)
-        self.capacity_ah: Array = np.array(spec.capacities_ah or spec.capacity_ah * spec.soh * (1 + spec.capacity_spread * capacity))
+        self.capacity_ah: Array = np.array(
+            spec.capacities_ah or spec.capacity_ah * spec.soh * (1 + spec.capacity_spread * capacity)
+        )
         self.soc: Array = np.array(spec.socs or (spec.soc + spec.soc_spread * soc).clip(0, 1))
         self.ambient_c = self.temperature_c = spec.temperature_c
         self._resistance = spec.resistance * np.exp(spec.resistance_spread * resistance)
@@ -67,9 +69,13 @@ class Cells:
         chemistry, current_c = self.chemistry, current_a / self.spec.capacity_ah
         surface_c, film_c, branch = self._lags(current_c, step_s)
         cold = math.exp(3200 * (1 / (self.temperature_c + 273.15) - 1 / 298.15))
-        surface = self.soc + current_a * step_s / 3600 / self.capacity_ah + chemistry.lag_soc * math.sqrt(cold) * surface_c
+        surface = (
+            self.soc + current_a * step_s / 3600 / self.capacity_ah + chemistry.lag_soc * math.sqrt(cold) * surface_c
+        )
         drop_v = chemistry.ohmic_v * math.sqrt(cold) * current_c + chemistry.transfer_v * math.asinh(cold * film_c)
-        return np.asarray(np.interp(surface, _SOC, self._ocv_v) + chemistry.hysteresis_v * branch + drop_v * self._resistance)
+        return np.asarray(
+            np.interp(surface, _SOC, self._ocv_v) + chemistry.hysteresis_v * branch + drop_v * self._resistance
+        )
 
     def step(self, current_a: float, step_s: float) -> None:
         spec, current_c = self.spec, current_a / self.spec.capacity_ah

@@ -14,7 +14,9 @@ class Inverter:
 
     def hear(self, frame_id: int, data: bytes, time_s: float) -> None:
         if frame_id == 0x351:
-            self.charge_v, self.charge_a, self.discharge_a, self.discharge_v = (n / 10 for n in struct.unpack("<HhhH", data))
+            self.charge_v, self.charge_a, self.discharge_a, self.discharge_v = (
+                n / 10 for n in struct.unpack("<HhhH", data)
+            )
             self._heard_s = time_s
 
     def step(self, charging: bool, pack_v: float, time_s: float, step_s: float) -> float:

@@ -33,10 +33,15 @@ def _frame(name: str, time_s: float, raws: dict[str, int]) -> can.Message:
 def frames(moment: Moment) -> Iterator[can.Message]:
     """A current holds until the next, so it is sent as its step begins; the voltages, just before it ends."""
     if not math.isnan(moment.current_a):
-        raws = {"PackCurrent": round(min(max(moment.current_a, -2e6), 2e6) * 1000), "PackVoltage": round(np.nansum(moment.cell_v) * 1000)}
+        raws = {
+            "PackCurrent": round(min(max(moment.current_a, -2e6), 2e6) * 1000),
+            "PackVoltage": round(np.nansum(moment.cell_v) * 1000),
+        }
         yield _frame("Pack", moment.time_s - moment.step_s, raws)
     read_s = moment.time_s - 0.001
-    values = np.nan_to_num(moment.cell_v.clip(0, 6.5) * 10_000, nan=_NO_CELL).round().astype(int).tolist() + [_NO_CELL] * 2
+    values = (
+        np.nan_to_num(moment.cell_v.clip(0, 6.5) * 10_000, nan=_NO_CELL).round().astype(int).tolist() + [_NO_CELL] * 2
+    )
     for group in range((len(moment.cell_v) + 2) // 3):
         a, b, c = values[3 * group : 3 * group + 3]
         if min(a, b, c) < _NO_CELL:
@@ -69,8 +74,23 @@ def write_log(moments: Iterable[Moment], log: IO[str], truth: IO[str], cell_coun
     if as_csv:
         log.write(",".join(["time_s,current_a,temperature_c", *(f"cell_{n}_v" for n in cells)]) + "\n")
     for m in moments:
-        _row(truth, np.round([m.time_s, m.true_current_a, m.true_soc, m.true_capacity_ah, *m.true_cell_soc, *m.true_cell_capacity_ah], 5).tolist())
+        _row(
+            truth,
+            np.round(
+                [
+                    m.time_s,
+                    m.true_current_a,
+                    m.true_soc,
+                    m.true_capacity_ah,
+                    *m.true_cell_soc,
+                    *m.true_cell_capacity_ah,
+                ],
+                5,
+            ).tolist(),
+        )
         if as_csv:
             _row(log, [m.time_s, m.current_a, m.temperature_c, *m.cell_v.tolist()])
         else:
-            log.writelines(f"({f.timestamp:.6f}) sim0 {f.arbitration_id:03X}#{f.data.hex().upper()}\n" for f in frames(m))
+            log.writelines(
+                f"({f.timestamp:.6f}) sim0 {f.arbitration_id:03X}#{f.data.hex().upper()}\n" for f in frames(m)
+            )

@@ -42,7 +42,10 @@ class Simulation:
         cells.step(current_a, step_s)
         self.time_s += step_s
         noise = self._rng.standard_normal(len(cells.soc) + 1)
-        cell_v = np.round((cells.voltage_v + sensors.voltage_noise_v * noise[1:]) / sensors.voltage_step_v) * sensors.voltage_step_v
+        cell_v = (
+            np.round((cells.voltage_v + sensors.voltage_noise_v * noise[1:]) / sensors.voltage_step_v)
+            * sensors.voltage_step_v
+        )
         read_a = current_a * sensors.current_gain + sensors.current_offset_a + sensors.current_noise_a * float(noise[0])
         read_a = round(read_a / sensors.current_step_a) * sensors.current_step_a * (abs(read_a) >= sensors.deadband_a)
         if silent in ("module", "all"):
@@ -72,7 +75,9 @@ class Simulation:
         step_s, elapsed_s, level, until_s = self.scenario.step_s, 0.0, 0.0, 0.0
         while elapsed_s < 3600 * (step.hours or (24 if step.do == "solar" else LONGEST_STEP_H)) - 1e-6:
             if step.do == "drive" and elapsed_s >= until_s:  # pulls, cruising, stops and some regeneration
-                level = float(self._rng.choice([-2.6, -1.7, -1.2, -0.9, -0.6, 0.0, 0.6], p=[0.1, 0.15, 0.25, 0.2, 0.1, 0.1, 0.1]))
+                level = float(
+                    self._rng.choice([-2.6, -1.7, -1.2, -0.9, -0.6, 0.0, 0.6], p=[0.1, 0.15, 0.25, 0.2, 0.1, 0.1, 0.1])
+                )
                 until_s = elapsed_s + self._rng.uniform(5, 45)
             if step.do == "solar":  # a day from midnight: the sun from 7 to 17, and a load that peaks in the evening
                 hour = elapsed_s / 3600 % 24
@@ -98,7 +103,9 @@ class Simulation:
             if step.do == "charge":
                 if cells.pack_soc >= (step.until_soc or 2) or (limited and current_a < TAPER_END_C * rated_ah):
                     return
-            elif step.do in ("drive", "discharge") and (limited and current_a <= 0 or cells.pack_soc <= (step.until_soc or -1)):
+            elif step.do in ("drive", "discharge") and (
+                (limited and current_a <= 0) or cells.pack_soc <= (step.until_soc or -1)
+            ):
                 return
 
     def __iter__(self) -> Iterator[Moment]:

@@ -1,0 +1,35 @@
+# Each target makes the virtual environment that it needs, in .venv.
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo install test lint bench accuracy
+
+demo: install
+	$(BIN)/bms demo $(ARGS)
+
+install: .venv/.demo
+
+test: .venv/.dev
+	$(BIN)/pytest -n auto $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.dev
+	$(BIN)/python -m bench.speed $(ARGS)
+
+accuracy: .venv/.dev
+	$(BIN)/python -m bench.accuracy $(ARGS)
+
+# Debian's python3 lacks ensurepip until python3-venv is installed; then any pip can fill the environment.
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv || { $(PYTHON) -m venv --clear --without-pip .venv \
+	  && $(PYTHON) -m pip --python $(BIN)/python install pip; } \
+	  || { echo "Python cannot make a virtual environment. Run: sudo apt install python3-venv" >&2; exit 1; }
+
+.venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*,report]'
+	touch $@

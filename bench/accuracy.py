@@ -1,0 +1,13 @@
+"""Prints the accuracy tables of docs/. Usage: python -m bench.accuracy [soc] [field] [capacity] [packs] [pulses]"""
+
+import sys
+
+from bench import capacity, field, packs, pulses, soc
+from bench.data import DATA
+
+PARTS = {"soc": soc.main, "field": field.main, "capacity": capacity.main, "packs": packs.main, "pulses": pulses.main}
+
+if not DATA.is_dir():
+    sys.exit(f"The test data is not at {DATA}. Set BMS_DATA.")
+for name in sys.argv[1:] or PARTS:
+    PARTS[name]()

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from helpers import Run, engine_for, hold, scenario
+
+from bms.cell.model import OCV_SOC
+
+
+def rested(socs, capacities_ah, balancing):
+    engine = engine_for(scenario([{"do": "charge"}], cells=len(socs)), balancing=balancing)
+    hold(engine, 1, np.interp(socs, OCV_SOC, engine.pack.model.ocv))
+    for cell, (soc, capacity_ah) in enumerate(zip(socs, capacities_ah, strict=True)):
+        engine.cells.set_soc(cell, soc, 0.01)
+        engine.cells.set_capacity(cell, capacity_ah, 1)
+    return hold(engine, 1, [np.nan] * len(socs))
+
+
+@pytest.mark.parametrize(
+    ("balancing", "capacity_ah", "held_ah"), [("none", 40 + 27, 40), ("passive", 80, 40), ("active", 90, (40 + 48 + 63) / 3)]
+)
+def test_chuns_three_kinds_of_balancing(balancing, capacity_ah, held_ah):
+    snapshot = rested([0.4, 0.6, 0.7], [100, 80, 90], balancing)
+    assert (snapshot.capacity_ah, snapshot.soc) == pytest.approx((capacity_ah, held_ah / capacity_ah), rel=1e-4)
+
+
+def test_the_dominant_cell_has_least_charge_not_least_soc():
+    assert rested([0.5, 0.55], [100, 80], "none").dominant_cell == 2
+
+
+def test_equal_cells_do_not_chatter():
+    spec = scenario([{"do": "drive", "hours": 1}], 1, cells=8, soc=0.9, soc_spread=0, capacity_spread=0, resistance_spread=0)
+    assert np.count_nonzero(np.diff(Run(spec)["dominant_cell"])) <= 1
+
+
+def test_the_window_is_relearnt_at_the_users_limits():
+    """Limits inside the cell's own: 0 and 100 % move to them, and the capacity is what lies between."""
+    steps = [{"do": "discharge", "rate_c": 0.1, "until_soc": 0.1}, {"do": "charge", "rate_c": 0.04, "until_soc": 0.9}]
+    spec = scenario(steps, 30, cells=2, soc_spread=0, capacity_spread=0)
+    run = Run(spec, engine_for(spec, min_v=3.42, max_v=4.08))
+    assert (run["soc"].min(), run["soc"][-1]) == (0, 1)
+    assert run["capacity_ah"][-1] == pytest.approx(80, abs=6)

@@ -1,0 +1,232 @@
+import errno
+import logging
+import os
+import signal
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+
+import can
+import cantools
+import pytest
+from helpers import BMS, LivePack, scenario, wait_for
+
+from bench.data import ROOT
+from bms.canbus import link
+from bms.config import load_config
+from bms.logs import Throttle
+from bms.service.clocks import FrameClock
+from bms.work import Job
+from bms_sim.outputs import play
+from bms_sim.simulation import Simulation
+
+
+def reaches(service, status):
+    return wait_for(lambda: service.snapshot and service.snapshot.status == status and service.snapshot)
+
+
+def drain(bus):
+    return list(iter(lambda: bus.recv(0), None))
+
+
+def test_simulator_to_bus_to_daemon_to_broker_and_can(daemon, config, broker):
+    out = {"channel": f"out{broker.port}", "period_s": 0.1}
+    path = config(cells=8, max_age_s=20, tick_hz=0.2, mqtt=broker.settings(), can_out=out)
+    steps = [{"do": "rest", "hours": 0.4}, {"do": "drive", "until_soc": 0.07}, {"do": "rest", "hours": 0.6}, {"do": "charge", "hours": 0.7}]
+    moments = list(Simulation(scenario(steps, 5, cells=8, soc=0.95, soh=0.85)))
+    heard, truth = broker.listen().heard, moments[-1]
+    with can.Bus(out["channel"], "virtual") as ours, can.Bus(load_config(path).can.channel, "virtual", preserve_timestamps=True) as pack:
+        service = daemon(path, FrameClock())
+        play(moments, pack.send, 3000)
+        wait_for(lambda: any(event["kind"] == "recalibration" for event in heard["bms/test/event"]))
+        time.sleep(1)
+        service.stop()
+        frames = drain(ours)
+        assert not drain(pack)  # nothing was asked for on the pack's own bus
+    database = cantools.database.load_file(ROOT / "dbc" / "bms.dbc")
+    on_can = {name: value for frame in frames for name, value in database.decode_message(frame.arbitration_id, frame.data).items()}
+    state, held_ah = heard["bms/test/state"][-1], truth.true_cell_soc * truth.true_cell_capacity_ah
+    for soc_pct, capacity_ah, cell in ([on_can[k] for k in ("Soc", "Capacity", "DominantCell")], [state[k] for k in ("soc_pct", "capacity_ah", "dominant_cell")]):
+        assert soc_pct == pytest.approx(100 * truth.true_soc, abs=min(3, 2 * state["soc_sigma_pct"]))
+        assert capacity_ah == pytest.approx(truth.true_capacity_ah, abs=3)
+        assert held_ah[cell - 1] < held_ah.min() + 1
+    assert heard["bms/test/cells"][-1]["capacity_ah"] == pytest.approx(truth.true_cell_capacity_ah, abs=4)
+    assert {"rest", "declined"} <= {event["kind"] for event in heard["bms/test/event"]}
+    wait_for(lambda: heard["bms/test/availability"] == ["online", "offline"])
+
+
+@pytest.mark.parametrize(("silent", "status"), [("current", "stale"), ("module", "degraded"), ("all", "stale")])
+def test_a_silent_sensor(daemon, config, broker, silent, status):
+    path, states = config(cells=6, mqtt=broker.settings()), broker.listen().heard["bms/test/state"]
+    service = daemon(path)
+    with LivePack(path, cells=6) as pack:
+        reaches(service, "ok")
+        pack.silent = silent
+        state = wait_for(lambda: states and states[-1]["status"] == status and states[-1])
+        assert state["power_w"] is None and state["discharge_limit_2s_a"] == 0
+        pack.silent = None
+        reaches(service, "ok")
+
+
+class Faulty:
+    """A SocketCAN link that misbehaves as real ones do; tests/systemd-check does the same to a kernel's."""
+
+    def __init__(self, monkeypatch):
+        self.exists, self.generation, self.error, self.full = True, 0, None, False
+        monkeypatch.setattr(link, "open_bus", self.open)
+        monkeypatch.setattr(link, "REOPEN_AFTER_S", 1.5)
+
+    def open(self, settings, _keys):
+        if not self.exists:
+            raise OSError(errno.ENODEV, "No such device")
+        bus, generation = can.Bus(settings.channel, "virtual"), self.generation
+        receive, send = bus.recv, bus.send
+
+        def recv(timeout):
+            error, self.error = self.error, None
+            if error:
+                raise error
+            return receive(timeout) if generation == self.generation else time.sleep(timeout)
+
+        def transmit(message, timeout):
+            if self.full:
+                raise can.CanOperationError("No buffer space available", errno.ENOBUFS)
+            send(message)
+
+        bus.recv, bus.send = recv, transmit
+        return bus
+
+
+def test_every_fault_of_the_link_ends_in_recovery(daemon, config, monkeypatch, caplog):
+    faulty, path = Faulty(monkeypatch), config(can={"interface": "socketcan"}, can_out={"period_s": 0.1})
+    faulty.exists = False
+    service = daemon(path)
+    with LivePack(path) as pack, can.Bus(pack.channel, "virtual") as other:
+        reaches(service, "starting")
+        faulty.exists = True
+        reaches(service, "ok")
+
+        faulty.error = can.CanOperationError("Network is down", errno.ENETDOWN)
+        wait_for(lambda: service.counters()["can_reconnections"] == 2)
+        reaches(service, "ok")
+
+        faulty.generation += 1  # deleted and made again: the old socket is silent, and says nothing
+        reaches(service, "stale")
+        reaches(service, "ok")
+
+        other.send(can.Message(arbitration_id=0x40, is_error_frame=True))
+        wait_for(lambda: service.counters()["error_frames"] == 1)
+        assert "bus-off" in caplog.text
+
+        faulty.full = True
+        wait_for(lambda: service.counters()["unsent_frames"] > 20)
+        drain(other)
+        assert service.snapshot.status == "ok"
+        faulty.full = False
+        wait_for(lambda: any(frame.arbitration_id == 0x660 for frame in drain(other)))
+
+
+def test_socketcan_filters_in_the_kernel(monkeypatch, config):
+    opened = {}
+    monkeypatch.setattr(can, "Bus", lambda *_, **options: opened.update(options))
+    link.open_bus(load_config(config(can={"interface": "socketcan"})).can, [0x100, 0x80000100])
+    assert opened["can_filters"] == [
+        {"can_id": 0x100, "can_mask": 0x7FF, "extended": False},
+        {"can_id": 0x100, "can_mask": 0x1FFFFFFF, "extended": True},
+    ]
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_disk_that_fails_and_comes_back(daemon, config, monkeypatch, code):
+    def fail(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    path = config(state={"save_interval_s": 0.2})
+    with LivePack(path):
+        with monkeypatch.context() as broken:
+            broken.setattr(os, "fsync" if code == errno.ENOSPC else "mkdir", fail)
+            service = daemon(path)
+            wait_for(lambda: service.counters()["failed_saves"] > 1)
+            reaches(service, "ok")
+        wait_for(lambda: service.counters()["saves"])
+
+
+@pytest.mark.parametrize("days", [3, -3])
+def test_the_wall_clock_steps(daemon, config, broker, monkeypatch, days):
+    path, states, wall = config(mqtt=broker.settings()), broker.listen().heard["bms/test/state"], time.time
+    service = daemon(path)
+    with LivePack(path):
+        before = reaches(service, "ok")
+        monkeypatch.setattr(time, "time", lambda: wall() + days * 86400)
+        wait_for(lambda: states and abs(states[-1]["time_s"] - time.time()) < 5)
+        after = reaches(service, "ok")
+    assert 0 <= after.time_s - before.time_s < 30
+    assert -0.2 < service.engine.net_charge_ah < 0
+
+
+def test_a_health_job_that_raises_or_hangs_stops_no_tick(daemon, config, broker):
+    path, events, done = config(mqtt=broker.settings()), broker.listen().heard["bms/test/event"], []
+    service = daemon(path)
+    with LivePack(path):
+        reaches(service, "ok")
+        service.engine.outbox.jobs.extend([Job("trial", lambda: 1 / 0, done.append), Job("slow", lambda: time.sleep(2), done.append)])
+        wait_for(lambda: any("ZeroDivisionError" in event["text"] for event in events))
+        before_s = service.snapshot.time_s
+        wait_for(lambda: service.snapshot.time_s > before_s + 0.3)
+        assert not done
+        wait_for(lambda: done)
+
+
+def test_a_restart_goes_on_from_the_saved_state(daemon, config):
+    path = config()
+    with LivePack(path):
+        first = daemon(path)
+        wait_for(lambda: first.engine.net_charge_ah < -0.005)
+        first.stop()
+        second = daemon(path)
+        after = reaches(second, "ok")
+    assert second.engine.net_charge_ah <= first.engine.net_charge_ah
+    assert after.soc == pytest.approx(first.snapshot.soc, abs=0.005)
+
+
+@contextmanager
+def process(path, **environment):
+    with subprocess.Popen([*BMS, "run", "--config", path], env=os.environ | environment, stderr=subprocess.PIPE, text=True) as running:
+        try:
+            yield running
+        finally:
+            running.kill()
+
+
+def test_systemd_hears_ready_watchdog_and_status_and_sigterm_says_offline(config, broker):
+    path, heard = config(mqtt=broker.settings()), broker.listen().heard["bms/test/availability"]
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0bms-test-{broker.port}")
+        systemd.settimeout(200)
+        with process(path, NOTIFY_SOCKET=f"@bms-test-{broker.port}", JOURNAL_STREAM="1:1") as running:
+            said = [systemd.recv(999) for _ in range(3)]
+            assert said[1] == b"READY=1" and said[2].startswith(b"WATCHDOG=1\nSTATUS=starting, 0/4 cells")
+            wait_for(lambda: heard == ["online"])
+            running.send_signal(signal.SIGTERM)
+            assert running.wait(20) == 0
+            assert all(line[:3] == "<6>" for line in running.stderr)
+    wait_for(lambda: heard == ["online", "offline"])
+
+
+def test_the_will_says_offline_after_kill_9(config, broker):
+    heard = broker.listen().heard["bms/test/availability"]
+    with process(config(mqtt=broker.settings())):
+        wait_for(lambda: heard == ["online"], 200)
+    wait_for(lambda: heard == ["online", "offline"])
+    late = broker.listen().heard
+    assert wait_for(lambda: dict(late)) == {"bms/test/availability": ["offline"]}  # no old state is retained
+
+
+def test_no_message_repeats_without_limit():
+    times_s = iter(range(86400))
+    throttle = Throttle(lambda: next(times_s))
+    records = [logging.makeLogRecord({"msg": "failed %d", "args": (n,)}) for n in range(86400)]
+    shown = [record.getMessage() for record in records if throttle.filter(record)]
+    assert 24 < len(shown) < 40
+    assert "3599 more like this" in shown[-1]

@@ -1,0 +1,95 @@
+"""What users of other systems report, on the simulator."""
+
+import numpy as np
+import pytest
+from helpers import Run, engine_for, scenario
+
+from bench.data import read
+from bms_sim.scenario import load_scenario
+from bms_sim.simulation import Simulation
+
+
+@pytest.fixture(scope="module")
+def full_cycle():
+    return Run("full-cycle")
+
+
+def test_a_winter_of_sensor_offset_stays_inside_the_error_bar():
+    run = Run("winter")
+    assert run["true_soc"].max() < 0.9
+    assert run.coverage() > 0.95
+    assert abs(run["soc"] - run["true_soc"])[-1440:].mean() < 0.1  # counting is 72 points off by now
+    assert run.engine.cells.string["offset_c"] * 100 == pytest.approx(0.1, abs=0.04)
+
+
+@pytest.mark.parametrize("told", [False, True])
+def test_a_hidden_load_is_no_rest_and_voltage_pulls_soc_back(told):
+    engine = engine_for(load_scenario("hidden-load"))
+    engine.cells.constants["deadband_c"] = 0.025 * told
+    run = Run("hidden-load", engine)
+    assert "hidden_load" in run.reasons()
+    assert abs(run["soc"] - run["true_soc"]).max() < (0.05 if told else 0.1)
+    assert run.snapshots[-1].soh > 0.9
+
+
+def test_full_is_exactly_100_and_cut_off_exactly_0(full_cycle):
+    current_a, soc = full_cycle["true_current_a"], full_cycle["soc"]
+    stops = np.flatnonzero((current_a[:-1] != 0) & (current_a[1:] == 0))
+    assert soc[stops].tolist() == soc[stops + 700].tolist() == [0, 1, 0, 1]
+    assert full_cycle["display_soc"][stops + 700].tolist() == [0, 1, 0, 1]
+
+
+def test_the_display_moves_smoothly_and_never_against_the_current(full_cycle):
+    moves, current_a = np.diff(full_cycle["display_soc"]), full_cycle["current_a"][1:]
+    assert abs(np.diff(full_cycle["soc"])).max() > 0.01 > 2 * abs(moves).max()
+    assert (moves * current_a)[abs(current_a) > 1].min() >= 0
+
+
+def test_soh_says_how_and_when_it_was_measured(full_cycle):
+    first, last = full_cycle.snapshots[0], full_cycle.snapshots[-1]
+    assert first.health.source == "assumed" and np.isnan(first.health.measured_s)
+    assert last.health.source in ("two_point", "dtw", "discharge_fit") and 0 < last.health.measured_s <= last.time_s
+    assert last.capacity_ah == pytest.approx(full_cycle.truths[-1].true_capacity_ah, abs=2.5)
+
+
+def test_a_silent_sensor_stops_the_count_and_the_limits():
+    spec = load_scenario("dropouts")
+    engine = engine_for(spec)
+    engine.readings["max_age_s"] = 10
+    run = Run(spec, engine)
+    silent, module = (run.snapshots[round(hours * 1800)] for hours in (0.29, 0.49))
+    assert (silent.status, module.status, run.snapshots[round(0.39 * 1800)].status) == ("stale", "degraded", "ok")
+    assert np.isnan(silent.current_a)
+    assert silent.soc == run.snapshots[round(0.21 * 1800)].soc
+    assert not silent.limits.any() and not module.limits.any()
+    assert run.coverage() > 0.95
+
+
+def test_a_week_of_solar():
+    run = Run("solar")
+    assert run.coverage() > 0.9
+    assert np.sqrt(np.mean((run["soc"] - run["true_soc"])[-8640:] ** 2)) < 0.03
+
+
+def test_the_simulator_conserves_charge_and_keeps_its_limits():
+    moments = list(Simulation(scenario([{"do": "drive"}, {"do": "charge"}], cells=3)))
+    held_ah = [moment.true_cell_soc * moment.true_cell_capacity_ah for moment in (moments[0], moments[-1])]
+    np.testing.assert_allclose(held_ah[1] - held_ah[0], sum(moment.true_current_a for moment in moments[1:]) / 360)
+    cell_v = np.array([moment.cell_v for moment in moments])
+    assert (cell_v.min(), cell_v.max()) == pytest.approx((2.7, 4.2), abs=0.005)
+
+
+def test_the_balancer_closes_the_spread():
+    steps = [{"do": "rest", "hours": 10}]
+    *_, last = Simulation(scenario(steps, 60, cells=2, socs=[0.93, 0.98], balancer_a=0.5))
+    assert np.ptp(last.true_cell_soc) < 0.015
+
+
+def test_a_log_and_a_table_of_one_scenario_replay_alike(bms, config, tmp_path):
+    found = []
+    for name in ("a.log", "a.csv"):
+        assert bms("sim", "drive", "--hours", 0.2, "--out", tmp_path / name).status == 0
+        assert bms("replay", tmp_path / name, "--config", config(cells=16), "--out", tmp_path / "out.csv").status == 0
+        found.append(float((tmp_path / "out.csv").read_text().splitlines()[-1].split(",")[2]))
+    assert found[0] == pytest.approx(found[1], abs=0.5)
+    assert found[0] == pytest.approx(100 * read(tmp_path / "a.truth.csv")["soc_ref"][-1], abs=3)

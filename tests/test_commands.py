@@ -1,0 +1,60 @@
+import csv
+import json
+import re
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import BMS
+
+from bench.data import ROOT
+
+ROWS = "time_s,current_a,voltage_v,soc_ref\n0,,3.9,{0}\n1,-1,3.85,{0}\n2,-1,,{0}\n90000,-1,3.85,{0}\n"
+
+
+def test_replay_writes_a_row_for_each_and_never_reads_the_reference(bms, tmp_path):
+    outputs = []
+    for reference in (0.1, 0.9):
+        (tmp_path / "in.csv").write_text(ROWS.format(reference))
+        screen = bms("replay", tmp_path / "in.csv", "--cell", "nmc", "--cells", "--json", "--out", tmp_path / "out.csv")
+        outputs.append((tmp_path / "out.csv").read_text())
+    rows = list(csv.DictReader(outputs[0].splitlines()))
+    assert outputs[0] == outputs[1]
+    assert [(row["time_s"], row["status"], bool(row["cell_1_soc_pct"])) for row in rows[:2]] == [("0", "starting", False), ("1", "ok", True)]
+    assert len(rows) == 4
+    assert json.loads(screen.out)["net_charge_ah"] == pytest.approx(-2 / 3600, abs=1e-5)  # nothing is counted over the gap
+
+
+def test_a_failed_replay_loses_nothing(bms, tmp_path):
+    (source := tmp_path / "in.csv").write_text(ROWS.format(1) + "x,1,3,1\n")
+    (out := tmp_path / "out.csv").write_text("precious")
+    assert bms("replay", source, "--cell", "nmc", "--out", out).status == 2
+    assert "also an input" in bms("replay", source, "--cell", "nmc", "--out", source).err
+    assert "cannot write" in bms("replay", source, "--cell", "nmc", "--out", tmp_path / "no" / "out.csv").err
+    assert (out.read_text(), sorted(tmp_path.iterdir())) == ("precious", [source, out])
+
+
+def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):
+    bms("sim", "full-cycle", "--out", tmp_path / "a.csv")
+    path = config(name="<b>", cell={"model": "lfp", "min_v": 2.5})
+    assert "measured by" in bms("replay", tmp_path / "a.csv", "--config", path, "--report", tmp_path / "a.html").out
+    page = (tmp_path / "a.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == 6
+    assert "<b>" not in page
+
+
+def test_the_demo_corrects_a_wrong_capacity_and_ends_by_itself(tmp_path):
+    done = subprocess.run([*BMS, "demo", "--seconds", "32", "--port", "0"], capture_output=True, text=True, cwd=tmp_path, timeout=400)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith("Dashboard: http://127.0.0.1:")
+    misses = [abs(float(ours) - float(true)) for ours, true in re.findall(r"capacity ([\d.]+) Ah.*true ([\d.]+)", done.stdout)]
+    assert misses[0] > 10 > 3 > misses[-1]
+
+
+def test_the_wheel_carries_its_data_and_no_stray_packages(tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, ROOT], check=True, capture_output=True)
+    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"bms", "bms_sim"}
+    needed = "data/dbc/sim.dbc data/config/sim.yaml data/systemd/bms@.service cell/library/lfp.yaml dashboard/static/app.js"
+    assert {f"bms/{name}" for name in needed.split()} | {"bms_sim/scenarios/demo.yaml"} <= set(names)

@@ -1,0 +1,72 @@
+import json
+
+import numpy as np
+from helpers import engine_for, hold, scenario, write_config
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bms.canbus.decoder import Decoder
+from bms.canbus.frames import ERROR_FRAME, Frames
+from bms.canbus.mapping import build_mapping
+from bms.canbus.status import StatusFrames
+from bms.config import load_config
+from bms.payloads import whole_payload
+from bms.sampling import Sample
+
+ANY = st.floats()
+SAMPLES = st.tuples(
+    st.floats(0, 2000) | st.sampled_from([0.01, 1, 500]) | ANY,
+    st.floats(-300, 300) | st.just(0) | ANY,
+    st.lists(st.floats(2, 4.5) | ANY, min_size=3, max_size=3),
+    st.floats(-50, 100) | ANY,
+    st.integers(1, 12),
+)
+
+
+def new_engine(chemistry="nmc"):
+    return engine_for(scenario([{"do": "charge"}], cells=3, chemistry=chemistry))
+
+
+def assert_sound(engine, snapshot):
+    payload = whole_payload(engine, snapshot)
+    json.dumps(payload, allow_nan=False)
+    assert len(StatusFrames(0x660).frames(payload)) == 7
+    assert snapshot.status not in ("ok", "degraded") or 0 <= payload["soc_pct"] <= 100
+    assert not [event for event in engine.outbox.events if event.kind == "fault"]
+    assert np.isfinite(engine.cells.x).all()
+    for upper in engine.cells.p.transpose(2, 0, 1):
+        scale = np.sqrt(np.diag(upper)) + 1e-12
+        assert np.linalg.eigvalsh(upper / np.outer(scale, scale), "U").min() > -1e-6
+
+
+@given(st.sampled_from(["nmc", "lfp"]), st.lists(SAMPLES, min_size=1, max_size=25))
+def test_any_samples_at_all(chemistry, rows):
+    engine, time_s = new_engine(chemistry), 0.0
+    for step_s, current_a, cell_v, temperature_c, repeats in rows:
+        for _ in range(repeats):
+            sample = Sample(time_s + step_s, current_a, np.array(cell_v), temperature_c, np.array(cell_v[::-1]))
+            time_s = sample.time_s if np.isfinite(sample.time_s) else time_s
+            snapshot = engine.step(sample)
+        assert_sound(engine, snapshot)
+    assert_sound(engine, engine.finish())
+
+
+PAYLOADS = st.binary(max_size=64) | st.binary(min_size=6, max_size=6).map(lambda data: b"\0\0" + data)
+
+
+@given(st.lists(st.tuples(st.floats(0, 3), st.sampled_from([0x100, 0x101, 0x102, 5, ERROR_FRAME]), PAYLOADS), min_size=1, max_size=60))
+def test_any_frames_at_all(tmp_path_factory, frames):
+    mapping = build_mapping(load_config(write_config(tmp_path_factory.getbasetemp(), cells=3, max_age_s=20)))
+    times_s, engine, decoder = np.cumsum([frame[0] for frame in frames]), new_engine(), Decoder(mapping, 1)
+    batch = Frames.of((time_s, key, data) for time_s, (_, key, data) in zip(times_s, frames, strict=True))
+    *_, last = map(engine.step, decoder.samples(batch, times_s[-1] + 2))
+    assert_sound(engine, last)
+    assert decoder.counters["frames"] == len(frames)
+
+
+def test_no_soc_until_there_is_one():
+    engine = new_engine()
+    payload = whole_payload(engine, hold(engine, 5, [0, 0, np.nan]))
+    assert (payload["status"], payload["soc_pct"], payload["cell_min_v"]) == ("starting", None, None)
+    assert hold(engine, 1, [3.7, 0, 3.7]).status == "degraded"
+    assert hold(engine, 1, [3.7, 3.7, 3.7]).status == "ok"
