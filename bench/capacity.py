@@ -86,7 +86,8 @@ def huang_errors() -> tuple[float, float]:
     """Mean errors in SOC (each reading) and SOH (each discharge), in %: fitted on one CS2 cell, tried on the other."""
     first, other, rated_ah = PAIRS["CS2"]
     model, soc_misses, soh_misses = model_of(first, rated_ah), [], []
-    assert (fit := model.voltage_drop)
+    fit = model.voltage_drop
+    assert fit
     for sweep in sweeps([read_recording(other / "cycles.csv.gz", rated_ah)], -1, model.min_v, model.max_v):
         time_s, voltage_v, slowness = voltagedrop.readings(sweep.time_s, sweep.voltage_v, fit.low_v, fit.high_v)
         if len(time_s) >= voltagedrop.LEAST_POINTS:
@@ -103,11 +104,11 @@ def leng_free_errors(folder: Path, rated_ah: float) -> Floats:
         drawn = (1 - sweep.soc) * sweep.soh
         data = np.array([drawn * 3600 / sweep.rate_c, drawn, np.full(len(drawn), sweep.rate_c), sweep.voltage_v])
         misses.append(dischargefit.fit_curve(data).values[dischargefit.QM] - sweep.soh)
-    return 100 * np.array(misses)
+    return np.asarray(100 * np.array(misses))
 
 
 def used_lfp_errors() -> Iterator[tuple[str, Floats]]:
-    """DTW on other cells' charges, with the largest cell's as the reference. Rows of error and sigma, in % of 2.5 Ah."""
+    """DTW on other cells' charges, against the largest cell's. Rows of error and sigma, in % of 2.5 Ah."""
     folders = sorted((CELLS / "a123_lfp_used").iterdir())
     sizes_ah = {folder: float(read(folder / "capacity.csv")["capacity_ah"][0]) for folder in folders}
     best = max(folders, key=sizes_ah.__getitem__)
@@ -143,7 +144,7 @@ def rest_errors(paths: list[Path], capacity_ah: float, minutes: float) -> Floats
                         last_v = r.voltage_v[row]
                 final_v, relaxed = r.voltage_v[rows][-3:].mean(), recorder.extrapolate()
                 found.append((last_v - final_v, relaxed.voltage_v[0] - final_v, relaxed.sigma_v[0]))
-    return 1000 * np.array(found)
+    return np.asarray(1000 * np.array(found))
 
 
 def life_forecasts(folder: Path, rated_ah: float) -> Floats:
@@ -192,7 +193,7 @@ def main() -> None:
         "Cell | Minutes | Rests | Last reading, mV | Extrapolated, mV | Mean sigma",
         ([name, minutes, len(rows), *abs(rows).mean(axis=0).tolist()] for name, minutes, rows in rest_rows),
     )
-    forecasts = ((folder.name, life_forecasts(folder, ah).T) for *folders, ah in PAIRS.values() for folder in folders)  # type: ignore[attr-defined,arg-type]
+    forecasts = ((folder.name, life_forecasts(folder, ah).T) for *folders, ah in PAIRS.values() for folder in folders)
     table(
         "Cell | Forecasts | Truth within the range | Median of likely / true | Median of high / low",
         (

@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from bms_sim.simulation import Moment
 
 from bms.cell.model import CellModel
 from bms.engine import Engine, Snapshot
@@ -16,6 +15,7 @@ from bms.fit.fitting import fit_model
 from bms.fit.recording import read_recording
 from bms.numeric import Floats
 from bms.sampling import Sample
+from bms_sim.simulation import Moment
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("BMS_DATA", ROOT.parent / "shared" / "data"))

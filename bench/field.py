@@ -27,13 +27,14 @@ def main() -> None:
         line = np.polyfit(theirs, ours, 1)
         ends, now = np.polyval(line, [20, 100]), engine.health.alignment
         rows.append(
-            [
-                name, int(np.isnan(found).sum()), float(np.mean(ours - theirs)), rms(ours - theirs), f"{ends[0]:.0f} and {ends[1]:.0f}",
-                rms(ours - np.polyval(line, theirs)), float(100 * found[:, 1].mean()), f"{np.median(now.capacity_ah):.0f} Ah ({engine.health.summary.source})",
-                int(engine.window.state["dominant"]) + 1,
-            ]
-        )  # fmt: skip
-    table(
-        "Car | NaN | Mean difference | RMS | Ours at their 20 and 100 % | RMS about that line | Mean sigma | Median cell | Dominant cell",
-        rows,
-    )
+            {
+                "Car": name,
+                "NaN": int(np.isnan(found).sum()),
+                "Mean difference": float(np.mean(ours - theirs)),
+                "Ours at their 20 and 100 %": f"{ends[0]:.0f} and {ends[1]:.0f}",
+                "RMS about that line": rms(ours - np.polyval(line, theirs)),
+                "Mean sigma": float(100 * found[:, 1].mean()),
+                "Median cell": f"{np.median(now.capacity_ah):.0f} Ah ({engine.health.summary.source})",
+            }
+        )
+    table(" | ".join(rows[0]), (row.values() for row in rows))

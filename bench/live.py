@@ -11,11 +11,15 @@ import sys
 import time
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS
+
+from bms.logs import set_up_logging
+from bms.work import Job
 
 
 def memory_mb(process: int | str, field: str) -> float:
@@ -56,15 +60,15 @@ def bare(port: int, seconds: float) -> None:
 
 
 async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
-    from bms_sim.scenario import load_scenario
-    from bms_sim.simulation import Simulation
-
     from bench.data import follow
     from bms.config import load_config
     from bms.engine import Engine
     from bms.service.daemon import Daemon
+    from bms_sim.scenario import load_scenario
+    from bms_sim.simulation import Simulation
 
-    service, jobs = Daemon(load_config(config)), []
+    service = Daemon(load_config(config))
+    jobs: list[Job[Any]] = []
     if with_jobs:  # real ones, from a simulated cycle
         scenario, other = load_scenario("full-cycle"), Engine(service.engine.pack, inline=False)
         for _ in follow(
@@ -86,9 +90,19 @@ async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> No
         await running
 
 
+async def broker(port: int, seconds: float) -> None:
+    from bms.demo.broker import embedded_broker
+
+    async with embedded_broker(port):
+        await asyncio.sleep(seconds)
+
+
 if __name__ == "__main__":
     role, udp_port, duration_s = sys.argv[1], int(sys.argv[2]), float(sys.argv[3])
     if role == "bare":
         bare(udp_port, duration_s)
+    elif role == "broker":
+        set_up_logging()
+        asyncio.run(broker(udp_port, duration_s))
     else:
         asyncio.run(daemon(udp_port, duration_s, Path(sys.argv[4]), role == "jobs"))

@@ -1,8 +1,6 @@
 """Simulated packs with known truth: the PyBaMM ones, and the pack of Liu et al. 2019 on our own simulator."""
 
 import numpy as np
-from bms_sim.scenario import PackSpec, Scenario, Step
-from bms_sim.simulation import Moment, Simulation
 
 from bench.data import DATA, fitted, read, samples, table
 from bms.engine import Engine
@@ -10,6 +8,8 @@ from bms.health import dtw
 from bms.health.curve import CurveRecorder
 from bms.numeric import Floats, rms
 from bms.settings import Pack
+from bms_sim.scenario import PackSpec, Scenario, Step
+from bms_sim.simulation import Moment, Simulation
 
 # Table 1 of the paper, after 1160 cycles; cell 1 when new; and their rating.
 LIU_AH = np.array(

@@ -58,6 +58,7 @@ def _rows() -> Iterator[list[object]]:
 
 def main() -> None:
     table(
-        "Temperature | Pulses | At 2 s, median / RMS mV | At 10 s | Median share of the drop | Pulses that hit 2.5 V and were within the limit",
+        "Temperature | Pulses | At 2 s, median / RMS mV | At 10 s | Median share of the drop | "
+        "Pulses that hit 2.5 V and were within the limit",
         _rows(),
     )

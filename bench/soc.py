@@ -13,21 +13,21 @@ from bms.numeric import Floats, rms
 from bms.settings import CellSettings, Pack
 
 SETTLE_S = 600
-# name, folder, capacity, files left out and scored
-MAIN = [
-    ("Panasonic NCA", "panasonic_18650pf", 2.9, ("drive_us06_*", "drive_nn_*")),
-    ("Samsung NMC", "samsung_20r", 2.125, ("drive_us06_*",)),
-    ("A123 LFP", "a123_lfp", 2.03, ("drive_udds_25c*",)),
-]
-OTHERS = [
-    ("Panasonic, mixed cycles", "panasonic_18650pf", 2.9, ("drive_mixed*",)),
-    ("Panasonic, every drive at 10 °C", "panasonic_18650pf", 2.9, ("drive_*_10c*",)),
-    ("Samsung, DST", "samsung_20r", 2.125, ("drive_dst_*",)),
-    ("Samsung, every drive from 50 %", "samsung_20r", 2.125, ("drive_*from50*",)),
-    ("A123, 45 °C", "a123_lfp", 2.03, ("drive_udds_45c*",)),
-    ("A123, 5 °C", "a123_lfp", 2.03, ("drive_udds_5c*",)),
-    ("A123, -15 °C", "a123_lfp", 2.03, ("drive_udds_m15c*",)),
-]
+# folder, capacity, and the files left out and scored
+MAIN = {
+    "Panasonic NCA": ("panasonic_18650pf", 2.9, ("drive_us06_*", "drive_nn_*")),
+    "Samsung NMC": ("samsung_20r", 2.125, ("drive_us06_*",)),
+    "A123 LFP": ("a123_lfp", 2.03, ("drive_udds_25c*",)),
+}
+OTHERS = {
+    "Panasonic, mixed cycles": ("panasonic_18650pf", 2.9, ("drive_mixed*",)),
+    "Panasonic, every drive at 10 °C": ("panasonic_18650pf", 2.9, ("drive_*_10c*",)),
+    "Samsung, DST": ("samsung_20r", 2.125, ("drive_dst_*",)),
+    "Samsung, every drive from 50 %": ("samsung_20r", 2.125, ("drive_*from50*",)),
+    "A123, 45 °C": ("a123_lfp", 2.03, ("drive_udds_45c*",)),
+    "A123, 5 °C": ("a123_lfp", 2.03, ("drive_udds_5c*",)),
+    "A123, -15 °C": ("a123_lfp", 2.03, ("drive_udds_m15c*",)),
+}
 Method = Callable[[CellModel, Columns], tuple[Floats, Floats]]
 
 
@@ -105,7 +105,7 @@ def score(method: Method, model: CellModel, drives: list[Columns]) -> list[float
 
 def _plot() -> None:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
-    for axes, (name, *where) in zip(figure.subplots(1, 3), MAIN, strict=True):
+    for axes, (name, where) in zip(figure.subplots(1, 3), MAIN.items(), strict=True):
         model, drives = split(*where)
         trial = trials(
             max(drives, key=lambda d: (abs(d["temperature_c"][0] - 25) < 3, len(d["time_s"]))), model.capacity_ah
@@ -126,7 +126,7 @@ def _plot() -> None:
 
 
 def _rows() -> Iterator[list[object]]:
-    for name, *where in MAIN:
+    for name, where in MAIN.items():
         model, drives = split(*where)
         for label, method in (("**bms**", ours), ("one-RC EKF", textbook), ("counting", counting)):
             *rmse, within, sigma = score(method, model, drives)
@@ -136,7 +136,7 @@ def _rows() -> Iterator[list[object]]:
 def main() -> None:
     head = "Whole file | Cold start | Bad sensor | Within two sigma | Mean sigma"
     table(f"Cell | Method | {head}", _rows())
-    others = ((name, score(ours, *split(*where))) for name, *where in OTHERS)
+    others = ((name, score(ours, *split(*where))) for name, where in OTHERS.items())
     table(f"Left out | {head}", ([name, *found[:3], f"{found[3]:.0f} %", found[4]] for name, found in others))
     stranger = [read(DATA / "cells" / "a123_18650_lfp" / "drive_dst_20c.csv.gz")]
     found = score(lambda model, drive: ours(model, drive, 1.1), load_model("lfp"), stranger)

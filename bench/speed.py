@@ -1,5 +1,6 @@
 """Speed and memory, beside the peers in one run. Usage: python -m bench.speed [PART...]"""
 
+import atexit
 import json
 import os
 import subprocess
@@ -9,14 +10,12 @@ import time
 import timeit
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bms_sim.outputs import frames, write_log
-from bms_sim.scenario import PackSpec, Scenario, Step
-from bms_sim.simulation import Simulation
 from dtaidistance import dtw as peer_dtw
 from filterpy.kalman import ExtendedKalmanFilter
 
@@ -37,6 +36,9 @@ from bms.files.text import open_source
 from bms.health import dischargefit, warping
 from bms.payloads import cell_columns, pack_payload
 from bms.settings import CellSettings, Pack
+from bms_sim.outputs import frames, write_log
+from bms_sim.scenario import PackSpec, Scenario, Step
+from bms_sim.simulation import Simulation
 
 BMS = [sys.executable, "-m", "bms"]
 LIVE_S = 60
@@ -82,9 +84,12 @@ def decoding(_: Path) -> Rows:
     with open_source(folder / "ccs-charge.log.gz") as source:
         mapped = [frame for frame in Log(source).frames() if frame[1] in mapping.keys]
     messages, decoder = {m.frame_id: m for m in Catalogue(config.can.dbc).messages}, Decoder(mapping, 0.1)
-    ours_s = best_s(
-        lambda: [decoder.decode(Frames.of(mapped[at : at + 800])) for at in range(0, len(mapped), 800)], 3
-    ) / len(mapped)
+
+    def decode_by_ticks() -> None:
+        for at in range(0, len(mapped), 800):
+            decoder.decode(Frames.of(mapped[at : at + 800]))
+
+    ours_s = best_s(decode_by_ticks, 3) / len(mapped)
     peer_s = best_s(
         lambda: [messages[key].decode(bytes(data), decode_choices=False) for _, key, data in mapped], 1
     ) / len(mapped)
@@ -112,13 +117,29 @@ def methods(_: Path) -> Rows:
     )
 
 
+@cache
+def broker_port() -> int:
+    """Starts a broker in a process of its own, so that publishing is in the figures and the broker is not."""
+    port = free_port()
+    broker = subprocess.Popen([sys.executable, "-m", "bench.live", "broker", str(port), "3600"])
+    atexit.register(broker.terminate)
+    time.sleep(2)
+    return port
+
+
 def _config(folder: Path) -> Path:
     path = folder / "pack.yaml"
-    path.write_text(
-        f"name: bench\ncell: {{model: lfp, capacity_ah: 100}}\ncan: {{interface: virtual, channel: a, dbc: {ROOT}/dbc/sim.dbc}}\n"
-        "signals: {current: PackCurrent, cells: {signal: 'Cell_*', index: Group, count: 96}, temperatures: 'Temp_*'}\n"
-        f"can_out: {{channel: b}}\nstate: {{directory: {tempfile.mkdtemp(dir=folder)}}}\nmqtt: {{host: 127.0.0.1, port: {free_port()}}}\n"
-    )
+    cells = {"signal": "Cell_*", "index": "Group", "count": 96}
+    settings = {
+        "name": "bench",
+        "cell": {"model": "lfp", "capacity_ah": 100},
+        "can": {"interface": "virtual", "channel": "in", "dbc": str(ROOT / "dbc" / "sim.dbc")},
+        "signals": {"current": "PackCurrent", "cells": cells, "temperatures": "Temp_*"},
+        "can_out": {"channel": "out"},
+        "state": {"directory": tempfile.mkdtemp(dir=folder)},
+        "mqtt": {"host": "127.0.0.1", "port": broker_port()},
+    }
+    path.write_text(json.dumps(settings))
     return path
 
 
@@ -137,7 +158,8 @@ def _flooded(role: str, folder: Path, rate_hz: int, seconds: int) -> dict[str, A
 
 def live(folder: Path) -> Rows:
     ours, peer = (_flooded(role, folder, 8000, LIVE_S) for role in ("daemon", "bare"))
-    said = f"{ours['sent'] - ours['frames']} of {ours['sent']:,} lost; CPU {ours['cpu_s']:.1f} s, bare loop {peer['cpu_s']:.1f} s"
+    said = f"{ours['sent'] - ours['frames']} of {ours['sent']:,} lost; "
+    said += f"CPU {ours['cpu_s']:.1f} s, bare loop {peer['cpu_s']:.1f} s"
     yield f"8,000 frames/s for {LIVE_S} s", said, f"{ours['cpu_s'] / peer['cpu_s']:.2f} times the CPU"
     busy = _flooded("jobs", folder, 1000, LIVE_S)
     yield (

@@ -13,11 +13,10 @@ from bms.health.monitor import Health, HealthMonitor
 from bms.numeric import Floats
 from bms.protect.alarms import CHARGE, DISCHARGE, Alarm, Alarms
 from bms.protect.limits import Limits
-from bms.sampling import Sample, is_gap
+from bms.sampling import MOST_C, Sample, is_gap
 from bms.settings import Pack
 from bms.work import Outbox
 
-MOST_C = 100.0  # a larger current is a bad reading
 PLAUSIBLE_C = (-60.0, 120.0)
 LONGEST_GAP_S = 1e9
 TEMPERATURE_HOLD_S = 600.0
@@ -122,10 +121,10 @@ class Engine:
 
     def _take_temperature(self, sample: Sample, step_s: float) -> None:
         self._heat_age_s += step_s
-        mean_c = sample.temperature_c
+        mean_c = float(sample.temperature_c)
         if PLAUSIBLE_C[0] < mean_c < PLAUSIBLE_C[1]:
             self.cells.set_temperature(mean_c)
-            low_c, high_c = sample.temperature_min_c, sample.temperature_max_c
+            low_c, high_c = float(sample.temperature_min_c), float(sample.temperature_max_c)
             spread = PLAUSIBLE_C[0] < low_c <= high_c < PLAUSIBLE_C[1]
             self._heat_c, self._heat_age_s = (low_c, high_c) if spread else (mean_c, mean_c), 0.0
         hold_s = 0.0 if self.pack.temperature_required else TEMPERATURE_HOLD_S  # a bus has its own max_age_s
@@ -148,15 +147,16 @@ class Engine:
         health.curves.step(step_s, current_a, self._fresh_v, self.readings)
 
     def step(self, sample: Sample) -> Snapshot:
-        step_s = min(sample.time_s - self.time_s, LONGEST_GAP_S) if math.inf > sample.time_s > self.time_s else 0.0
+        time_s = float(sample.time_s)  # any other kind of number would have every kernel compiled again
+        step_s = min(time_s - self.time_s, LONGEST_GAP_S) if math.inf > time_s > self.time_s else 0.0
         known = abs(sample.current_a) < MOST_C * self.pack.rated_ah
-        self._current_a = current_a = sample.current_a if known else math.nan
+        self._current_a = current_a = float(sample.current_a) if known else math.nan
         gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
         counted_s = step_s if known and not gap else 0.0
         if gap or not known:
             self._lose_sight(step_s)
-        if math.isfinite(sample.time_s):
-            self.time_s = self.outbox.time_s = sample.time_s
+        if math.isfinite(time_s):
+            self.time_s = self.outbox.time_s = time_s
         self.clock_s += step_s
         self._running_s += step_s
         readings.screen(self.readings, self._summary, step_s, sample.cell_v, self._fresh_v)
@@ -190,5 +190,6 @@ class Engine:
         return Snapshot(
             self.time_s, status, soc, sigma, display, capacity_ah, capacity_ah / pack.rated_ah,
             dominant + 1 if soc >= 0 else None, current_a, voltages.sum_v, low_c, high_c,
-            voltages.seen, voltages.min_v, voltages.max_v, self.alarms.active, self.limits.values.copy(), self.health.summary,
+            voltages.seen, voltages.min_v, voltages.max_v, self.alarms.active, self.limits.values.copy(),
+            self.health.summary,
         )  # fmt: skip

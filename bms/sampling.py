@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bms.numeric import Floats
 
+MOST_C = 50.0  # a larger current is a bad reading
 GAP_S = 600.0
 LONGEST_STEP_S = 3600.0
 

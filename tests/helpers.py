@@ -164,7 +164,7 @@ class Broker:
         def keep(_client, _data, message):
             try:
                 client.heard[message.topic].append(json.loads(message.payload))
-            except ValueError:
+            except (ValueError, RecursionError):
                 client.heard[message.topic].append(message.payload.decode(errors="replace"))
 
         client.on_message, client.on_subscribe = keep, lambda *_: subscribed.set()

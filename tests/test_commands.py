@@ -21,9 +21,14 @@ def test_replay_writes_a_row_for_each_and_never_reads_the_reference(bms, tmp_pat
         outputs.append((tmp_path / "out.csv").read_text())
     rows = list(csv.DictReader(outputs[0].splitlines()))
     assert outputs[0] == outputs[1]
-    assert [(row["time_s"], row["status"], bool(row["cell_1_soc_pct"])) for row in rows[:2]] == [("0", "starting", False), ("1", "ok", True)]
+    assert [(row["time_s"], row["status"], bool(row["cell_1_soc_pct"])) for row in rows[:2]] == [
+        ("0", "starting", False),
+        ("1", "ok", True),
+    ]
     assert len(rows) == 4
-    assert json.loads(screen.out)["net_charge_ah"] == pytest.approx(-2 / 3600, abs=1e-5)  # nothing is counted over the gap
+    assert json.loads(screen.out)["net_charge_ah"] == pytest.approx(
+        -2 / 3600, abs=1e-5
+    )  # nothing is counted over the gap
 
 
 def test_a_failed_replay_loses_nothing(bms, tmp_path):
@@ -45,16 +50,24 @@ def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):
 
 
 def test_the_demo_corrects_a_wrong_capacity_and_ends_by_itself(tmp_path):
-    done = subprocess.run([*BMS, "demo", "--seconds", "32", "--port", "0"], capture_output=True, text=True, cwd=tmp_path, timeout=400)
+    done = subprocess.run(
+        [*BMS, "demo", "--seconds", "32", "--port", "0"], capture_output=True, text=True, cwd=tmp_path, timeout=400
+    )
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.startswith("Dashboard: http://127.0.0.1:")
-    misses = [abs(float(ours) - float(true)) for ours, true in re.findall(r"capacity ([\d.]+) Ah.*true ([\d.]+)", done.stdout)]
+    misses = [
+        abs(float(ours) - float(true)) for ours, true in re.findall(r"capacity ([\d.]+) Ah.*true ([\d.]+)", done.stdout)
+    ]
     assert misses[0] > 10 > 3 > misses[-1]
 
 
 def test_the_wheel_carries_its_data_and_no_stray_packages(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, ROOT], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, ROOT], check=True, capture_output=True
+    )
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"bms", "bms_sim"}
-    needed = "data/dbc/sim.dbc data/config/sim.yaml data/systemd/bms@.service cell/library/lfp.yaml dashboard/static/app.js"
+    needed = (
+        "data/dbc/sim.dbc data/config/sim.yaml data/systemd/bms@.service cell/library/lfp.yaml dashboard/static/app.js"
+    )
     assert {f"bms/{name}" for name in needed.split()} | {"bms_sim/scenarios/demo.yaml"} <= set(names)

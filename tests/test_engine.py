@@ -54,7 +54,13 @@ def test_any_samples_at_all(chemistry, rows):
 PAYLOADS = st.binary(max_size=64) | st.binary(min_size=6, max_size=6).map(lambda data: b"\0\0" + data)
 
 
-@given(st.lists(st.tuples(st.floats(0, 3), st.sampled_from([0x100, 0x101, 0x102, 5, ERROR_FRAME]), PAYLOADS), min_size=1, max_size=60))
+@given(
+    st.lists(
+        st.tuples(st.floats(0, 3), st.sampled_from([0x100, 0x101, 0x102, 5, ERROR_FRAME]), PAYLOADS),
+        min_size=1,
+        max_size=60,
+    )
+)
 def test_any_frames_at_all(tmp_path_factory, frames):
     mapping = build_mapping(load_config(write_config(tmp_path_factory.getbasetemp(), cells=3, max_age_s=20)))
     times_s, engine, decoder = np.cumsum([frame[0] for frame in frames]), new_engine(), Decoder(mapping, 1)

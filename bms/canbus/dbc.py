@@ -174,8 +174,8 @@ class Catalogue:
 
     def _one(self, name: str, near: Message | None) -> Found:
         found = self._by_name.get(name.lower(), [])
-        for narrow in (lambda one: one.message is near, lambda one: name in (one.name, one.signal.name)):
-            found = [one for one in found if narrow(one)] or found
+        found = [one for one in found if one.message is near] or found
+        found = [one for one in found if name in (one.name, one.signal.name)] or found  # the exact case wins
         if len({(one.key, one.signal.start, one.signal.length) for one in found}) > 1:
             names = [one.name for one in found]
             if len(set(names)) < len(names):

@@ -23,7 +23,7 @@ Bytes = NDArray[np.uint8]
 @inlined
 def _raw(data: Bytes, base: int, field: Records) -> int:
     byte, bit = base + (field.start >> 3), field.start & 7
-    raw: int = 0
+    raw: int
     if field.big_endian:
         raw, have = np.int64(data[byte]) & ((2 << bit) - 1), bit + 1
         raw >>= max(have - field.length, 0)
@@ -40,7 +40,7 @@ def _raw(data: Bytes, base: int, field: Records) -> int:
         raw &= (1 << field.length) - 1
         if field.signed and not field.is_float and raw >> (field.length - 1):
             raw -= 1 << field.length
-    return raw
+    return int(raw)
 
 
 @compiled

@@ -13,7 +13,18 @@ MOST_V, MOST_A = 327.67, 3276.7  # what the frames can carry
 SMA_CHARGE_V, SMA_DISCHARGE_V, SMA_MOST_A = (41.0, 63.0), (41.0, 48.0), 1200.0  # it ignores values outside these
 UNKNOWN_TEMPERATURE_C = 25.0
 _FLAGS = {"stale_data": "Internal"}  # other alarms have their own names; a dialect that lacks one leaves it out
-_SUPPORTED = ("General", "HighVoltage", "LowVoltage", "HighTemperature", "LowTemperature", "ColdCharge", "DischargeCurrent", "ChargeCurrent", "Internal", "Spread")  # fmt: skip
+_SUPPORTED = (
+    "General",
+    "HighVoltage",
+    "LowVoltage",
+    "HighTemperature",
+    "LowTemperature",
+    "ColdCharge",
+    "DischargeCurrent",
+    "ChargeCurrent",
+    "Internal",
+    "Spread",
+)
 _MEASURED = ("Charge", "Measurements", "Extremes")  # the frames that stale data has no values for
 
 

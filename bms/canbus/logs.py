@@ -75,7 +75,8 @@ class Log:
 
     def _own_records(self, form: Format) -> Iterator[Record]:
         bad, first_bad, good, ignored = 0, (0, ""), 0, re.compile(form.ignored)
-        for self._line, line in enumerate(self._source.lines(), 1):
+        for number, line in enumerate(self._source.lines(), 1):
+            self._line = number
             if record := form.read(line):
                 good += 1
                 yield record

@@ -13,11 +13,11 @@ from bms.errors import nearest
 from bms.estimate.readings import HIGHEST_V, LOWEST_V
 from bms.files.yamlfile import Place
 from bms.numeric import Ints, Records
+from bms.sampling import MOST_C
 from bms.units import EXAMPLES, Quantity, conversion
 
 CURRENT_SLOT, PACK_VOLTAGE_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT = range(4)
 PLAUSIBLE: dict[Quantity, tuple[float, float]] = {"voltage": (LOWEST_V, HIGHEST_V), "temperature": (-39.9, 120.0)}
-MOST_C = 50.0
 
 FIELD = np.dtype([(name, np.int64) for name in ("start", "length", "big_endian", "signed", "is_float")])
 # A test passes if a field's raw value is among numbers[first:last].
@@ -45,6 +45,7 @@ ENTRY = np.dtype(
 PAGE = np.dtype([(name, np.int64) for name in ("first", "last")])
 MESSAGE = np.dtype([(name, np.int64) for name in ("mux_field", "mux_bytes", "first_page", "pages")])
 MOST_PAGES = 1024
+Chain = list[tuple[DbcSignal, list[int]]]  # multiplexers, outermost first, with the values that select a signal
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Builder:
         self._tests: list[tuple[int, int, int]] = []
         self._numbers: list[int] = []
         self._mapped: set[int] = set()
-        self._entries: list[tuple[Found, dict[str, float], list[tuple[DbcSignal, list[int]]]]] = []
+        self._entries: list[tuple[Found, dict[str, float], Chain]] = []
 
     def _field(self, signal: DbcSignal) -> int:
         if signal.length > 64 or (signal.is_float and signal.length not in (32, 64)):
@@ -124,7 +125,8 @@ class Builder:
         return named or [1]
 
     def add(self, found: Found, slot: int, *others: DbcSignal, **values: float) -> None:
-        signal, chain = found.signal, []
+        signal = found.signal
+        chain: Chain = []
         while signal.multiplexer_signal and signal.multiplexer_ids is not None and len(chain) < 8:
             mux = found.message.get_signal_by_name(signal.multiplexer_signal)
             chain.insert(0, (mux, list(signal.multiplexer_ids)))
@@ -223,10 +225,12 @@ class Builder:
 
     def finish(self, cell_count: int) -> Mapping:
         """Sort the entries into pages, so that a frame meets only the ones that it can hold."""
-        by_key: dict[int, list[tuple[dict[str, float], list[tuple[DbcSignal, list[int]]]]]] = {}
+        by_key: dict[int, list[tuple[dict[str, float], Chain]]] = {}
         for found, entry, chain in self._entries:
             by_key.setdefault(found.key, []).append((entry, chain))
-        messages, pages, rows = [], [], []
+        messages = []
+        pages: list[tuple[int, int]] = []
+        rows: list[tuple[float, ...]] = []
         for key in sorted(by_key):
             tops = [chain[0] for _, chain in by_key[key] if chain]
             paged = len({id(mux) for mux, _ in tops}) == 1 and all(0 <= n < MOST_PAGES for _, ids in tops for n in ids)

@@ -55,7 +55,7 @@ def _decimal(text: str) -> float:
 
 def _busmaster_s(text: str) -> float:
     hours, minutes, seconds, fraction = text.split(":")
-    return (int(hours) * 60 + int(minutes)) * 60 + int(seconds) + int(fraction) / 10 ** max(len(fraction), 4)
+    return (int(hours) * 60 + int(minutes)) * 60 + int(seconds) + float(f"0.{fraction:0>4}")
 
 
 FORMATS = (
@@ -78,8 +78,8 @@ FORMATS = (
     Format(
         "SavvyCAN/GVRET CSV",
         re.compile(
-            rf"(?i)\s*(?P<time>-?\d+(?:[.]\d+)?)[,;] ?(?:0x)?{_ID}[,;] ?(?P<extended>true|false|[01])[,;] ?(?:[RT]x[,;] ?)?"
-            rf"(?P<bus>\d+)[,;] ?(?P<length>\d\d?)(?P<data>(?:[,;] ?(?:0x)?[0-9a-f]{{0,2}})*)\s*$"
+            rf"(?i)\s*(?P<time>-?\d+(?:[.]\d+)?)[,;] ?(?:0x)?{_ID}[,;] ?(?P<extended>true|false|[01])[,;] ?"
+            rf"(?:[RT]x[,;] ?)?(?P<bus>\d+)[,;] ?(?P<length>\d\d?)(?P<data>(?:[,;] ?(?:0x)?[0-9a-f]{{0,2}})*)\s*$"
         ),
         lambda text: float(text) if "." in text else int(text) / 1e6,
         r"(?i)\s*(time ?stamp|#|[,;]*$)",

@@ -142,6 +142,9 @@ class CellModel(Section):
         """How far a temperature lies beyond the fitted ones."""
         return max(self.temperature_c[0] - temperature_c, temperature_c - self.temperature_c[-1], 0.0)
 
+    def soc_error(self, temperature_c: float) -> float:
+        return math.hypot(self.errors.soc, 0.001 * self.outside_k(temperature_c))
+
     def at(self, temperature_c: float) -> Floats:
         """[row, TABLE_SOC] at one temperature. The error grows beyond the fitted ones."""
         place = float(np.interp(temperature_c, self.temperature_c, range(len(self.temperature_c))))

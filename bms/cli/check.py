@@ -40,7 +40,7 @@ def check(
     seconds: Annotated[float, typer.Option(min=0.2, max=86400, help="How long to listen to the bus.")] = 10,
     bus: BusOption = None,
 ) -> None:
-    """Show what a configuration reads from the bus or a log. Sends nothing. Exits 1 if the daemon could not estimate."""
+    """Show what a configuration reads from the bus or a log. Sends nothing. Exits 1 if that gives no estimate."""
     import numpy as np
     from rich.table import Table
 

@@ -16,8 +16,10 @@ def _summary(last: dict[str, Any]) -> str:
     if last["soc_pct"] is not None:
         source = "assumed, not yet measured" if last["soh_source"] == "assumed" else f"measured by {last['soh_source']}"
         lines += [
-            f"SOC       {last['soc_pct']:.1f} +- {2 * last['soc_sigma_pct']:.1f} % (two sigma), limited by cell {last['dominant_cell']}",
-            f"Capacity  {last['capacity_ah']:.4g} +- {2 * last['capacity_sigma_ah']:.2g} Ah, SOH {last['soh_pct']:.1f} % ({source})",
+            f"SOC       {last['soc_pct']:.1f} +- {2 * last['soc_sigma_pct']:.1f} % (two sigma), "
+            f"limited by cell {last['dominant_cell']}",
+            f"Capacity  {last['capacity_ah']:.4g} +- {2 * last['capacity_sigma_ah']:.2g} Ah, "
+            f"SOH {last['soh_pct']:.1f} % ({source})",
             f"Cells     {last['cell_min_v']:.3f} to {last['cell_max_v']:.3f} V",
         ]
     lines.append(f"Charge    {last['net_charge_ah']:+.3f} Ah")

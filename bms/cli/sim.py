@@ -25,13 +25,13 @@ def sim(
 ) -> None:
     """Simulate a pack, on a CAN bus or into a file."""
     import can
-    from bms_sim.outputs import play, write_log
-    from bms_sim.scenario import load_scenario
-    from bms_sim.simulation import Simulation
 
     from bms.canbus.link import open_bus
     from bms.config import Bus
     from bms.files.text import replacing
+    from bms_sim.outputs import play, write_log
+    from bms_sim.scenario import load_scenario
+    from bms_sim.simulation import Simulation
 
     if not speed > 0 or not (hours is None or hours > 0) or not (interface.strip() and channel.strip()):
         raise InputError("--speed and --hours must be above 0, and --interface and --channel cannot be empty.")
@@ -50,7 +50,8 @@ def sim(
         bus = open_bus(settings, [])
     except (OSError, can.CanError) as error:
         raise BmsError(
-            f"CAN {channel}: {error}. Make it with `sudo ip link add {channel} up type vcan`, or write a file with --out."
+            f"CAN {channel}: {error}. Make it with `sudo ip link add {channel} up type vcan`, "
+            "or write a file with --out."
         ) from None
 
     def send(frame: can.Message) -> None:

@@ -9,9 +9,6 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 import can
-from bms_sim.outputs import play
-from bms_sim.scenario import load_scenario
-from bms_sim.simulation import Moment, Simulation
 from rich.console import Console
 from rich.live import Live
 
@@ -23,6 +20,9 @@ from bms.demo.view import headline, screen
 from bms.service.clocks import FrameClock
 from bms.service.daemon import Daemon
 from bms.service.signals import stop_on_signals
+from bms_sim.outputs import play
+from bms_sim.scenario import load_scenario
+from bms_sim.simulation import Moment, Simulation
 
 SPEED = 300.0
 CHANNEL = "demo"

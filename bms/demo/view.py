@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from bms_sim.simulation import Moment
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
+
+from bms_sim.simulation import Moment
 
 BAR = 20
 
@@ -35,9 +36,12 @@ def screen(
         _bar(state["soc_pct"] / 100),
     )
     summary.add_row(
-        "Capacity", f"{state['capacity_ah']:.1f} +- {2 * state['capacity_sigma_ah']:.1f} Ah", f"{truth.true_capacity_ah:.1f} Ah",
-        "measured at rests" if measured else "assumed from the label", style="bold green" if measured else "bold yellow",
-    )  # fmt: skip
+        "Capacity",
+        f"{state['capacity_ah']:.1f} +- {2 * state['capacity_sigma_ah']:.1f} Ah",
+        f"{truth.true_capacity_ah:.1f} Ah",
+        "measured at rests" if measured else "assumed from the label",
+        style="bold green" if measured else "bold yellow",
+    )
     table = Table(*["Cell", "V", "SOC %", "Ah", "true"] * 2, box=None, padding=(0, 2, 0, 0))
     rows = [
         [

@@ -58,7 +58,9 @@ STRING = np.dtype(
 CELL = np.dtype(
     [
         ("capacity_ah", float),
+        ("gain_sigma", float),  # of that capacity, as a share of it
         ("started", bool),
+        ("found_resistance", float),  # the factor with which its SOC was found
         ("unwatched_s", float),  # time without a current since the last reading
         ("unread_s", float),
         ("outliers", np.int64),  # in a row
@@ -78,7 +80,8 @@ def lookup(curves: Floats, row: int, soc: float) -> float:
     index = np.uint64(min(max(int(place), 0), curves.shape[1] - 2))  # unsigned: no wrap-around check
     low: float = curves[np.uint64(row), index]
     high: float = curves[np.uint64(row), index + np.uint64(1)]
-    return low + (place - float(index)) * (high - low)
+    value: float = low + (place - float(index)) * (high - low)
+    return value
 
 
 @compiled
@@ -131,7 +134,7 @@ def observe(curves: Floats, ocv: Floats, x: Floats, c: int, soc: float, extra_c:
     extra_v = lookup(curves, R0_V, inside) * extra_c
     h[RESISTANCE, c] = lookup(curves, FAST_V, inside) + extra_v
     h[STATIC_ERROR, c] = lookup(curves, ERROR_V, inside)
-    h[LOAD_ERROR, c] = lookup(curves, LOAD_V, inside)
+    h[LOAD_ERROR, c] = lookup(curves, LOAD_V, inside) * max(x[RESISTANCE, c] / 1.5, 1.0)  # a poor cell is slow too
     h[SLOW_CURRENT, c] = lookup(curves, SLOW_V, inside)
     h[BRANCH, c] = lookup(curves, BRANCH_V, inside)
     own_v: float = (

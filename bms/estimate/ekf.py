@@ -22,6 +22,7 @@ from bms.estimate.circuit import (
     observe,
 )
 from bms.numeric import Floats, Records, compiled
+from bms.sampling import MOST_C
 
 OFFSET_SIGMA_C = 0.006
 OFFSET_MEMORY_S = 60 * 86400.0
@@ -39,6 +40,9 @@ LEAST_REACH_SOC = 0.08  # finer features of the OCV curve are not to be trusted
 GATE_SIGMAS, GATE_FLOOR_V = 6.0, 0.005
 OUTLIERS_TO_RESTART, OUTLIER_S_TO_RESTART = 4, 20.0
 STRAIN_SIGMAS = 2.5
+REFIND_FACTOR = 1.7
+LOAD_SHARE_A_K = 0.015  # beyond the fitted temperatures
+GAIN_FLOOR = 0.6  # of its first sigma: the model errs alike in every cycle, so cycles are not independent evidence
 UNBOUNDED_S = 1e6  # a time in which anything may have happened
 
 # Rows of the scratch array
@@ -96,9 +100,11 @@ def _restart(
     """Take a cell's first reading, or its first after a gap. True if that used the reading up."""
     cell = cells[c]
     unwatched_s = cell.unwatched_s if cell.started else math.inf
-    kalman.forget(x, p, SLOW_CURRENT, c, 0.0, p[SLOW_CURRENT, SLOW_CURRENT, c] + string.unknown_c[PAIRS - 1] ** 2)
+    if cell.unwatched_s > 0 or not cell.found_resistance:
+        kalman.forget(x, p, SLOW_CURRENT, c, 0.0, p[SLOW_CURRENT, SLOW_CURRENT, c] + string.unknown_c[PAIRS - 1] ** 2)
     replaced = acquire(x, p, h, curves, ocv, constants, c, voltage_v, extra_c, unwatched_s)
     if replaced:
+        cell.found_resistance = x[RESISTANCE, c]
         cell.static_v2, cell.load_v2 = p[STATIC_ERROR, STATIC_ERROR, c], p[LOAD_ERROR, LOAD_ERROR, c]
     cell.jumps += replaced and cell.started
     cell.started |= replaced
@@ -121,7 +127,10 @@ def _correct(
         variance[c], innovation[c], weight[c] = 1.0, 0.0, 0.0
         if math.isnan(cell_v[c]):
             continue
-        extra_c = 0.0 if math.isnan(paired_a[c]) else paired_a[c] * per_rated - string.offset_c - string.current_c
+        paired_c = paired_a[c] * per_rated
+        extra_c = paired_c - string.offset_c - string.current_c if abs(paired_c) < MOST_C else 0.0
+        if string.awake_s < HISTORY_S and x[RESISTANCE, c] > REFIND_FACTOR * cell.found_resistance:
+            cell.started = False  # its first SOC rested on a resistance that has proved far too low
         if (not cell.started or cell.unwatched_s > 0) and _restart(
             x, p, cells, string, constants, curves, ocv, h, c, cell_v[c], extra_c
         ):
@@ -184,7 +193,8 @@ def _correct(
                 x[state, c] -= p[SOC, state, c] * over
         x[SOC, c] = max(x[SOC, c], -0.05)
         x[GAIN, c] = min(max(x[GAIN, c], -0.6), 1.5)
-        p[GAIN, GAIN, c] = max(p[GAIN, GAIN, c], (0.3 * x[GAIN, c]) ** 2)  # a capacity found wrong may be more so
+        least_sigma = max(GAIN_FLOOR * cells[c].gain_sigma, 0.3 * abs(x[GAIN, c]))  # if found wrong, it may be more so
+        p[GAIN, GAIN, c] = max(p[GAIN, GAIN, c], least_sigma**2)
         x[RESISTANCE, c] = min(max(x[RESISTANCE, c], 0.05), 30.0)
         x[BRANCH, c] = min(max(x[BRANCH, c], -1.0), 1.0)
         offset_c += x[OFFSET, c] * cells[c].started
@@ -247,9 +257,7 @@ class CellFilter:
         self.constants["top_soc"] = 1.002 + min(max((max_v or model.max_v) - model.max_v, 0) / self._top_slope_v, 0.08)
         self.constants["rated_ah"] = rated_ah
         self.constants["hysteresis_soc"] = model.hysteresis_soc
-        self.constants["load_share"] = model.errors.load_share
         self.constants["noise_v"] = model.errors.noise_v
-        self.constants["soc_error"] = model.errors.soc
         self.constants["deadband_c"] = deadband_a / rated_ah
         self.string = np.zeros(1, circuit.STRING)[0]
         self.string["h_low"], self.string["h_high"] = -1, 1
@@ -261,6 +269,7 @@ class CellFilter:
         self.rated_ah, self.temperature_c = rated_ah, 25.0
         self._before_gap_c = 0.0
         self.table = model.at(self.temperature_c)
+        self._set_errors()
         for cell in range(count):
             self.reset(cell)
 
@@ -272,6 +281,7 @@ class CellFilter:
         self.x[:, cell] = 0
         self.x[[SOC, RESISTANCE], cell] = 0.5, 1
         gain_sigma = GENERIC_GAIN_SIGMA if self.model.generic else FITTED_GAIN_SIGMA
+        self.cells["gain_sigma"][cell] = gain_sigma
         sigmas = OFFSET_SIGMA_C, gain_sigma, self.model.errors.resistance_share, 0, 0, 0, BRANCH_SIGMA
         self.p[:, :, cell] = np.diag([IGNORANT_VARIANCE, *np.square(sigmas)])
 
@@ -295,6 +305,12 @@ class CellFilter:
     def set_temperature(self, temperature_c: float) -> None:
         if abs(temperature_c - self.temperature_c) > 0.15:
             self.temperature_c, self.table = temperature_c, self.model.at(temperature_c)
+            self._set_errors()
+
+    def _set_errors(self) -> None:
+        errors, outside_k = self.model.errors, self.model.outside_k(self.temperature_c)
+        self.constants["load_share"] = math.hypot(errors.load_share, LOAD_SHARE_A_K * outside_k)
+        self.constants["soc_error"] = self.model.soc_error(self.temperature_c)
 
     def step(self, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats) -> int:
         """Predict over a step, then correct the cells whose voltage is not NaN. Returns the number of outliers."""
@@ -306,7 +322,7 @@ class CellFilter:
         )  # fmt: skip
 
     def set_capacity(self, cell: int, capacity_ah: float, sigma_ah: float) -> None:
-        self.cells["capacity_ah"][cell] = capacity_ah
+        self.cells["capacity_ah"][cell], self.cells["gain_sigma"][cell] = capacity_ah, sigma_ah / capacity_ah
         kalman.forget(self.x, self.p, GAIN, cell, 0.0, (sigma_ah / capacity_ah) ** 2)
 
     def set_soc(self, cell: int, soc: float, sigma: float) -> None:

@@ -57,29 +57,40 @@ def rest_soc(
     table = model.at(temperature_c)
     lift_v = np.interp(OCV_SOC, TABLE_SOC, table[SHIFT] + branch * table[HYSTERESIS])
     error_v = np.interp(OCV_SOC, TABLE_SOC, np.hypot(table[ERROR], branch_sigma * table[HYSTERESIS]))
-    return _invert(ocv + lift_v, error_v, voltage_v, sigma_v, model.errors.soc)
+    return _invert(ocv + lift_v, error_v, voltage_v, sigma_v, model.soc_error(temperature_c))
 
 
 @compiled
 def _invert(curves: Floats, error_v: Floats, voltage_v: Floats, sigma_v: Floats, least: float) -> tuple[Floats, Floats]:
     """The mean and sigma of SOC given a voltage. On a plateau they are those of the whole plateau."""
     soc, sigma = np.full((2, len(curves), len(voltage_v)), np.nan)
-    step = 1 / (curves.shape[1] - 1)
+    read = np.flatnonzero(np.isfinite(voltage_v + sigma_v))
+    if not len(read):
+        return soc, sigma
+    noise_v2, step = sigma_v[read] ** 2, 1 / (curves.shape[1] - 1)
+    noisiest_v2 = noise_v2.max()
     for m in range(len(curves)):
-        for c in range(len(voltage_v)):
-            if math.isnan(voltage_v[c]):
+        reading_v = np.clip(voltage_v[read], curves[m, 0], curves[m, -1])
+        low_v, high_v = reading_v.min(), reading_v.max()
+        total, first, second = np.zeros(len(read)), np.zeros(len(read)), np.zeros(len(read))
+        for g in range(curves.shape[1] - 1):
+            rise_v, place = curves[m, g + 1] - curves[m, g], (g + 0.5) * step
+            here_v, model_v2 = curves[m, g] + rise_v / 2, error_v[g] ** 2 + rise_v**2 / 4
+            if max(low_v - here_v, here_v - high_v, 0.0) ** 2 > 30 * (model_v2 + noisiest_v2):
                 continue
-            reading_v = min(max(voltage_v[c], curves[m, 0]), curves[m, -1])
-            total = first = second = 0.0
-            for g in range(curves.shape[1] - 1):
-                rise_v = curves[m, g + 1] - curves[m, g]
-                variance = error_v[g] ** 2 + sigma_v[c] ** 2 + rise_v**2 / 4
-                squared = (reading_v - curves[m, g] - rise_v / 2) ** 2 / variance
-                if squared < 30:
-                    weight, place = math.exp(-squared / 2) / math.sqrt(variance), (g + 0.5) * step
-                    total, first, second = total + weight, first + weight * place, second + weight * place**2
-            soc[m, c] = first / total
-            sigma[m, c] = math.sqrt(max(second / total - soc[m, c] ** 2, 0.0) + least**2)
+            for c in range(len(read)):
+                precision = 1 / (model_v2 + noise_v2[c])
+                # exp(-x / 2) as (1 - x / 512) ** 256, which compiles to vector instructions
+                weight = 1 - min((reading_v[c] - here_v) ** 2 * precision, 80.0) / 512
+                for _ in range(8):
+                    weight *= weight
+                weight *= math.sqrt(precision)
+                total[c] += weight
+                first[c] += weight * place
+                second[c] += weight * place**2
+        for c, cell in enumerate(read):
+            soc[m, cell] = first[c] / total[c]
+            sigma[m, cell] = math.sqrt(max(second[c] / total[c] - soc[m, cell] ** 2, 0.0) + least**2)
     return soc, sigma
 
 
@@ -113,17 +124,21 @@ def _lines(
     Returns the means and variances of (a, b, d), and the log evidence.
     """
     basis = np.stack([np.ones(len(charge)), charge, hours], axis=1)
-    matrix = (weight @ (basis[:, :, None] * basis[:, None, :]).reshape(-1, 9)).reshape(*soc.shape[:2], 3, 3)
-    vector = (weight * soc) @ basis
-    matrix[..., 0, 0] += 1e-6
-    matrix[..., 1, 1] += 1 / slope_sigma**2
-    matrix[..., 2, 2] += 1 / drift_sigma**2
-    vector[..., 1] += slope / slope_sigma**2
-    covariance = np.linalg.inv(matrix)
-    mean = (covariance @ vector[..., None])[..., 0]
-    misfit = (weight * soc**2).sum(axis=-1) + (slope / slope_sigma) ** 2 - (mean * vector).sum(axis=-1)
-    evidence = -0.5 * (misfit + np.linalg.slogdet(matrix)[1]) - np.log(slope_sigma)
-    return mean, np.diagonal(covariance, axis1=-2, axis2=-1), evidence
+    rows, columns = np.triu_indices(3)
+    aa, ab, ad, bb, bd, dd = np.moveaxis(weight @ (basis[:, rows] * basis[:, columns]), -1, 0)
+    aa, bb, dd = aa + 1e-6, bb + 1 / slope_sigma**2, dd + 1 / drift_sigma**2
+    vector = np.moveaxis((weight * soc) @ basis, -1, 0)
+    vector[1] += slope / slope_sigma**2
+    # The inverse by cofactors: LAPACK takes ten times as long over so many small matrices.
+    first, second, third = ad * bd - ab * dd, ab * bd - ad * bb, ab * ad - aa * bd
+    adjugate = np.array(
+        [[bb * dd - bd**2, first, second], [first, aa * dd - ad**2, third], [second, third, aa * bb - ab**2]]
+    )
+    determinant = aa * adjugate[0, 0] + ab * first + ad * second
+    mean = (adjugate * vector).sum(axis=1) / determinant
+    misfit = (weight * soc**2).sum(axis=-1) + (slope / slope_sigma) ** 2 - (mean * vector).sum(axis=0)
+    evidence = -0.5 * (misfit + np.log(determinant)) - np.log(slope_sigma)
+    return np.moveaxis(mean, 0, -1), np.diagonal(adjugate) / determinant[..., None], evidence
 
 
 def recalibrate(

@@ -23,7 +23,7 @@ def load_model(name: str | Path, folder: Path = Path()) -> CellModel:
     path = LIBRARY / f"{str(name).lower()}.yaml" if built_in else folder / Path(name).expanduser()
     if not path.exists():
         raise InputError(
-            f"{path}: no such model file, and no built-in model is called {name}. {nearest(str(name), built_in_names())}"
+            f"{path}: no such model file, nor a built-in model called {name}. {nearest(str(name), built_in_names())}"
         )
     document = Document(path)
     version = str(document.data.get("format"))

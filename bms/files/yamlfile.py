@@ -72,6 +72,10 @@ class Document:
         return merged | own
 
     def error(self, place: Place, problem: str) -> InputError:
+        written: Place = ()
+        for part in place:  # one item may stand for a list of one
+            written += (part,) * (isinstance(part, str) or (*written, part) in self._lines)
+        place = written
         line = next(self._lines[place[:n]] for n in range(len(place), -1, -1) if place[:n] in self._lines)
         key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in place)
         return InputError(f"{self.path}, line {line}{f', {key}' if key else ''}: {problem}")

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from bms.cell.model import Errors
+from bms.cell.model import FAST_PAIRS, R0, RC, Errors
 from bms.fit.design import SOC_KNOTS, Rows
 from bms.fit.solve import Solution, load_v
 from bms.numeric import Floats
@@ -13,6 +13,7 @@ LEAST_V = 0.002
 STATIC_SHARE, LOAD_FACTOR = 0.63, 1.55
 UNCOVERED_V = 0.02  # where no file has been
 WIDER_V, WIDER_SOC = 0.010, 0.02  # between one make of cell and another of its chemistry
+WIDER_LOAD_V = 0.08  # likewise, in the voltage that 1 C drops: a power cell's resistance says little of others'
 
 
 def model_errors(
@@ -44,10 +45,11 @@ def model_errors(
     # A mean of magnitudes, not of squares: the knees' misses would swamp their neighbours.
     mean_v = ((near_heat.T * np.sqrt(static_v2)) @ near_soc + doubt * UNCOVERED_V) / (near_heat.T @ near_soc + doubt)
     sigma_v = STATIC_SHARE * np.sqrt(np.pi / 2 * mean_v**2 + LEAST_V**2)
+    fast_v = float(np.median(solution.tables[R0 : RC + FAST_PAIRS].sum(axis=0))) + 1e-3
     errors = Errors(
         load_share=round(float(np.hypot(LOAD_FACTOR * share, 0.25 * widening)), 4),
         noise_v=round(float(np.hypot(np.median(np.concatenate(quick)), 0.0014)), 5),
         soc=round(float(np.hypot(0.002, WIDER_SOC * widening)), 4),
-        resistance_share=round(0.25 + 0.75 * widening, 3),
+        resistance_share=round(0.25 + widening * max(0.75, WIDER_LOAD_V / fast_v), 3),
     )
     return np.hypot(sigma_v, WIDER_V * widening), errors

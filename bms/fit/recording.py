@@ -10,7 +10,7 @@ from bms.errors import InputError
 from bms.files.table import Table
 from bms.files.text import open_source
 from bms.numeric import Bools, Floats
-from bms.sampling import is_gap
+from bms.sampling import LONGEST_STEP_S, is_gap
 
 MAX_ROWS = 5_000_000
 REST_C = 0.01
@@ -108,10 +108,14 @@ def _check_current(recording: Recording, capacity_ah: float) -> None:
             f"{path}: the current has the wrong sign: the voltage falls when it is positive. "
             "It must be positive when charging, so negate the column."
         )
-    swing = max(np.ptp(recording.count[rows]) for rows in runs(np.ones(len(current_c), bool), recording.gap))
+    stretches = list(runs(np.ones(len(current_c), bool), recording.gap))
+    swing = max(np.ptp(recording.count[rows]) for rows in stretches)
     one_way = [np.ptp(recording.count[rows]) for sign in (1, -1) for rows in runs(sign * current_c > 0, recording.gap)]
-    too_little = swing < 0.02 and np.ptp(recording.voltage_v) > 0.5 and peak_c < 0.3
-    if max(one_way, default=0) > 1.6 or too_little:
+    light = abs(current_c) < 0.3  # under a light load, the voltage moves only if charge does
+    sweep_v = max(np.ptp(recording.voltage_v[rows][light[rows]]) if light[rows].any() else 0 for rows in stretches)
+    if np.median(recording.step_s) > LONGEST_STEP_S and peak_c > REST_C:
+        raise InputError(f"{path}: wrong units? The rows are over an hour apart. If time is in ms, name it time_ms.")
+    if max(one_way, default=0) > 1.6 or (swing < 0.02 and sweep_v > 0.5):
         raise InputError(
             f"{path}: wrong units? It moves {swing * capacity_ah:.4g} Ah over {np.ptp(recording.voltage_v):.2f} V, "
             f"and --capacity-ah is {capacity_ah:g}. Check that, and that time is in s and current in A."
@@ -154,7 +158,7 @@ def read_recording(path: Path, capacity_ah: float) -> Recording:
         order = np.argsort(soc)
         if voltage_v[order[-1]] <= voltage_v[order[0]]:
             raise InputError(f"{path}: the voltage does not rise with soc_ref. Give SOC, not depth of discharge.")
-        day_s = rows * 86400.0
+        day_s: Floats = np.arange(len(soc), dtype=np.float64) * 86400
         return Recording(
             path, "OCV table", day_s, 0 * day_s, voltage_v[order], temperature_c[order], soc[order], len(known) > 0
         )

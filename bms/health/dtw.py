@@ -117,7 +117,8 @@ def match(x: Trace, y: Trace, shift_sigma_v: float) -> Match | None:
     ends_x = np.clip([0, len(lowered_v) - 1], -start, stretched[-1] - start)
     ends = np.column_stack([ends_x, np.interp(start + ends_x, stretched, [0, low, high, len(y.voltage_v) - 1])])
     (x_low, y_low), (x_high, y_high) = (
-        np.median(part, axis=0) if len(part) > 1 else end for part, end in zip((bottom[:8], top[-3:]), ends, strict=True)
+        np.median(part, axis=0) if len(part) > 1 else end
+        for part, end in zip((bottom[:8], top[-3:]), ends, strict=True)
     )
     plateau = float(np.diff(np.clip([y_low, y_high], low, high))[0])
     if plateau < 0.3 * (high - low):
@@ -182,7 +183,9 @@ def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: fl
             offset[cell], capacity[cell] = found.place(empty), found.place(full) - found.place(empty)  # eq. 20
             bottom = (max(found.y[0], first.x[0]) - empty) / (full - empty)
             top = (full - min(found.y[1], first.x[1])) / (full - empty)
-            shape = (0 if is_lfp else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(found.loose, first.loose).sum()
+            shape = (0 if is_lfp else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(
+                found.loose, first.loose
+            ).sum()
             sigma[cell] = np.linalg.norm(
                 [BASE_SIGMA, BOTTOM_SIGMA * bottom, TOP_SIGMA * top, shape, 0.1 * (first.scale - 1)]
             )

@@ -88,7 +88,7 @@ class Recalibrator:
         loaded = abs(current_c) > rest.DISTURBED_C
         if np.isnan(self._wake_v).any() and self._awake_s < WAKE_S and not loaded:
             return
-        read = np.isfinite(self._wake_v)
+        read = np.isfinite(self._wake_v) & self._cells.cells["started"]
         if not read.any() and self._awake_s < WAKE_S:
             return
         asleep_s, self._asleep_s, cells = self._asleep_s, 0.0, self._cells

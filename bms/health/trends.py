@@ -74,7 +74,7 @@ class History:
         return slope, error
 
     def self_discharge_ah_day(self) -> tuple[Floats, Floats]:
-        """How much faster than the median cell each one leaks, and the standard error. Leaks make room; ageing does not."""
+        """Each cell's leak above the median, and its standard error. Leaks make room; ageing does not."""
         unknown = np.full(self.values.shape[2], np.nan)
         return self._trend(1) or (unknown, unknown)
 

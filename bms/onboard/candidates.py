@@ -8,7 +8,10 @@ from bms.canbus.dbc import Catalogue, Found, natural
 from bms.units import Quantity, conversion
 
 _SUMMARY = r"min|max|high|low|avg|average|mean|sum|total|delta|diff|limit|nominal|target|request|open|ocv|thresh"
-_NOT_THE_PACK = r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset|gate|door|seat|pump|fan|heat"
+_NOT_THE_PACK = (
+    r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b"
+    r"|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset|gate|door|seat|pump|fan|heat"
+)
 
 
 @dataclass

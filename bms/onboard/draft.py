@@ -186,7 +186,7 @@ class Draft:
             heard.update(batch.key.tolist())
         if (cells := candidates.find_cells(catalogue, heard)) is None:
             raise InputError(
-                f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage among its {len(catalogue.signals)}. "
+                f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage. "
                 "bms needs every cell: add a DBC that has them, as in `bms init car.dbc cells.dbc`."
             )
         currents, temperatures = (

@@ -44,9 +44,8 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
             sum_v = float(np.nanmean(cell_v)) * len(cell_v)
             said = f"The cells sum to {sum_v:.2f} V, and the pack voltage is {pack_v:.2f} V."
             if abs(sum_v - pack_v) > max(0.6 * float(np.nanmean(cell_v)), 0.005 * pack_v):
-                warnings.append(
-                    f"{said} That is {(sum_v - pack_v) / np.nanmean(cell_v):+.1f} cells: check the cell list and the units."
-                )
+                surplus = (sum_v - pack_v) / np.nanmean(cell_v)
+                warnings.append(f"{said} That is {surplus:+.1f} cells: check the cell list and the units.")
             else:
                 remarks.append(said)
     if survey.sign() < 0:
@@ -65,7 +64,7 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
         )
     if doubt := survey.scale_doubt(pack.model):
         warnings.append(
-            f"The current's scale contradicts the voltages: {doubt}. Check its `unit` and `scale`, and cell.capacity_ah."
+            f"The current's scale contradicts the voltages: {doubt}. Check `unit`, `scale` and cell.capacity_ah."
         )
     if config.can_out and not status_bus(config):
         warnings += clashes(config, set(survey.heard))

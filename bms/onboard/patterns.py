@@ -42,5 +42,5 @@ def patterns(catalogue: Catalogue, signals: list[Found]) -> list[str]:
     names = _merged(names, r"(.*_)([A-Z])()")
     for _ in range(3):  # from the last number of a name to the first
         names = _merged(names, r"([^{]*?)(?<!\d)(\d+)((?:[^\d{.]*)(?:\{.*)?)")
-    glob = commonprefix([found.signal.name for found in signals]) + "*"
+    glob = commonprefix([found.signal.name for found in signals]) + "*"  # noqa: RUF071 (names, not paths)
     return [glob] if len(names) > 8 and _names(catalogue, glob, signals) else names

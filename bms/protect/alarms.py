@@ -9,18 +9,19 @@ from bms.work import Outbox
 
 LEVELS = ("clear", "warning", "critical")
 CHARGE, DISCHARGE = 1, 2  # the directions that a critical alarm stops
-NAMES = (
-    "high_voltage",
-    "low_voltage",
-    "spread",
-    "high_temperature",
-    "low_temperature",
-    "cold_charge",
-    "charge_current",
-    "discharge_current",
-    "drifting_cell",
-    "stale_data",
-)
+_WORDS = {
+    "high_voltage": "Cell {cell} is at {value:.3f} V",
+    "low_voltage": "Cell {cell} is at {value:.3f} V",
+    "spread": "The cells are {value:.3f} V apart, cell {cell} furthest",
+    "high_temperature": "The pack is at {value:.0f} C",
+    "low_temperature": "The pack is at {value:.0f} C",
+    "cold_charge": "Charging at {value:.0f} C",
+    "charge_current": "Charging at {value:.1f} A",
+    "discharge_current": "Discharging at {value:.1f} A",
+    "drifting_cell": "Cell {cell} is drifting from its neighbours",
+    "stale_data": "No fresh data from {source}",
+}
+NAMES = tuple(_WORDS)
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,6 @@ class Alarm:
 @dataclass(slots=True)
 class _Rule:
     name: str
-    words: str  # with {value} and {cell}
     sign: int  # -1 if low values are the bad ones
     warning: float
     critical: float
@@ -65,31 +65,33 @@ class _Rule:
 
 def _rules(pack: Pack) -> list[_Rule]:
     given, both = pack.alarms, CHARGE | DISCHARGE
-    (coldest_charge_c, _), (coldest_c, hottest_c) = (
-        pack.limits.charge_temperature_c,
-        pack.limits.discharge_temperature_c,
-    )
-    span_v = pack.max_v - pack.min_v
-    table: list[tuple[Levels, str, int, float, float, float, float, int]] = [
-        (given.high_voltage_v, "Cell {cell} is at {value:.3f} V", 1, pack.max_v + 0.02, pack.max_v + 0.05, 0.02, 2, CHARGE),
-        (given.low_voltage_v, "Cell {cell} is at {value:.3f} V", -1, pack.min_v, pack.min_v - 0.1, 0.1, 2, DISCHARGE),
-        (given.spread_v, "The cells are {value:.3f} V apart, cell {cell} furthest", 1, 0.2 * span_v, math.inf, 0.03, 120, both),
-        (given.high_temperature_c, "The pack is at {value:.0f} C", 1, hottest_c - 10, hottest_c, 3, 5, both),
-        (given.low_temperature_c, "The pack is at {value:.0f} C", -1, coldest_c + 5, coldest_c, 3, 5, both),
-        (given.cold_charge_c, "Charging at {value:.0f} C", -1, coldest_charge_c, coldest_charge_c - 3, 2, 10, CHARGE),
-        (given.charge_current_a, "Charging at {value:.1f} A", 1, 1.1 * pack.max_charge_a, 1.5 * pack.max_charge_a, 0.05 * pack.max_charge_a, 10, CHARGE),
-        (given.discharge_current_a, "Discharging at {value:.1f} A", 1, 1.1 * pack.max_discharge_a, 1.5 * pack.max_discharge_a, 0.05 * pack.max_discharge_a, 10, DISCHARGE),
-        (Levels(), "Cell {cell} is drifting from its neighbours", 1, 1, math.inf, 0.5, 0, both),
-        (Levels(), "No fresh data from {cell}", 1, 1, 2, 0.5, 0, both),
-    ]  # fmt: skip
+    freezing_c, (cold_c, hot_c) = pack.limits.charge_temperature_c[0], pack.limits.discharge_temperature_c
+    top_v, low_v, in_a, out_a = pack.max_v, pack.min_v, pack.max_charge_a, pack.max_discharge_a
+    # The user's levels; sign; default warning, critical, hysteresis and delay; what a critical alarm stops
+    table: dict[str, tuple[Levels, int, float, float, float, float, int]] = {
+        "high_voltage": (given.high_voltage_v, 1, top_v + 0.02, top_v + 0.05, 0.02, 2, CHARGE),
+        "low_voltage": (given.low_voltage_v, -1, low_v, low_v - 0.1, 0.1, 2, DISCHARGE),
+        "spread": (given.spread_v, 1, 0.2 * (top_v - low_v), math.inf, 0.03, 120, both),
+        "high_temperature": (given.high_temperature_c, 1, hot_c - 10, hot_c, 3, 5, both),
+        "low_temperature": (given.low_temperature_c, -1, cold_c + 5, cold_c, 3, 5, both),
+        "cold_charge": (given.cold_charge_c, -1, freezing_c, freezing_c - 3, 2, 10, CHARGE),
+        "charge_current": (given.charge_current_a, 1, 1.1 * in_a, 1.5 * in_a, 0.05 * in_a, 10, CHARGE),
+        "discharge_current": (given.discharge_current_a, 1, 1.1 * out_a, 1.5 * out_a, 0.05 * out_a, 10, DISCHARGE),
+        "drifting_cell": (Levels(), 1, 1, math.inf, 0.5, 0, both),
+        "stale_data": (Levels(), 1, 1, 2, 0.5, 0, both),
+    }
     return [
         _Rule(
-            name, words, sign,
-            warning if own.warning is None else own.warning, critical if own.critical is None else own.critical,
-            hysteresis, delay_s if own.delay_s is None else own.delay_s, stops,
+            name,
+            sign,
+            warning if own.warning is None else own.warning,
+            critical if own.critical is None else own.critical,
+            hysteresis,
+            delay_s if own.delay_s is None else own.delay_s,
+            stops,
         )
-        for name, (own, words, sign, warning, critical, hysteresis, delay_s, stops) in zip(NAMES, table, strict=True)
-    ]  # fmt: skip
+        for name, (own, sign, warning, critical, hysteresis, delay_s, stops) in table.items()
+    ]
 
 
 class Alarms:
@@ -131,14 +133,8 @@ class Alarms:
                 self._change(rule, level, value, cell)
 
     def _change(self, rule: _Rule, level: int, value: float, cell: int | None) -> None:
-        who = (
-            cell
-            if rule.name != "stale_data"
-            else f"cell {cell}"
-            if cell
-            else "the current sensor, the cells or the thermometers"
-        )
-        words = rule.words.format(value=value, cell=who)
+        source = f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
+        words = _WORDS[rule.name].format(value=value, cell=cell, source=source)
         rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words) if level else None
         title = rule.name.replace("_", " ")
         text = f"{LEVELS[level].capitalize()}, {title}: {words}." if level else f"The {title} alarm has cleared."

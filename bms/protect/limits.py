@@ -145,6 +145,6 @@ class Limits:
         )  # fmt: skip
 
     def charge_voltage_v(self, pack_v: float, cell_max_v: float) -> float:
-        """The pack's voltage when its highest cell is full. Never below the present one: some inverters would discharge."""
+        """The pack's voltage when its highest cell is full. Never below the present one, which could discharge it."""
         top_v, count = self._pack.max_v - TOP_GUARD_V, self._pack.cell_count
         return max(pack_v, min(count * top_v, pack_v + count * (top_v - cell_max_v)))

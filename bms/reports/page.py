@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2rem 0 .2rem; font-size: 1.15rem } p { margin: .2rem 0; color: #556070 } img { width: 100% }
 div { overflow: auto; max-height: 32rem } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 td, th { padding: .2rem 1.2rem .2rem 0; text-align: left; border-bottom: 1px solid #e3e7ec }

@@ -46,7 +46,8 @@ def _cells(page: Page, engine: Engine, last: Payload) -> None:
         return
     losses = ""
     if last["ageing_loss_ah"] is not None:
-        losses = f" Ageing has taken {last['ageing_loss_ah']:.3g} Ah; balancing would win back {last['imbalance_loss_ah']:.3g} Ah."
+        losses = f" Ageing has taken {last['ageing_loss_ah']:.3g} Ah; "
+        losses += f"balancing would win back {last['imbalance_loss_ah']:.3g} Ah."
     page.section(
         "Imbalance", "Each bar is a cell from empty to full. The pack can use only the band that all share." + losses
     )

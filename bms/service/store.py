@@ -81,8 +81,8 @@ class Store:
         if theirs != ours:
             raise InputError(
                 f"{path}: this is the state of another pack ({header['name']!r}, {header['cell_count']} "
-                f"{header['chemistry']} cells), not of {self._name!r} with {pack.cell_count} {pack.model.chemistry} cells. "
-                "It is untouched. Set another state.directory, or move the folder away."
+                f"{header['chemistry']} cells), not of {self._name!r} with {pack.cell_count} {pack.model.chemistry} "
+                "cells. It is untouched. Set another state.directory, or move the folder away."
             )
 
     def load(self, engine: Engine) -> SavedState | None:

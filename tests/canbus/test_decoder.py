@@ -2,7 +2,7 @@ import cantools
 import numpy as np
 import pytest
 import yaml
-from cantools.database.can import Signal
+from cantools.database.can import Message, Signal
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -73,14 +73,20 @@ def test_bad_readings_are_counted_and_left_out(tmp_path):
 
 
 def test_a_silent_current_goes_stale_and_long_silence_is_passed_quickly(tmp_path):
-    samples = list(decoder_for(tmp_path, DBC, SIGNALS).samples(Frames.of([amps(0, 1000), amps(864_000.5, 2000)]), 864_002))
+    samples = list(
+        decoder_for(tmp_path, DBC, SIGNALS).samples(Frames.of([amps(0, 1000), amps(864_000.5, 2000)]), 864_002)
+    )
     np.testing.assert_equal([sample.current_a for sample in samples[:4] + samples[-2:]], [1, 1, np.nan, np.nan, 2, 2])
     assert len(samples) < 100
 
 
 @pytest.mark.parametrize(
     ("signal", "message"),
-    [("V1", "V1 is ambiguous. Write Cells.V1 or Other.V1"), ("Way", "no unit in the DBC"), (["V2", "V2"], "mapped twice")],
+    [
+        ("V1", "V1 is ambiguous. Write Cells.V1 or Other.V1"),
+        ("Way", "no unit in the DBC"),
+        (["V2", "V2"], "mapped twice"),
+    ],
 )
 def test_unclear_signals_are_errors(tmp_path, signal, message):
     with pytest.raises(InputError, match=message):
@@ -89,7 +95,9 @@ def test_unclear_signals_are_errors(tmp_path, signal, message):
 
 def test_a_slip_matters_only_in_a_message_that_is_used(tmp_path, caplog):
     slipped = DBC + 'BO_ 9 Bad: 8 X\n SG_ V9 : 0|16@1+ (1,0 [0|0] "V" X\nVAL_ 77 Gone 1 "a" ;\n'
-    assert decoder_for(tmp_path, slipped.replace("2147483905 Cells", "419361024 Cells"), SIGNALS).mapping.cell_count == 2
+    assert (
+        decoder_for(tmp_path, slipped.replace("2147483905 Cells", "419361024 Cells"), SIGNALS).mapping.cell_count == 2
+    )
     assert "a.dbc, line 15" in caplog.text
     with pytest.raises(InputError, match=r"a\.dbc, line 15: cannot read `SG_ V9"):
         decoder_for(tmp_path, slipped, SIGNALS | {"cells": "V9"})
@@ -108,7 +116,9 @@ def layouts(draw):
     scale, offset = draw(st.sampled_from([(1, 0), (0.001, 2.1), (-0.05, 500)]))
     mux = draw(st.sampled_from(["", "m1", "nested"]))
     lines = ['VERSION ""', f"BO_ 1 M: {size} X"]
-    lines += [' SG_ Mux M : 0|2@1+ (1,0) [0|0] "" X'] * bool(mux) + [' SG_ Sub m1M : 9|1@0+ (1,0) [0|0] "" X'] * (mux == "nested")
+    lines += [' SG_ Mux M : 0|2@1+ (1,0) [0|0] "" X'] * bool(mux) + [' SG_ Sub m1M : 9|1@0+ (1,0) [0|0] "" X'] * (
+        mux == "nested"
+    )
     place = f"{first // 8 * 8 + 7 - first % 8 if big else first}|{length}@{int(not big)}{draw(st.sampled_from('+-'))}"
     lines += [f' SG_ S {"m1" if mux else ""} : {place} ({scale},{offset}) [0|0] "" X']
     lines += [f"SIG_VALTYPE_ 1 S : {length // 32};"] * is_float
@@ -132,11 +142,17 @@ def test_values_are_those_of_cantools(layout):
             expected = np.nan
         decoder = Decoder(mapping, 1)
         decoder.decode(Frames.of([(0, 1, payload)]))
-        np.testing.assert_allclose(decoder.slots[VALUE, FIRST_CELL_SLOT], expected if np.isfinite(expected) else np.nan, 1e-12, 1e-9)
+        np.testing.assert_allclose(
+            decoder.slots[VALUE, FIRST_CELL_SLOT], expected if np.isfinite(expected) else np.nan, 1e-12, 1e-9
+        )
 
 
 REAL = {
-    "foxbms": (216, "f_PackValuesP0.Current", {"signal": "f_CellVoltages.CellVoltage_*", "valid": "{signal}_invalidFlag"}),
+    "foxbms": (
+        216,
+        "f_PackValuesP0.Current",
+        {"signal": "f_CellVoltages.CellVoltage_*", "valid": "{signal}_invalidFlag"},
+    ),
     "Model3CAN": (108, "RawBattCurrent132", {"signal": "ID401CellVoltages.Cell{0..107}"}),
     "gm_global_a_high_voltage_management": (96, "Pack_Current", {"signal": "Voltage_{1..4}_{0..7}_{A..C}"}),
     "Volt_BMS": (96, "PackStatus.PackCurrent", {"signal": ["Cell_{01..29}", "Cells_30", "Cell_{31..96}"]}),
@@ -148,10 +164,17 @@ def encoded(found: Found, value):
     def raw(signal: Signal):
         if signal.name == found.signal.name:
             return round((value - signal.offset) / signal.scale)
-        return found.signal.multiplexer_ids[0] if signal.name == found.signal.multiplexer_signal else int("invalidFlag" in signal.name)
+        return (
+            found.signal.multiplexer_ids[0]
+            if signal.name == found.signal.multiplexer_signal
+            else int("invalidFlag" in signal.name)
+        )
 
-    raws = found.message.gather_signals({signal.name: raw(signal) for signal in found.message.signals})
-    return 0, found.key, found.message.encode(raws, scaling=False, strict=False)
+    # Some of these DBCs have signals that overlap, so the others are left out.
+    signals = [s for s in found.message.signals if s is found.signal or s.is_multiplexer or "invalidFlag" in s.name]
+    message = Message(1, "M", found.message.length, signals, strict=False)
+    raws = message.gather_signals({signal.name: raw(signal) for signal in signals})
+    return 0, found.key, message.encode(raws, scaling=False, strict=False)
 
 
 @pytest.mark.parametrize("name", REAL)
@@ -165,5 +188,7 @@ def test_real_layouts(tmp_path, data, name):
     assert decoder.slots[VALUE, 0] == pytest.approx(12)
     for cell, signal in enumerate(decoder.mapping.names[decoder.mapping.cells]):
         volts = 3 + cell * 0.005
-        decoder.decode(Frames.of([encoded(by_name[signal], volts * (1000 if by_name[signal].signal.unit == "mV" else 1))]))
+        decoder.decode(
+            Frames.of([encoded(by_name[signal], volts * (1000 if by_name[signal].signal.unit == "mV" else 1))])
+        )
         assert decoder.slots[VALUE, FIRST_CELL_SLOT + cell] == pytest.approx(volts)

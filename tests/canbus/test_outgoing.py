@@ -18,7 +18,11 @@ from bms.settings import CellSettings, Pack
 DBC = cantools.database.load_file(ROOT / "dbc" / "bms.dbc")
 # Frames captured from real batteries, with their meaning
 CAPTURED = [
-    ("pylontech", "351#1402B0044006C201", {"ChargeVoltage": 53.2, "ChargeCurrent": 120, "DischargeCurrent": 160, "DischargeVoltage": 45}),
+    (
+        "pylontech",
+        "351#1402B0044006C201",
+        {"ChargeVoltage": 53.2, "ChargeCurrent": 120, "DischargeCurrent": 160, "DischargeVoltage": 45},
+    ),
     ("pylontech", "355#5A006400", {"Soc": 90, "Soh": 100}),
     ("pylontech", "356#8413F1FF3700", {"Voltage": 49.96, "Current": -1.5, "Temperature": 5.5}),
     ("pylontech", "359#0000000004504E", {"Modules": 4, "Mark": int.from_bytes(b"PN", "little")}),
@@ -28,7 +32,11 @@ CAPTURED = [
     ("pylontech", "35C#4000000000000000", {"DischargeEnable": 1}),
     ("pylontech", "355#6400640000000000", {"Soc": 100, "Soh": 100}),
     ("pylontech", "356#9D13000008010000", {"Voltage": 50.21, "Temperature": 26.4}),
-    ("sma", "351#480200050005AE01", {"ChargeVoltage": 58.4, "ChargeCurrent": 128, "DischargeCurrent": 128, "DischargeVoltage": 43}),
+    (
+        "sma",
+        "351#480200050005AE01",
+        {"ChargeVoltage": 58.4, "ChargeCurrent": 128, "DischargeCurrent": 128, "DischargeVoltage": 43},
+    ),
     ("sma", "356#BE14F9FF8C000000", {"Voltage": 53.1, "Current": -0.7, "Temperature": 14}),
     ("sma", "35A#AAAAAAAAAAAAAAAA", {signal.name: 2 for signal in own_messages("sma")["Alarms"].signals}),
     ("sma", "373#EA0C010D1F012201", {"CellMin": 3.306, "CellMax": 3.329, "TemperatureMin": 287, "TemperatureMax": 290}),
@@ -68,7 +76,11 @@ def test_the_dbc_names_the_codes_that_we_send():
 
 
 def test_values_are_clamped_and_never_wrap(state):
-    assert [decoded(StatusFrames(0x660).frames(state | {"soc_pct": soc}))["Soc"] for soc in (-5, 100.004, 900)] == [0, 100, 100]
+    assert [decoded(StatusFrames(0x660).frames(state | {"soc_pct": soc}))["Soc"] for soc in (-5, 100.004, 900)] == [
+        0,
+        100,
+        100,
+    ]
 
 
 def test_no_soc_is_sent_before_there_is_one_or_when_it_is_stale(engine, state):
@@ -91,8 +103,19 @@ def test_captured_frames_decode_and_encode(dialect, frame, meaning):
 
 def test_a_state_gives_a_pylontech_batterys_bytes(engine, state):
     engine.pack.min_v = 45 / 16 - 0.06
-    state |= {"charge_voltage_limit_v": 53.25, "charge_limit_30s_a": 120.09, "discharge_limit_30s_a": 160, "soh_pct": 100}
-    state |= {"display_soc_pct": 90.2, "voltage_v": 49.96, "current_a": -1.5, "temperature_min_c": 5, "temperature_max_c": 6}
+    state |= {
+        "charge_voltage_limit_v": 53.25,
+        "charge_limit_30s_a": 120.09,
+        "discharge_limit_30s_a": 160,
+        "soh_pct": 100,
+    }
+    state |= {
+        "display_soc_pct": 90.2,
+        "voltage_v": 49.96,
+        "current_a": -1.5,
+        "temperature_min_c": 5,
+        "temperature_max_c": 6,
+    }
     frames = InverterFrames(Inverter(channel="b", protocol="pylontech"), engine.pack).frames(state, 0)
     expected = [frame.replace("0004504E", "0001504E") for _, frame, _ in CAPTURED[:6]]  # we are one module
     assert [f"{key:03X}#{data.hex().upper()}" for key, data in frames] == expected
@@ -124,7 +147,10 @@ def test_silence_then_values_then_zero_amps_then_silence(engine, state, protocol
     ],
 )
 def test_refuses_to_start(bms, config, changes, message):
-    settings = {"limits": {"max_charge_a": 50, "max_discharge_a": 50}, "inverter": {"channel": "b", "protocol": "victron"}}
+    settings = {
+        "limits": {"max_charge_a": 50, "max_discharge_a": 50},
+        "inverter": {"channel": "b", "protocol": "victron"},
+    }
     screen = bms("run", "--config", config(**settings | changes))
     assert screen.status == 2
     assert message in screen.err

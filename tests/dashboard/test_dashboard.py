@@ -16,7 +16,12 @@ MARKUP = '<img src=x onerror="document.title=1">'
 
 
 def payloads(cells):
-    steps = [{"do": "rest", "hours": 0.5}, {"do": "drive", "until_soc": 0.07}, {"do": "rest", "hours": 0.5}, {"do": "charge", "hours": 1}]
+    steps = [
+        {"do": "rest", "hours": 0.5},
+        {"do": "drive", "until_soc": 0.07},
+        {"do": "rest", "hours": 0.5},
+        {"do": "charge", "hours": 1},
+    ]
     run = Run(scenario(steps, 30, cells=cells, soc=0.9, soh=0.88))
     return pack_payload(run.engine, run.snapshots[-1]), cell_columns(run.engine)
 
@@ -37,7 +42,9 @@ def address(broker):
 @pytest.fixture
 def publish(broker):
     client = broker.listen()
-    return lambda topic, data: client.publish(f"bms/{topic}", data if isinstance(data, str) else json.dumps(data), 1).wait_for_publish()
+    return lambda topic, data: client.publish(
+        f"bms/{topic}", data if isinstance(data, str) else json.dumps(data), 1
+    ).wait_for_publish()
 
 
 @pytest.fixture
@@ -87,7 +94,12 @@ def test_stale_and_offline_are_unmistakable(page, publish, broker):
 
 
 def test_the_brokers_text_stays_text(page, publish):
-    for junk in ("{", "[]", '{"soc_pct": "x", "alarms": 5, "status": {}, "time_s": NaN, "voltage_v": [[]]}', "[" * 99_999):
+    for junk in (
+        "{",
+        "[]",
+        '{"soc_pct": "x", "alarms": 5, "status": {}, "time_s": NaN, "voltage_v": [[]]}',
+        "[" * 99_999,
+    ):
         for topic in ("state", "cells", "event"):
             publish(f"junk/{topic}", junk)
     publish(f"{MARKUP}/state", {"name": MARKUP, "status": "ok", "alarms": [{"text": MARKUP, "level": MARKUP}]})

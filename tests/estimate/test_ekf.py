@@ -22,7 +22,12 @@ def test_the_arithmetic_is_filterpys():
     x, p = np.zeros((STATES, cells)), np.stack([np.triu(peer.P) for peer in peers], axis=-1)
     for _ in range(30):
         decay, coupling = np.append(1, rng.uniform(0.5, 1, STATES - 1)), rng.normal(size=(2, cells))
-        noise, h, z, r = rng.random((STATES, cells)), rng.normal(size=(STATES, cells)), rng.normal(size=cells), rng.random(cells)
+        noise, h, z, r = (
+            rng.random((STATES, cells)),
+            rng.normal(size=(STATES, cells)),
+            rng.normal(size=cells),
+            rng.random(cells),
+        )
         for c, peer in enumerate(peers):
             peer.F, peer.Q = np.diag(decay), np.diag(noise[:, c])
             peer.F[0, 1:3] = coupling[:, c]
@@ -39,7 +44,7 @@ def test_the_arithmetic_is_filterpys():
 
 def test_positive_current_charges():
     engine = engine_for(scenario(DRIVE, cells=1))
-    before = hold(engine, 1, [3.7]).soc
+    before = hold(engine, 30, [3.7]).soc
     assert hold(engine, 360, [np.nan], current_a=50).soc == pytest.approx(before + 0.05, abs=0.005)
     assert engine.net_charge_ah == pytest.approx(5)
 
@@ -90,7 +95,12 @@ def test_after_a_gap_the_voltages_decide():
 
 
 def test_the_offset_is_learnt():
-    steps = [{"do": "discharge", "until_soc": 0.3}, {"do": "rest", "hours": 6}, {"do": "charge"}, {"do": "rest", "hours": 6}]
+    steps = [
+        {"do": "discharge", "until_soc": 0.3},
+        {"do": "rest", "hours": 6},
+        {"do": "charge"},
+        {"do": "rest", "hours": 6},
+    ]
     spec = scenario(steps, 60, {"current_offset_a": 0.6}, repeat=4, cells=4)
     *_, (_, last) = follow(engine := engine_for(spec), Simulation(spec))
     assert engine.cells.string["offset_c"] * 100 == pytest.approx(0.6, abs=0.1)
@@ -101,7 +111,7 @@ def test_the_offset_is_learnt():
     ("cell", "drive", "targets"), [(0, 1, (1.0, 1.3, 1.2)), (1, 1, (0.8, 1.0, 1.2)), (2, 0, (1.2, 6.0, 2.0))]
 )
 def test_real_drives_left_out_of_the_fit(data, cell, drive, targets):
-    model, drives = soc.split(*soc.MAIN[cell][1:])
+    model, drives = soc.split(*list(soc.MAIN.values())[cell])
     *rmse, within, sigma = soc.score(soc.ours, model, drives[drive : drive + 1])
     assert np.less(rmse, targets).all(), rmse
     assert within > 90

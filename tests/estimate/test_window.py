@@ -15,7 +15,8 @@ def rested(socs, capacities_ah, balancing):
 
 
 @pytest.mark.parametrize(
-    ("balancing", "capacity_ah", "held_ah"), [("none", 40 + 27, 40), ("passive", 80, 40), ("active", 90, (40 + 48 + 63) / 3)]
+    ("balancing", "capacity_ah", "held_ah"),
+    [("none", 40 + 27, 40), ("passive", 80, 40), ("active", 90, (40 + 48 + 63) / 3)],
 )
 def test_chuns_three_kinds_of_balancing(balancing, capacity_ah, held_ah):
     snapshot = rested([0.4, 0.6, 0.7], [100, 80, 90], balancing)
@@ -27,7 +28,9 @@ def test_the_dominant_cell_has_least_charge_not_least_soc():
 
 
 def test_equal_cells_do_not_chatter():
-    spec = scenario([{"do": "drive", "hours": 1}], 1, cells=8, soc=0.9, soc_spread=0, capacity_spread=0, resistance_spread=0)
+    spec = scenario(
+        [{"do": "drive", "hours": 1}], 1, cells=8, soc=0.9, soc_spread=0, capacity_spread=0, resistance_spread=0
+    )
     assert np.count_nonzero(np.diff(Run(spec)["dominant_cell"])) <= 1
 
 

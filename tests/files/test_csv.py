@@ -74,6 +74,8 @@ def test_a_blank_current_holds_briefly_and_is_then_unknown(tmp_path):
 
 
 def test_blocks_join_up(tmp_path):
-    rows = read(tmp_path, "time_s,current_a,voltage_v\n" + "".join(f"{n},1,{'' if n % 7 else 3.7}\n" for n in range(12_000)))
+    rows = read(
+        tmp_path, "time_s,current_a,voltage_v\n" + "".join(f"{n},1,{'' if n % 7 else 3.7}\n" for n in range(12_000))
+    )
     assert [row[0] for row in rows] == list(range(12_000))
     assert np.isfinite([row[3] for row in rows]).sum() == 1715

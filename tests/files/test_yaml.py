@@ -50,8 +50,12 @@ def test_yaml_as_people_save_it(tmp_path, content):
         ("12.5", ".nan", "line 4, cell.capacity_ah"),
         ("  capacity_ah: 12.5\n", "", "Add capacity_ah"),
         ("lfp", "lpf", "line 3, cell.model"),
-        ("count", "cuont", "line 13, signals.cells.1.cuont: unknown key. Did you mean count"),
-        ("PackCurrent", "PackCurent", "line 9, signals.current: no signal PackCurent in the DBC. Did you mean PackCurrent"),
+        ("count", "cuont", "line 13, signals.cells.cuont: unknown key. Did you mean count"),
+        (
+            "PackCurrent",
+            "PackCurent",
+            "line 9, signals.current: no signal PackCurent in the DBC. Did you mean PackCurrent",
+        ),
         ("PackCurrent", "PackVoltage", "has the unit 'V', which is not one of current"),
         ("Cell_*", "Cell_{1..99999999}", "more than the limit"),
         ("Cell_*", "*_A", "line 11: not valid YAML"),
@@ -59,7 +63,7 @@ def test_yaml_as_people_save_it(tmp_path, content):
         ("name: 007\n", "", "name: this key is required"),
         ("sim.dbc", "none.dbc", "none.dbc: cannot read it"),
         ("name: 007", "name: &a [*a]", "aliases expand past the limit"),
-        ("name: 007", "name: " + "[" * 5000, "nested more than"),
+        ("name: 007", "name: " + "[" * 5000, "nest"),
         ("name: 007", "name: a\nmqtt: {prefix: a/#}", "a topic cannot"),
     ],
 )

@@ -10,7 +10,13 @@ from bms.settings import Pack
 from bms_sim.simulation import Simulation
 
 CELL = {"cells": 1, "capacity_spread": 0, "soc_spread": 0, "resistance_spread": 0, "capacity_ah": 3}
-TEST = [{"do": "charge"}, {"do": "rest", "hours": 1}, {"do": "drive", "rate_c": 0.4}, {"do": "rest", "hours": 1}, {"do": "charge"}]
+TEST = [
+    {"do": "charge"},
+    {"do": "rest", "hours": 1},
+    {"do": "drive", "rate_c": 0.4},
+    {"do": "rest", "hours": 1},
+    {"do": "charge"},
+]
 
 
 def write(path, steps=TEST, scale=(1, 1, 1), header="time_s,current_a,voltage_v", **pack):
@@ -28,13 +34,18 @@ def test_a_model_from_one_file_without_soc_ref_beats_the_generic_one(bms, tmp_pa
     model, generic = load_model(out), load_model("nmc")
     assert (model.min_v, model.max_v) == pytest.approx((2.7, 4.2), abs=0.06)
     assert model.at(25)[ERROR, 10:30].mean() < generic.at(25)[ERROR, 10:30].mean()
-    run = Run(scenario([{"do": "drive", "rate_c": 0.8, "until_soc": 0.1}], 2, {"current_noise_a": 0.001}, **CELL), Engine(Pack(model, 1)))
+    run = Run(
+        scenario([{"do": "drive", "rate_c": 0.8, "until_soc": 0.1}], 2, {"current_noise_a": 0.001}, **CELL),
+        Engine(Pack(model, 1)),
+    )
     assert abs(run["soc"] - run["true_soc"])[300:].max() < 0.025
 
 
 def test_a_table_alone_leans_on_the_nearest_built_in_and_widens_the_error(bms, tmp_path):
     rows = zip(range(0, 101, 10), load_model("lfp").ocv[::20] + 0.005, strict=True)
-    (path := tmp_path / "a.csv").write_text("SOC (%);Voltage (V)\n" + "".join(f"{soc};{v:.3f}\n".replace(".", ",") for soc, v in rows))
+    (path := tmp_path / "a.csv").write_text(
+        "SOC (%);Voltage (V)\n" + "".join(f"{soc};{v:.3f}\n".replace(".", ",") for soc, v in rows)
+    )
     assert "OCV table" in bms("fit", path, "--capacity-ah", 280, "--out", tmp_path / "cell.yaml").out
     model = load_model(tmp_path / "cell.yaml")
     assert (model.chemistry, model.capacity_ah) == ("lfp", 280)
@@ -51,6 +62,7 @@ def test_a_table_alone_leans_on_the_nearest_built_in_and_widens_the_error(bms, t
         ({"scale": (1, 1, 1000)}, "voltage_mv"),
         ({"scale": (1000, 1, 1)}, "wrong units"),
         ({"scale": (1 / 3600, 1, 1)}, "wrong units"),
+        ({"scale": (1 / 60, 1, 1)}, "wrong units"),
         ({"steps": [{"do": "rest", "hours": 1}]}, "cannot give a model"),
         ({"header": "time_s,power,voltage_v"}, "no current_a column"),
     ],

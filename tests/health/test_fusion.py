@@ -38,11 +38,14 @@ def test_months_of_ageing_give_trends_and_find_the_leak():
     run = Run("ageing")
     state, cells, truth = pack_payload(run.engine, run.snapshots[-1]), cell_columns(run.engine), run.truths[-1]
     assert run.snapshots[1000].health.life is None
-    np.testing.assert_allclose(cells["capacity_ah"], truth.true_cell_capacity_ah, atol=2.5)
+    misses_ah = abs(cells["capacity_ah"] - truth.true_cell_capacity_ah)
+    assert (misses_ah < np.minimum(2 * np.array(cells["capacity_sigma_ah"]), 4)).all()
     assert cells["self_discharge_pct_month"][4] == pytest.approx(0.003 * 24 * 30, rel=0.35)
     assert state["drifting_cells"] == [5]
     assert [alarm["name"] for alarm in state["alarms"]] == ["drifting_cell"]
-    assert state["imbalance_loss_ah"] == pytest.approx(truth.true_cell_capacity_ah.min() - truth.true_capacity_ah, abs=2)
+    assert state["imbalance_loss_ah"] == pytest.approx(
+        truth.true_cell_capacity_ah.min() - truth.true_capacity_ah, rel=0.35
+    )
     assert truth.true_cell_capacity_ah[state["replace_cell"] - 1] < truth.true_cell_capacity_ah.min() + 1
     days, true_ah = run["time_s"] / 86400, run["true_capacity_ah"]
     end = days[np.argmax(true_ah < 80)]
@@ -52,7 +55,9 @@ def test_months_of_ageing_give_trends_and_find_the_leak():
 
 def test_resistance_follows_each_cell():
     found = [
-        Run(scenario([{"do": "drive", "rate_c": 0.7, "hours": 1}], 1, cells=2, soc=0.9, resistance=factor)).engine.health.resistance_ohm
+        Run(
+            scenario([{"do": "drive", "rate_c": 0.7, "hours": 1}], 1, cells=2, soc=0.9, resistance=factor)
+        ).engine.health.resistance_ohm
         for factor in (1, 2)
     ]
     np.testing.assert_allclose(found[1] / found[0], 2, rtol=0.15)

@@ -16,7 +16,9 @@ SERIES = st.lists(st.floats(-5, 5), min_size=2, max_size=25).map(np.array)
 
 def discharge(voltage_v, drawn, rate_c=1.0, temperature_c=25.0):
     one, rate = np.ones(1), np.full(len(drawn), rate_c)
-    return Curve(False, drawn, 3600 * drawn / rate_c, rate, 0 * rate, temperature_c, voltage_v[:, None], one, one, one / 500)
+    return Curve(
+        False, drawn, 3600 * drawn / rate_c, rate, 0 * rate, temperature_c, voltage_v[:, None], one, one, one / 500
+    )
 
 
 @given(SERIES, SERIES)
@@ -53,7 +55,9 @@ def test_the_discharge_fit_recovers_its_parameters_from_stepped_current():
     current_c = sum(size * (time_s > start_s) for start_s, size in steps)
     soc = 1 - np.cumsum(current_c) * 55 / 3600 / 0.97
     order = (2 * np.arange(1, 16)[:, None] - 1) ** 2
-    warburg = sum(size * ((1 - np.exp(-(time_s - start_s).clip(0) * order / 1380)) / order).sum(axis=0) for start_s, size in steps)
+    warburg = sum(
+        size * ((1 - np.exp(-(time_s - start_s).clip(0) * order / 1380)) / order).sum(axis=0) for start_s, size in steps
+    )
     emf_v = 3.8 + 0.2 * soc - 0.02569 * np.log((2 - soc) * (1 - soc) / soc**2)
     voltage_v = emf_v - current_c * (0.09 + 0.004 / soc) - 0.15 * warburg
     fit = dischargefit.fit_curve(np.array([time_s, (1 - soc) * 0.97, current_c, voltage_v]))
@@ -74,7 +78,9 @@ def test_the_spectrum_is_a_warburg_line_on_the_series_resistance():
 def test_the_top_half_of_a_discharge_is_not_identifiable():
     model = load_model("lco")
     with pytest.raises(Declined, match="not identifiable"):
-        dischargefit.measure(discharge(np.array(model.discharge.voltage_v[0][:50:-1]), np.arange(1, 51) / 100), model, 1.0)
+        dischargefit.measure(
+            discharge(np.array(model.discharge.voltage_v[0][:50:-1]), np.arange(1, 51) / 100), model, 1.0
+        )
 
 
 @pytest.mark.parametrize("method", [voltagedrop, curvematch])

@@ -56,11 +56,18 @@ def test_a_broker_that_is_missing_killed_and_frozen(daemon, config, broker, capl
 def test_tls_and_a_password_that_is_refused_and_then_corrected(daemon, config, tmp_path, caplog, monkeypatch):
     if not shutil.which("openssl"):
         pytest.skip("openssl is not installed")
-    make = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=a -addext subjectAltName=IP:127.0.0.1"
+    make = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=a"
+    make += " -addext subjectAltName=IP:127.0.0.1"
     for command in (make, "mosquitto_passwd -c -b users bms secret"):
         subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
     (tmp_path / "password").write_text("wrong\n")
-    with Broker(tmp_path, *(f"{key} {tmp_path / name}" for key, name in (("certfile", "cert"), ("keyfile", "key"), ("password_file", "users")))) as broker:
+    with Broker(
+        tmp_path,
+        *(
+            f"{key} {tmp_path / name}"
+            for key, name in (("certfile", "cert"), ("keyfile", "key"), ("password_file", "users"))
+        ),
+    ) as broker:
         settings = broker.settings(username="bms", tls={"ca_file": "cert"})
         service = daemon(config(mqtt=settings | {"password_file": "password"}))
         wait_for(lambda: "Check the user name and password" in caplog.text)
@@ -106,6 +113,12 @@ def test_home_assistant_discovery_and_birth(daemon, config, broker):
             assert value == "None" or float(value) < 1e6
     soc = components["display_soc_pct"]
     assert soc["availability_mode"] == "all"
-    assert [render(soc["availability"][1]["value_template"], STATE, status=status) for status in ("ok", "stale")] == ["online", "offline"]
+    assert [render(soc["availability"][1]["value_template"], STATE, status=status) for status in ("ok", "stale")] == [
+        "online",
+        "offline",
+    ]
     alarms = [{"text": "Too hot"}]
-    assert [render(components[key]["value_template"], STATE, alarms=alarms) for key in ("alarm", "alarm_text")] == ["ON", "Too hot"]
+    assert [render(components[key]["value_template"], STATE, alarms=alarms) for key in ("alarm", "alarm_text")] == [
+        "ON",
+        "Too hot",
+    ]

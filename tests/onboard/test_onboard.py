@@ -27,10 +27,15 @@ def drafted(bms, tmp_path, *words):
     ],
 )
 def test_a_dbc_alone(bms, data, tmp_path, dbc, count, current, thirtieth):
-    sensor = [ROOT / "dbc/sim.dbc"] * (dbc == "Volt_BMS")  # it has no current of its own
+    (shunt := tmp_path / "shunt.dbc").write_text('BO_ 1 Pack: 2 X\n SG_ PackCurrent : 0|16@1- (0.1,0) [0|0] "A" X\n')
+    sensor = [shunt] * (dbc == "Volt_BMS")  # it has no current of its own
     path = drafted(bms, tmp_path, data / "can/dbc" / f"{dbc}.dbc", *sensor)
     mapping = build_mapping(load_config(path))
-    assert (mapping.cell_count, mapping.names[0], mapping.names[mapping.cells][29].split(".")[1]) == (count, current, thirtieth)
+    assert (mapping.cell_count, mapping.names[0], mapping.names[mapping.cells][29].split(".")[1]) == (
+        count,
+        current,
+        thirtieth,
+    )
     assert "positive: charge  # GUESS" in path.read_text()
 
 
@@ -40,7 +45,11 @@ def test_with_a_log_the_draft_reads_what_the_known_configuration_does(bms, data,
     log = min((data / "can" / folder).glob("*.gz"))
     draft = load_config(drafted(bms, tmp_path, *known.can.dbc, "--log", log))
     ours, theirs = build_mapping(draft), build_mapping(known)
-    assert (ours.names[0], ours.names[ours.cells], draft.cell.model) == (theirs.names[0], theirs.names[theirs.cells], known.cell.model)
+    assert (ours.names[0], ours.names[ours.cells], draft.cell.model) == (
+        theirs.names[0],
+        theirs.names[theirs.cells],
+        known.cell.model,
+    )
     assert folder == "orion-72s" or draft.signals.current.positive == known.signals.current.positive
 
 
@@ -59,7 +68,10 @@ def test_from_the_imievs_files_to_a_report(bms, data, tmp_path):
     ("changes", "warning"),
     [
         ({}, None),
-        ({"current": {"signal": "PackCurrent", "positive": "discharge"}}, "sign contradicts the voltages. Set `positive: charge`"),
+        (
+            {"current": {"signal": "PackCurrent", "positive": "discharge"}},
+            "sign contradicts the voltages. Set `positive: charge`",
+        ),
         ({"current": {"signal": "PackCurrent", "unit": "mA"}}, "scale contradicts"),
         ({"current": {"signal": "PackCurrent", "scale": 10}}, "scale contradicts"),
         ({"cells": {"signal": "Cell_*", "index": "Group", "count": 14}}, "That is -2.0 cells"),
@@ -85,5 +97,11 @@ def test_check_listens_to_a_bus_and_sees_our_ids_in_use(bms, config):
 
 def test_the_simulators_dbc_and_log(bms, tmp_path):
     bms("sim", "drive", "--hours", 0.05, "--out", tmp_path / "a.log")
-    signals = yaml.safe_load(drafted(bms, tmp_path, ROOT / "dbc/sim.dbc", "--log", tmp_path / "a.log").read_text())["signals"]
-    assert (signals["cells"]["count"], signals["cells"]["index"], signals["current"]["positive"]) == (16, "Group", "charge")
+    signals = yaml.safe_load(drafted(bms, tmp_path, ROOT / "dbc/sim.dbc", "--log", tmp_path / "a.log").read_text())[
+        "signals"
+    ]
+    assert (signals["cells"]["count"], signals["cells"]["index"], signals["current"]["positive"]) == (
+        16,
+        "Group",
+        "charge",
+    )

@@ -33,10 +33,18 @@ def drain(bus):
 def test_simulator_to_bus_to_daemon_to_broker_and_can(daemon, config, broker):
     out = {"channel": f"out{broker.port}", "period_s": 0.1}
     path = config(cells=8, max_age_s=20, tick_hz=0.2, mqtt=broker.settings(), can_out=out)
-    steps = [{"do": "rest", "hours": 0.4}, {"do": "drive", "until_soc": 0.07}, {"do": "rest", "hours": 0.6}, {"do": "charge", "hours": 0.7}]
+    steps = [
+        {"do": "rest", "hours": 0.4},
+        {"do": "drive", "until_soc": 0.07},
+        {"do": "rest", "hours": 0.6},
+        {"do": "charge", "hours": 0.7},
+    ]
     moments = list(Simulation(scenario(steps, 5, cells=8, soc=0.95, soh=0.85)))
     heard, truth = broker.listen().heard, moments[-1]
-    with can.Bus(out["channel"], "virtual") as ours, can.Bus(load_config(path).can.channel, "virtual", preserve_timestamps=True) as pack:
+    with (
+        can.Bus(out["channel"], "virtual") as ours,
+        can.Bus(load_config(path).can.channel, "virtual", preserve_timestamps=True) as pack,
+    ):
         service = daemon(path, FrameClock())
         play(moments, pack.send, 3000)
         wait_for(lambda: any(event["kind"] == "recalibration" for event in heard["bms/test/event"]))
@@ -45,9 +53,16 @@ def test_simulator_to_bus_to_daemon_to_broker_and_can(daemon, config, broker):
         frames = drain(ours)
         assert not drain(pack)  # nothing was asked for on the pack's own bus
     database = cantools.database.load_file(ROOT / "dbc" / "bms.dbc")
-    on_can = {name: value for frame in frames for name, value in database.decode_message(frame.arbitration_id, frame.data).items()}
+    on_can = {
+        name: value
+        for frame in frames
+        for name, value in database.decode_message(frame.arbitration_id, frame.data).items()
+    }
     state, held_ah = heard["bms/test/state"][-1], truth.true_cell_soc * truth.true_cell_capacity_ah
-    for soc_pct, capacity_ah, cell in ([on_can[k] for k in ("Soc", "Capacity", "DominantCell")], [state[k] for k in ("soc_pct", "capacity_ah", "dominant_cell")]):
+    for soc_pct, capacity_ah, cell in (
+        [on_can[k] for k in ("Soc", "Capacity", "DominantCell")],
+        [state[k] for k in ("soc_pct", "capacity_ah", "dominant_cell")],
+    ):
         assert soc_pct == pytest.approx(100 * truth.true_soc, abs=min(3, 2 * state["soc_sigma_pct"]))
         assert capacity_ah == pytest.approx(truth.true_capacity_ah, abs=3)
         assert held_ah[cell - 1] < held_ah.min() + 1
@@ -170,7 +185,9 @@ def test_a_health_job_that_raises_or_hangs_stops_no_tick(daemon, config, broker)
     service = daemon(path)
     with LivePack(path):
         reaches(service, "ok")
-        service.engine.outbox.jobs.extend([Job("trial", lambda: 1 / 0, done.append), Job("slow", lambda: time.sleep(2), done.append)])
+        service.engine.outbox.jobs.extend(
+            [Job("trial", lambda: 1 / 0, done.append), Job("slow", lambda: time.sleep(2), done.append)]
+        )
         wait_for(lambda: any("ZeroDivisionError" in event["text"] for event in events))
         before_s = service.snapshot.time_s
         wait_for(lambda: service.snapshot.time_s > before_s + 0.3)
@@ -192,7 +209,9 @@ def test_a_restart_goes_on_from_the_saved_state(daemon, config):
 
 @contextmanager
 def process(path, **environment):
-    with subprocess.Popen([*BMS, "run", "--config", path], env=os.environ | environment, stderr=subprocess.PIPE, text=True) as running:
+    with subprocess.Popen(
+        [*BMS, "run", "--config", path], env=os.environ | environment, stderr=subprocess.PIPE, text=True
+    ) as running:
         try:
             yield running
         finally:

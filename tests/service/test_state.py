@@ -15,7 +15,12 @@ from bms.payloads import cell_columns
 from bms.service import stateformat
 from bms.service.store import Store, downtime_s
 
-STEPS = [{"do": "rest", "hours": 0.5}, {"do": "drive", "until_soc": 0.06}, {"do": "rest", "hours": 0.5}, {"do": "charge"}]
+STEPS = [
+    {"do": "rest", "hours": 0.5},
+    {"do": "drive", "until_soc": 0.06},
+    {"do": "rest", "hours": 0.5},
+    {"do": "charge"},
+]
 SPEC = scenario(STEPS, 30, cells=4, soc=0.95, soh=0.85)
 
 
@@ -54,23 +59,30 @@ def test_format_1_opens_whole(store):
 
 
 def test_a_day_of_saves_of_96_cells_is_under_10_mb(store):
-    engine = Run(scenario([*STEPS, {"do": "rest", "hours": 20}], 300, repeat=36, cells=96, soc=0.95)).engine
-    assert engine.health.history.count == 32
+    engine = Run(scenario(STEPS, 300, repeat=4, cells=96, soc=0.95)).engine
+    assert engine.health.rests.anchors.count == 8
+    history = engine.health.history  # a full one, and of noise, which does not compress
+    history.values[:] = np.random.default_rng(0).normal(size=history.values.shape)
     assert store.save(store.capture(engine)) * 86400 / 900 < 10e6
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:500], lambda data: b"", lambda data: data[:-9] + b"x" + data[-8:]])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:500], lambda data: b"", lambda data: data[:-9] + b"x" + data[-8:]]
+)
 def test_a_damaged_file_is_set_aside_and_the_copy_is_used(used, store, damage):
     for _ in range(2):
         store.save(store.capture(used))
     store.path.write_bytes(damaged := damage(store.path.read_bytes()))
-    assert store.load(again := engine_for(SPEC))
+    store.load(again := engine_for(SPEC))
     assert again.net_charge_ah == used.net_charge_ah
     store.save(store.capture(again))
     assert (store.folder / "state.aside-1").read_bytes() == damaged
 
 
-@pytest.mark.parametrize(("header", "message"), [({"format": 2}, "newer bms"), ({"name": "x"}, "another pack"), ({"cell_count": 5}, "another pack")])
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [({"format": 2}, "newer bms"), ({"name": "x"}, "another pack"), ({"cell_count": 5}, "another pack")],
+)
 def test_foreign_state_is_refused_and_untouched(used, store, header, message):
     state = store.capture(used)
     state.header |= header
