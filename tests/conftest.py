@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads, as the command does
 
 import asyncio
+import logging
 import threading
 
 import pytest
@@ -45,6 +46,8 @@ def config(tmp_path):
 def bms(capsys, monkeypatch):
     """Runs the command in this process."""
     from bms.cli.main import main
+
+    monkeypatch.setattr(logging.getLogger("bms"), "handlers", [])  # the command's handler ends with the test
 
     def run(*words):
         monkeypatch.setattr("sys.argv", ["bms", *map(str, words)])

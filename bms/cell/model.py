@@ -19,6 +19,7 @@ FORMAT = 1
 PAIRS = 5
 OCV_SOC = np.linspace(0, 1, 201)
 TABLE_SOC = np.linspace(0, 1, 41)
+INFERRED_OCV_SOC = 0.05  # errors.soc of a model whose OCV was inferred from curves under load
 EXCHANGE_C = 0.5  # the C-rate at which charge transfer turns logarithmic
 ACTIVATION_K = 2500.0  # Arrhenius slope of resistance, between and beyond the fitted temperatures
 

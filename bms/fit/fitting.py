@@ -10,6 +10,7 @@ from scipy.optimize import isotonic_regression
 from bms.cell.model import (
     ERROR,
     HYSTERESIS,
+    INFERRED_OCV_SOC,
     OCV_SOC,
     PAIRS,
     R0,
@@ -33,7 +34,6 @@ from bms.fit.voltagedrop import fit_voltage_drop
 from bms.numeric import Floats
 
 TAU_S = np.array([1.0, 6.0, 30.0, 180.0, 1200.0])
-INFERRED_OCV_SOC = 0.05
 DYNAMIC = ("drive cycle", "pulse test")
 
 
@@ -117,6 +117,10 @@ def _coverage(files: list[Rows]) -> Floats:
     return (np.histogram(soc, 20, (0, 1))[0] > 0).astype(float)
 
 
+def _shows_ocv(recordings: list[Recording]) -> bool:
+    return any(r.kind in (*DYNAMIC, "slow sweep", "OCV table") for r in recordings)
+
+
 def _notes(recordings: list[Recording], files: list[Rows], temperatures_c: Floats) -> list[str]:
     soc = np.concatenate([rows.soc for rows in files])
     current_c = np.concatenate([rows.recording.current_c for rows in files])
@@ -126,6 +130,7 @@ def _notes(recordings: list[Recording], files: list[Rows], temperatures_c: Float
         f"SOC above {100 * soc.max():.0f} %": soc.max() < 0.95,
         f"temperatures other than {low:g} C" if low == high else f"temperatures outside {low:g}..{high:g} C": True,
         "fast changes of current: add a drive cycle or a pulse test": not any(r.kind in DYNAMIC for r in recordings),
+        "the OCV, which rests need to measure capacity: add a slow sweep or pulses": not _shows_ocv(recordings),
         "charging, and so hysteresis: add a charge": current_c.max() < REST_C,
         "discharging: add a discharge": current_c.min() > -REST_C,
         "ageing: add cycles over a cell's life": not any(r.kind == "ageing cycles" for r in recordings),
@@ -193,7 +198,7 @@ def fit_model(
     tables = solution.tables.copy()
     widening = 1.0 if generic else min(1.0, 0.4 * (not dynamic) + 0.3 * (len(files) == 1) + 0.3 * thin)
     tables[ERROR], errors = model_errors(files, solution, temperatures_c, widening)
-    if not any(r.kind in (*DYNAMIC, "slow sweep", "OCV table") for r in usable):  # the OCV was only inferred
+    if not _shows_ocv(usable):
         errors = errors.model_copy(update={"soc": INFERRED_OCV_SOC})
     room = abs(temperatures_c - 25).argmin()  # the OCV is that of room temperature; shift_v is what differs from it
     ocv = _rising(solution.ocv + np.interp(OCV_SOC, SOC_KNOTS, tables[SHIFT, room]))

@@ -88,11 +88,13 @@ class CapacityFilter:
         variance = np.where(far | (prior["method"] == 0), self._rated_ah**2, prior["sigma_ah"] ** 2)
         gain, blended = _blend(variance, noise, SHARED_ON_TRACK)
         track["doubt"][taken], track["doubt"][refused] = 0, np.sign(surprise_ah[refused])
+        track["sigma_ah"][refused] = np.maximum(prior["sigma_ah"], abs(surprise_ah) / 2)[refused]  # it may be right
         track["capacity_ah"][taken] = (prior["capacity_ah"] + gain * miss_ah)[taken].clip(0.05 * self._rated_ah)
         track["sigma_ah"][taken] = np.sqrt(np.maximum(blended, np.minimum(variance, FLOOR**2 * noise)))[taken]
         credited = taken & (gain > 0.1)
         track["method"][credited], track["measured_s"][credited] = METHODS.index(measurement.method), time_s
-        self.tracks[1 - number]["sigma_ah"][taken & far] = ASSUMED_SIGMA * self._rated_ah
+        other_ah = self.tracks[1 - number]["sigma_ah"]  # it is overruled too, unless it is much the surer
+        other_ah[taken & far & (measurement.sigma_ah < 2 * other_ah)] = ASSUMED_SIGMA * self._rated_ah
         self.revision += 1
         self.combine()
         return np.asarray(taken)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bms.cell.electrodes import aged_curve
-from bms.cell.model import ERROR, OCV_SOC, TABLE_SOC
+from bms.cell.model import ERROR, INFERRED_OCV_SOC, OCV_SOC, TABLE_SOC
 from bms.estimate import rest
 from bms.estimate.anchors import AnchorLog
 from bms.estimate.circuit import OFFSET
@@ -133,7 +133,11 @@ class Recalibrator:
         cells, pack = self._cells, self._pack
         anchors = self.anchors.add(clock_s, relaxed, cells.temperature_c, cells.string, same_rest)
         swing = float(np.ptp(anchors.charge_ah)) / pack.rated_ah
-        if self.anchors.lost:
+        # On such a curve, the fit would hand back its own prior, the model's capacity, as a measurement.
+        inferred = pack.model.errors.soc >= INFERRED_OCV_SOC and not pack.model.generic
+        if inferred:
+            self._decline("inferred_ocv", "the cell model's OCV curve was not measured; fit it with a slow sweep")
+        elif self.anchors.lost:
             self._decline("uncounted", "charge went uncounted since the last rest")
         elif len(anchors.hours) == 1:
             self._decline("first_rest", "it is the first, and two are needed")
@@ -142,7 +146,9 @@ class Recalibrator:
                 "small_swing", f"the rests are only {swing:.0%} of a charge apart ({LEAST_SWING:.0%} is needed)"
             )
         drift_c = math.hypot(math.sqrt(np.median(cells.p[OFFSET, OFFSET])), BALANCER_C[pack.balancing])
-        work = partial(self._work, anchors, cells.ocv.copy(), drift_c * pack.rated_ah, swing >= LEAST_SWING)
+        work = partial(
+            self._work, anchors, cells.ocv.copy(), drift_c * pack.rated_ah, swing >= LEAST_SWING and not inferred
+        )
         self._outbox.jobs.append(
             Job("rest recalibration", work, partial(self._apply, self._rest_number, self.anchors.charge_ah))
         )

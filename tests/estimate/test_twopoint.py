@@ -104,7 +104,7 @@ def rests(*between, **pack):
 
 
 def test_rests_measure_every_cell_and_feed_the_filter():
-    run = rests({"do": "drive", "until_soc": 0.06}, soh=0.85, capacity_spread=0.04)
+    run = rests({"do": "drive", "until_soc": 0.06}, capacities_ah=[85, 78, 90, 84])
     capacity, true_ah = run.engine.health.capacity, run.truths[-1].true_cell_capacity_ah
     assert (abs(capacity.capacity_ah - true_ah) < np.minimum(2 * capacity.sigma_ah, 3.5)).all()
     assert np.ptp(capacity.capacity_ah - true_ah) < np.ptp(true_ah) / 2  # it tells the cells apart

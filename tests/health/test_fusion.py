@@ -34,6 +34,10 @@ def test_one_outlier_is_refused_and_two_are_believed():
     assert fused(("two_point", 90, 1), ("dtw", 70, 1), ("dtw", 70, 1))[0] == pytest.approx(70, abs=1)
 
 
+def test_a_vague_method_that_keeps_disagreeing_does_not_overrule_a_sure_one():
+    assert fused(("curve_match", 90, 1), *[("two_point", 70, 4)] * 3)[0] == pytest.approx(90, abs=2)
+
+
 def test_months_of_ageing_give_trends_and_find_the_leak():
     run = Run("ageing")
     state, cells, truth = pack_payload(run.engine, run.snapshots[-1]), cell_columns(run.engine), run.truths[-1]
@@ -48,7 +52,7 @@ def test_months_of_ageing_give_trends_and_find_the_leak():
     )
     assert truth.true_cell_capacity_ah[state["replace_cell"] - 1] < truth.true_cell_capacity_ah.min() + 1
     days, true_ah = run["time_s"] / 86400, run["true_capacity_ah"]
-    end = days[np.argmax(true_ah < 80)]
+    end = np.polyval(np.polyfit(true_ah, days, 1), 80)  # just after the last day
     life = run.snapshots[np.searchsorted(days, end / 2)].health.life
     assert life.low_days < end / 2 < life.high_days
 

@@ -7,7 +7,7 @@ function frame(width, height, count, low, high, label) {
   const slot = (width - LEFT) / count;
   const x = (cell) => LEFT + slot * (cell + 0.5);
   const y = (value) => TOP + ((high - value) / (high - low)) * (height - TOP - BOTTOM);
-  const rough = (high - low) / 4, decade = 10 ** Math.floor(Math.log10(rough));
+  const rough = (high - low) / 5, decade = 10 ** Math.floor(Math.log10(rough));
   const step = decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough);
   const digits = Math.min(Math.max(-Math.floor(Math.log10(step)), 0), 6);
   const svg = el("svg", { class: "chart", viewBox: `0 0 ${width} ${height}`, height, role: "img", "aria-label": label });
@@ -15,7 +15,7 @@ function frame(width, height, count, low, high, label) {
     svg.append(el("line", { class: "rule", x1: LEFT, x2: width, y1: y(tick * step), y2: y(tick * step) }),
       el("text", { x: LEFT - 6, y: y(tick * step) + 4, "text-anchor": "end" }, (tick * step).toFixed(digits)));
   }
-  const every = [1, 2, 5, 10, 20, 50, 100, 200, 500].find((n) => n * slot >= 28) ?? 1000;
+  const every = [1, 2, 5, 10, 20, 50, 100, 200, 500].find((n) => n * slot >= (count < 100 ? 26 : 40)) ?? 1000;
   for (let cell = every; cell <= count; cell += every) {
     svg.append(el("text", { x: Math.min(x(cell - 1), width - 11), y: height - 4, "text-anchor": "middle" }, String(cell)));
   }
@@ -60,10 +60,13 @@ export function windows(width, cells, dominant) {
   }
   if (held[dominant] != null) svg.append(bar("dominant", dominant, -held[dominant], 0, 3));
   const [top, bottom] = [y(room[fullest]), y(-held[emptiest])];
-  svg.append(el("rect", { class: "usable", x: LEFT, width: width - LEFT - 1, y: top, height: Math.max(bottom - top, 0) }));
+  const band = (kind) => el("rect", { class: kind, x: LEFT, width: width - LEFT - 1, y: top, height: Math.max(bottom - top, 0) });
+  svg.prepend(band("usable"));
+  svg.append(band("edge"));
+  const named = held[dominant] == null ? emptiest : dominant; // among near-equal cells, the pack's choice stands
   return [
-    el("p", { class: "note" }, `Each bar is a cell: its charge below 0, its room above, in Ah. Cell ${emptiest + 1} empties first ` +
-      `and cell ${fullest + 1} fills first, so the pack can use only the green band: ${ampHours(held[emptiest] + room[fullest])}.`),
+    el("p", { class: "note" }, `Each bar is a cell: its charge below 0, its room above, in Ah. Cell ${named + 1} empties first ` +
+      `and cell ${fullest + 1} fills first, so the pack can use only what lies between the green lines.`),
     svg,
   ];
 }

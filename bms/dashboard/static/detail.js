@@ -21,13 +21,13 @@ function health(pack) {
       ? `Measured from ${SOURCES.get(pack.soh_source)}, ${when(pack.soh_measured_s)}.`
       : "Assumed from the rating. Two rests well apart in charge, or a long charge, will measure it."),
     facts([
-      ["Capacity", pack.capacity_ah == null ? "–" : `${ampHours(pack.capacity_ah)} ± ${fixed(2 * pack.capacity_sigma_ah, 1)}`],
+      ["Capacity", pack.capacity_ah == null ? "–" : `${ampHours(pack.capacity_ah)} ±\u00a0${fixed(2 * pack.capacity_sigma_ah, 1)}`],
       ["Rated", ampHours(pack.rated_ah)],
       ["Energy left", fixed(pack.remaining_kwh, 2, "kWh")],
       ["Lost to ageing", ampHours(pack.ageing_loss_ah)],
       ["Lost to imbalance", ampHours(pack.imbalance_loss_ah)],
       ["Life to 80 %", !life ? "No trend yet" : life[1] ? `${duration(life[0] * 86400)} to ${duration(life[1] * 86400)}` : "Reached"],
-      ["Dominant (in amber)", cell(pack.dominant_cell)],
+      ["Dominant (amber)", cell(pack.dominant_cell)],
       ["Replace first", cell(pack.replace_cell)],
       ["Drifting", pack.drifting_cells?.length ? `Cell ${pack.drifting_cells.join(", ")}` : "None"],
     ]),

@@ -8,6 +8,13 @@ export const TRENDS = [
   { title: "Pack capacity, Ah", lines: [["Capacity", "--blue"]], pick: (t) => [t.capacity_ah] },
 ];
 
+function timeLabels(_plot, ticks, _axis, _space, step) {
+  const parts = step >= 86400 ? { month: "short", day: "numeric" } : { hour: "2-digit", minute: "2-digit" };
+  if (step < 60) parts.second = "2-digit";
+  if (step >= 6 * 3600 && step < 86400) parts.weekday = "short";
+  return ticks.map((seconds) => new Date(seconds * 1000).toLocaleString([], parts));
+}
+
 export function drawTrend(node, trend, trends) {
   const size = { width: node.clientWidth, height: 150 };
   const data = [trends.time_s, ...trend.pick(trends)];
@@ -15,7 +22,7 @@ export function drawTrend(node, trend, trends) {
     const axis = { stroke: () => colour("--soft"), grid: { stroke: () => colour("--line"), width: 1 }, ticks: { show: false } };
     const edge = { width: 0, points: { show: false } };
     node.plot = new uPlot({
-      ...size, legend: { show: false }, cursor: { show: false }, axes: [{ ...axis, size: 36, space: 70 }, { ...axis, size: 46 }],
+      ...size, legend: { show: false }, cursor: { show: false }, axes: [{ ...axis, size: 26, space: 85, values: timeLabels }, { ...axis, size: 46 }],
       series: [{}, ...trend.lines.map(([label, name]) => ({ label, stroke: () => colour(name), width: 1.8, points: { show: false } })),
         ...(trend.banded ? [edge, edge] : [])],
       bands: trend.banded ? [{ series: [2, 3], fill: () => `${colour("--green")}30` }] : [],
