@@ -1,5 +1,6 @@
 """The `bms` command."""
 
+import io
 import os
 import sys
 
@@ -41,6 +42,8 @@ def _options(
 def main() -> None:
     # Our matrices are small: more BLAS threads only cost memory, and ticks their punctuality.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold what the locale cannot show
+        sys.stdout.reconfigure(errors="backslashreplace")
     set_up_logging()
     try:
         app(prog_name="bms")

@@ -33,7 +33,6 @@ class Summary(NamedTuple):
     seen: int
     live: int  # neither stale nor stuck
     absent_cell: int  # the first that is not live, or -1
-    rejected: int
 
 
 SUMMARY = np.dtype(list(Summary.__annotations__.items()))
@@ -61,7 +60,6 @@ def screen(readings: Records, summary: Records, step_s: float, cell_v: Floats, f
                 cell.stuck = True
             if not cell.stuck:
                 cell.age_s, fresh_v[c] = 0.0, voltage_v
-        summary.rejected += math.isnan(fresh_v[c]) and not math.isnan(voltage_v)
         if cell.age_s <= cell.max_age_s and not cell.stuck:
             live, live_v = live + 1, live_v + cell.voltage_v
         elif absent < 0:

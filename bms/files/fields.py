@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 _BLANK = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf", "+inf"}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _CLOCK = re.compile(r"(?:(\d+)(?: days?,? |d ?))?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+_DAY_FIRST = re.compile(r"^(\d\d)\.(\d\d)\.(\d{4})")  # with dots, the day always comes first
 _YEAR_FIRST = re.compile(r"(\d{4})[/.](\d\d)[/.](\d\d)")
 
 
@@ -53,10 +54,11 @@ def moment_s(text: str) -> float:
         days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in clock.groups())
         return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
     try:
-        moment = datetime.fromisoformat(_YEAR_FIRST.sub(r"\1-\2-\3", clean.upper().removesuffix(" UTC")))
+        clean = _YEAR_FIRST.sub(r"\1-\2-\3", _DAY_FIRST.sub(r"\3-\2-\1", clean))
+        moment = datetime.fromisoformat(clean.upper().removesuffix(" UTC"))
     except ValueError:
         raise ValueError(
-            f"{text[:40]!r} is not an ISO date, and other forms leave day and month ambiguous. "
+            f"{text[:40]!r} is not an ISO date, and other forms can leave day and month ambiguous. "
             "Write 2024-01-31 13:45:00, or seconds."
         ) from None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

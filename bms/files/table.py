@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -19,6 +20,8 @@ from bms.units import EXAMPLES, conversion
 
 HEADER_WITHIN_LINES = 200
 BLOCK_VALUES = 100_000
+SPREADSHEET_DAYS = (25_569, 80_000)  # as they count dates: 1970 to 2119
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 log = logging.getLogger(__name__)
 
 
@@ -67,7 +70,18 @@ class Table:
         self._timed = self.keys[:1] == ["time_s"]
         self._dated = self._timed and any(fields.looks_like_time(row[self._indices[0]]) for row in rows)
         self._scale, self._offset = np.array([self._factors(*pair) for pair in chosen]).reshape(-1, 2).T
+        self._in_days = self._timed and not self._dated and self._counts_days(chosen[0][1], rows)
+        self._scale[:1] *= 86400 if self._in_days else 1
         self._last_s = self._origin_s = np.nan
+
+    def _counts_days(self, column: Column, rows: list[list[str]]) -> bool:
+        """A column of dates that a spreadsheet has saved as numbers."""
+        index = self._indices[0]
+        with suppress(ValueError):
+            first = fields.number(next((row[index] for row in rows if row[index].strip()), ""), self._decimal)
+            named = "date" in self._titles[index].lower() and not column.unit
+            return named and SPREADSHEET_DAYS[0] < first < SPREADSHEET_DAYS[1]
+        return False
 
     def _take_units_row(self) -> None:
         units = [unit.strip(" ()[]") for unit in split(self._ahead[0], self._delimiter)] if self._ahead else []
@@ -153,7 +167,7 @@ class Table:
         values, numbers = [], []
         for number, line in enumerate(lines, self._line + 1):
             row = split(line.rstrip("\x1a"), self._delimiter)
-            if not "".join(row).strip() or line.lstrip().startswith("#") or row == self._titles:
+            if not "".join(row).strip() or _COMMENT.match(line) or row == self._titles:
                 continue
             if "".join(row[len(self._titles) :]).strip():
                 raise InputError(
@@ -164,8 +178,10 @@ class Table:
                 log.warning("%s, line %d: the last line is cut off, and was left out", self._path, number)
                 continue
             row += [""] * (len(self._titles) - len(row))
-            values.append([self._value(row[index], index, number) for index in self._indices])
-            numbers.append(number)
+            found = [self._value(row[index], index, number) for index in self._indices]
+            if not all(map(math.isnan, found)):
+                values.append(found)
+                numbers.append(number)
         return np.array(values, float).reshape(-1, len(self._indices)), np.array(numbers, np.int64)
 
     def _value(self, text: str, index: int, line: int) -> float:
@@ -185,7 +201,7 @@ class Table:
             if np.isnan(time_s).all():
                 raise InputError(f"{self._path}, line {numbers[0]}: the time is blank. Fill it in.")
             self._last_s = time_s[~np.isnan(time_s)][0]
-            self._origin_s = self._last_s if self._dated and self._last_s > 1e8 else 0.0
+            self._origin_s = self._last_s if (self._dated or self._in_days) and self._last_s > 1e8 else 0.0
         latest_s = np.fmax.accumulate(np.append(self._last_s, time_s))[1:]
         if (back := np.flatnonzero(time_s < latest_s)).size:
             raise InputError(
@@ -193,5 +209,5 @@ class Table:
                 "Sort the rows by time, oldest first, or split the file here."
             )
         self._last_s = latest_s[-1]
-        values[:, 0] = np.round(latest_s - self._origin_s, 6) if self._dated else latest_s
+        values[:, 0] = np.round(latest_s - self._origin_s, 3 if self._in_days else 6) if self._origin_s else latest_s
         return values

@@ -95,6 +95,13 @@ def open_source(path: Path) -> Iterator[Source]:
         yield source
 
 
+def is_code_page(path: Path) -> bool:
+    """Whether a small file is in no Unicode encoding, so that reading it as Windows-1252 was a guess."""
+    with open_source(path) as source:
+        data = source.binary().read()
+    return _encoding(data[:256]) == "utf-8-sig" and data.decode(errors="ignore").encode() != data
+
+
 def read_text(path: Path, limit_mb: float) -> str:
     lines, size = [], 0
     with open_source(path) as source:

@@ -1,5 +1,6 @@
 """YAML into a pydantic model, with errors that give the line, the key and the nearest valid names."""
 
+import logging
 import re
 import types
 import typing
@@ -11,11 +12,13 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from bms.errors import InputError, nearest
-from bms.files.text import read_text
+from bms.files.text import is_code_page, read_text
 
 MAX_MB = 2
 MAX_NODES = 300_000  # aliases can make a small file huge
 MAX_DEPTH = 20
+
+log = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
 Place = tuple[str | int, ...]
@@ -28,7 +31,12 @@ class Document:
         self.path = path
         self._lines: dict[Place, int] = {}
         text = read_text(path, MAX_MB).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
-        text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(4), text).replace("\t", " ")
+        if is_code_page(path):
+            log.warning(
+                "%s is not UTF-8, and was read as Windows-1252. If names come out wrong, save it as UTF-8", path
+            )
+        indent = "Indent with spaces alone, not tabs" if re.search(r"(?m)^ *\t", text) else "Check the indentation"
+        text = re.sub(r"(?m)^[ \t]+", lambda blanks: blanks[0].expandtabs(4), text).replace("\t", " ")
         try:
             self._check_depth(text)
             root = yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
@@ -36,7 +44,7 @@ class Document:
             mark = getattr(error, "problem_mark", None)
             raise InputError(
                 f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML "
-                f"({getattr(error, 'problem', None) or error}). Check the indentation, "
+                f"({getattr(error, 'problem', None) or error}). {indent}, "
                 "and put quotes around text that holds * { } [ ] : or #."
             ) from None
         if not isinstance(root, yaml.MappingNode):

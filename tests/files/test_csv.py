@@ -29,10 +29,18 @@ SAME = {
     "a row of units": "time,current,temp,cell1,cell2\ns,A,degC,V,V\n" + BODY,
     "ISO dates": "Timestamp,current_a,temperature_c,cell_1_v,cell_2_v\n2024-01-31T23:59:00Z,-1.5,20,3.7,3.71\n"
     "2024-01-31 23:59:01.5,-2.25,NaN,3.6,N/A\n2024-02-01T01:00:01.5+01:00,0,21,3.65,3.66\n",
+    "dates with dots": "Date;current_a;temperature_c;cell_1_v;cell_2_v\n31.01.2024 23:59:00;-1,5;20;3,7;3,71\n"
+    "31.01.2024 23:59:01,5;-2,25;;3,6;\n01.02.2024 00:00:01,5;0;21;3,65;3,66\n",
+    "dates as a spreadsheet's days": CLEAN.replace("time_s", "Date Time")
+    .replace("\n0,", "\n45356,")
+    .replace("\n1.5,", "\n45356.0000173611,")
+    .replace("\n61.5,", "\n45356.0007118056,"),
+    "a row of dashes": CLEAN.replace("\n0,", "\n,-,-,-,-\n0,"),
     "a cut-off last line": CLEAN + "62,-1",
 }
 BAD = {
     "line 3, column 'current_a': 'abc' is not a number": CLEAN.replace("-2.25", "abc"),
+    "line 3, column 'time_s': '#DIV/0!' is not a number": CLEAN.replace("\n1.5", "\n#DIV/0!"),
     "line 4: time goes back": CLEAN.replace("61.5", "1"),
     "line 1: no current_a column": CLEAN.replace("current_a", "curent"),
     "line 1: there is no cell_2_v": CLEAN.replace("cell_2", "cell_3"),

@@ -60,6 +60,7 @@ def test_yaml_as_people_save_it(tmp_path, content):
         ("Cell_*", "Cell_{1..99999999}", "more than the limit"),
         ("Cell_*", "*_A", "line 11: not valid YAML"),
         ("name: 007", "name: a\nname: b", "line 2, name: this key is given twice"),
+        ("  model", "\tmodel", "not tabs"),
         ("name: 007\n", "", "name: this key is required"),
         ("sim.dbc", "none.dbc", "none.dbc: cannot read it"),
         ("name: 007", "name: &a [*a]", "aliases expand past the limit"),
@@ -72,6 +73,12 @@ def test_one_clear_message_and_status_2(tmp_path, bms, old, new, message):
     screen = bms("run", "--config", path)
     assert (screen.status, screen.err.count("\n")) == (2, 1)
     assert message in screen.err
+
+
+def test_a_code_page_is_a_guess_and_is_said_to_be(tmp_path, caplog):
+    (path := tmp_path / "pack.yaml").write_bytes(CLEAN.replace("007", "Küche").encode("cp1252"))
+    assert load_config(path).name == "Küche"
+    assert "not UTF-8" in caplog.text
 
 
 def test_names_stay_apart_and_safe_in_topics(config):
