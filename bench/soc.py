@@ -121,7 +121,7 @@ def _plot() -> None:
         axes.fill_between(hours, -200 * sigma, 200 * sigma, color=colour, alpha=0.15, lw=0, label="bms, two sigma")
         axes.set(title=name, xlabel="Hours from a cold start", ylabel="Error (SOC points)", ylim=(-25, 15))
         axes.grid(alpha=0.25)
-    axes.legend(fontsize=8, loc="lower right")
+    figure.axes[0].legend(fontsize=8, loc="lower right")
     figure.savefig(ROOT / "docs" / "accuracy.png", dpi=100)
 
 

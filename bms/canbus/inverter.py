@@ -37,6 +37,8 @@ def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
         raise refuse(
             "set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring."
         )
+    if pack.model.generic and None in (config.cell.min_v, config.cell.max_v):
+        raise refuse("set cell.min_v and cell.max_v first, from the data sheet: a built-in model's are another cell's.")
     top_v, sma = pack.cell_count * pack.max_v, inverter.protocol == "sma"
     if top_v > MOST_V:
         raise refuse(f"this pack reaches {top_v:.0f} V, and the frames carry at most {MOST_V} V. Use can_out instead.")

@@ -52,8 +52,10 @@ def fit(
         model = result.model.model_copy(update={"name": out.stem, "credit": credit, "command": command})
         write_model(model, file)
 
-    table = Table("File", "Taken as", "SOC %", "Degrees C", "Median miss mV", "RMS mV", "Median, left out", box=None)
+    table = Table("File", "Taken as", "SOC %", "Deg C", "Median", "RMS", "Unseen", box=None, padding=(0, 1, 0, 0))
     table.columns[0].overflow = "fold"
+    table.caption = "Misses in mV. Unseen is the median miss of a fit without that file."
+    table.caption_justify = "left"
     for rows, seen_v, unseen_v in zip(
         result.files, result.solution.misses_v, result.solution.unseen_misses_v, strict=True
     ):

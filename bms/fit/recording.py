@@ -64,7 +64,7 @@ def steady_runs(recording: Recording, sign: int, least: float) -> Iterator[slice
 
 def _columns(path: Path) -> dict[str, Floats]:
     with open_source(path) as source:
-        table = Table(source, ["time_s", "current_a", "voltage_v", "temperature_c", "soc_ref", "cycle"])
+        table = Table(source, ["time_s", "current_a", "voltage_v", "temperature_c", "soc_ref"])
         if table.cell_count > 1:
             raise InputError(f"{table.place}: {table.cell_count} cells. A model is of one: keep one voltage column.")
         table.require("voltage_v")

@@ -69,7 +69,8 @@ class HealthMonitor:
         self.capacity.age(moved / 2, self._elapsed_s / 86400)
         self._elapsed_s = self._moved_ah = 0.0
         factor = cells.x[RESISTANCE]
-        weight = moved * (cells.p[RESISTANCE, RESISTANCE] < (0.4 * factor) ** 2) * (cells.cells["unread_s"] < 120)
+        known = np.minimum((0.3 * factor) ** 2 / cells.p[RESISTANCE, RESISTANCE], 1.0) ** 2
+        weight = moved * known * (cells.cells["unread_s"] < 120)
         self._resistance *= np.exp(-weight / RESISTANCE_MEMORY)
         self._resistance += weight * factor, weight
         if clock_s - self._summed_s > 3600:

@@ -140,6 +140,7 @@ def test_silence_then_values_then_zero_amps_then_silence(engine, state, protocol
     ("changes", "message"),
     [
         ({"limits": {"max_charge_a": 50}}, "max_discharge_a"),
+        ({"cell": {}}, "cell.max_v"),
         ({"cells": 96}, "at most 327.67 V"),
         ({"inverter": {"channel": "b", "protocol": "sma"}}, "SMA takes only"),
         ({"can_out": {"channel": "b"}}, "a bus of its own"),
@@ -148,6 +149,7 @@ def test_silence_then_values_then_zero_amps_then_silence(engine, state, protocol
 )
 def test_refuses_to_start(bms, config, changes, message):
     settings = {
+        "cell": {"max_v": 4.2},
         "limits": {"max_charge_a": 50, "max_discharge_a": 50},
         "inverter": {"channel": "b", "protocol": "victron"},
     }

@@ -84,6 +84,18 @@ def test_a_silent_sensor(daemon, config, broker, silent, status):
         reaches(service, "ok")
 
 
+def test_the_inverter_hears_nothing_before_an_estimate_and_then_its_limits(daemon, config):
+    inverter = {"interface": "virtual", "channel": "inverter", "protocol": "pylontech"}
+    path = config(cell={"max_v": 4.2}, limits={"max_charge_a": 50, "max_discharge_a": 60}, inverter=inverter)
+    with can.Bus("inverter", "virtual") as bus:
+        daemon(path)
+        assert bus.recv(1.2) is None
+        with LivePack(path):
+            frames = [bus.recv(20) for _ in range(12)]
+    assert {frame.arbitration_id for frame in frames} == {0x351, 0x355, 0x356, 0x359, 0x35C, 0x35E}
+    assert 0 < int.from_bytes(frames[6].data[4:6], "little") <= 600
+
+
 class Faulty:
     """A SocketCAN link that misbehaves as real ones do; tests/systemd-check does the same to a kernel's."""
 

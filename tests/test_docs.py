@@ -1,0 +1,132 @@
+"""The manual's tables, held against the code."""
+
+import re
+from typing import get_args
+
+import cantools
+import pytest
+from helpers import Run, scenario, wait_for
+from pydantic import BaseModel
+
+from bench.data import ROOT
+from bms.canbus.dbc import expand
+from bms.canbus.inverter import InverterFrames
+from bms.cell.model import CellModel
+from bms.config import Config, Current, Inverter, Series, Signal
+from bms.files.results import CELL_COLUMNS, PACK_COLUMNS
+from bms.files.yamlfile import Document
+from bms.health.measurement import METHODS
+from bms.payloads import pack_payload
+from bms.protect.alarms import NAMES
+from bms.settings import Levels
+from bms_sim.scenario import BUILT_IN, Scenario
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page, section=None):
+    whole = (ROOT / "docs" / f"{page}.md").read_text()
+    return whole.split(f"\n## {section}\n")[1].split("\n## ")[0] if section else whole
+
+
+def names(cell):
+    return {name for pattern in re.findall(r"`([^`\n]+)`", cell) for name in expand(pattern)}
+
+
+def rows(markdown, head):
+    """The rows of the tables whose first column has this head."""
+    tables = re.findall(rf"(?m)^\| {head} \|.*\n.*\n((?:\|.*\n)+)", markdown)
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for table in tables for line in table.splitlines()]
+
+
+def listed(markdown, head):
+    return {name for row in rows(markdown, head) for name in names(row[0])}
+
+
+def section_in(kind):
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        return kind
+    return next(filter(None, map(section_in, get_args(kind))), None)
+
+
+def keys(model, prefix=""):
+    for name, field in model.model_fields.items():
+        inner = section_in(field.annotation)
+        if inner and not issubclass(inner, Signal | Levels):
+            yield from keys(inner, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field.default
+
+
+@pytest.fixture(scope="module")
+def run():
+    return Run(scenario([{"do": "drive", "hours": 0.1}], cells=14))
+
+
+def test_configuration_keys_and_their_defaults():
+    page, defaults = text("configuration"), dict(keys(Config))
+    assert listed(page, "Key") == set(defaults)
+    assert listed(page, "Option") == {*Current.model_fields, *Series.model_fields, *Levels.model_fields}
+    for key, said, *_ in rows(page, "Key"):
+        default = defaults[key.strip("`")]
+        if isinstance(default, str | bool):
+            assert said.strip("`").lower() == str(default).lower()
+        elif isinstance(default, int | float):
+            assert (int(said, 16) if "x" in said else float(said)) == default
+
+
+def test_scenarios_and_their_keys():
+    assert listed(text("simulator"), "Key") == set(dict(keys(Scenario)))
+    assert listed(text("simulator"), "Scenario") == {path.stem for path in BUILT_IN.glob("*.yaml")}
+
+
+@pytest.mark.parametrize(("page", "model"), [("configuration", Config), ("simulator", Scenario)])
+def test_the_examples_parse(tmp_path, page, model):
+    (path := tmp_path / "a.yaml").write_text(text(page).split("```yaml\n")[1].split("```")[0])
+    assert Document(path).parse(model).model_fields_set
+
+
+def test_mqtt_topics_and_fields(daemon, config, broker):
+    heard = broker.listen().heard
+    daemon(config(mqtt=broker.settings())).engine.outbox.say("fault", "A trial.")
+    topics = {f"bms/test/{topic}" for topic in listed(text("mqtt"), "Topic")}
+    wait_for(lambda: set(heard) == topics)
+    for topic in ("state", "cells", "counters"):
+        assert listed(text("mqtt", topic), "Field") == set(heard[f"bms/test/{topic}"][0])
+
+
+def test_event_kinds_and_reasons():
+    source = "".join(path.read_text() for path in (ROOT / "bms").rglob("*.py"))
+    assert listed(text("mqtt"), "Kind") == set(re.findall(r'\.say\(\s*"(\w+)"', source))
+    assert set(re.findall(r'_decline\(\s*"(\w+)",', source)) <= names(text("mqtt", "event"))
+
+
+def test_can_frames(run):
+    database = cantools.database.load_file(ROOT / "dbc" / "bms.dbc")
+    assert {
+        (int(number, 16), name.strip("`"), frozenset(names(said))) for number, name, said in rows(text("can"), "Id")
+    } == {
+        (m.frame_id, m.name, frozenset(s.name for s in m.signals) - {"Counter", "Checksum"}) for m in database.messages
+    }
+    state, said = pack_payload(run.engine, run.snapshots[-1]), rows(text("can"), "Protocol")
+    assert listed(text("can"), "Protocol") == set(get_args(Inverter.model_fields["protocol"].annotation))
+    for protocol, _, ids, _ in said:
+        frames = InverterFrames(Inverter(channel="b", protocol=protocol.strip("`")), run.engine.pack).frames(state, 0)
+        assert [key for key, _ in frames] == [int(word, 16) for word in ids.split()]
+
+
+def test_alarms_methods_model_keys_and_columns():
+    assert listed(text("limits"), "Alarm") == set(NAMES)
+    assert listed(text("health"), "Method") == set(METHODS) - {"assumed"}
+    assert listed(text("cell-models"), "Key") == set(CellModel.model_fields)
+    assert {*PACK_COLUMNS.split(","), *(f"cell_N_{name}" for name in CELL_COLUMNS)} <= names(
+        text("onboarding", "`bms replay`")
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#,]+)#?([^),]*)\)", page.read_text()):
+        target = page.parent / path
+        assert target.exists()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
