@@ -18,8 +18,15 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS
 
+from bms.config import load_config
+from bms.engine import Engine
 from bms.logs import set_up_logging
+from bms.sampling import Sample
+from bms.service.daemon import Daemon
+from bms.settings import Pack
 from bms.work import Job
+from bms_sim.scenario import load_scenario
+from bms_sim.simulation import Simulation
 
 
 def memory_mb(process: int | str, field: str) -> float:
@@ -59,23 +66,20 @@ def bare(port: int, seconds: float) -> None:
     print(json.dumps({"frames": count, "cpu_s": time.process_time() - cpu_s}), flush=True)
 
 
-async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
-    from bench.data import follow
-    from bms.config import load_config
-    from bms.engine import Engine
-    from bms.service.daemon import Daemon
-    from bms_sim.scenario import load_scenario
-    from bms_sim.simulation import Simulation
-
-    service = Daemon(load_config(config))
+def real_jobs(pack: Pack) -> list[Job[Any]]:
+    """The health jobs of a simulated cycle. bench.data is not used: it would bring the fit's memory along."""
+    scenario, engine = load_scenario("full-cycle"), Engine(pack, inline=False)
     jobs: list[Job[Any]] = []
-    if with_jobs:  # real ones, from a simulated cycle
-        scenario, other = load_scenario("full-cycle"), Engine(service.engine.pack, inline=False)
-        for _ in follow(
-            other, Simulation(scenario.model_copy(update={"pack": scenario.pack.model_copy(update={"cells": 96})}))
-        ):
-            jobs += other.outbox.jobs
-            other.outbox.jobs.clear()
+    for m in Simulation(scenario.model_copy(update={"pack": scenario.pack.model_copy(update={"cells": 96})})):
+        engine.step(Sample(m.time_s, m.current_a, m.cell_v, m.temperature_c))
+        jobs.extend(engine.outbox.jobs)
+        engine.outbox.jobs.clear()
+    return jobs
+
+
+async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
+    service = Daemon(load_config(config))
+    jobs = real_jobs(service.engine.pack) if with_jobs else []
     with patch("bms.canbus.link.open_bus", lambda *_: udp_bus(port)):
         running = asyncio.create_task(service.run())
         await service.ready.wait()

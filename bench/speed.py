@@ -35,6 +35,7 @@ from bms.files.modelfile import load_model
 from bms.files.text import open_source
 from bms.health import dischargefit, warping
 from bms.payloads import cell_columns, pack_payload
+from bms.service import stateformat
 from bms.settings import CellSettings, Pack
 from bms_sim.outputs import frames, write_log
 from bms_sim.scenario import PackSpec, Scenario, Step
@@ -56,9 +57,9 @@ def best_s(work: Callable[[], object], number: int) -> float:
     return min(timeit.repeat(work, number=number, repeat=7)) / number
 
 
-def simulation(cells: int, step_s: float, chemistry: Any = "nmc") -> Simulation:
+def simulation(cells: int, step_s: float, chemistry: Any = "nmc", steps: list[Step] = CYCLE) -> Simulation:
     return Simulation(
-        Scenario(pack=PackSpec(chemistry=chemistry, cells=cells, soh=0.9), step_s=step_s, repeat=100_000, steps=CYCLE)
+        Scenario(pack=PackSpec(chemistry=chemistry, cells=cells, soh=0.9), step_s=step_s, repeat=100_000, steps=steps)
     )
 
 
@@ -218,10 +219,13 @@ def start(folder: Path) -> Rows:
 
 
 def year(_: Path) -> Rows:
+    """A working day, then four of light use."""
     engine, used_mb = Engine(Pack(load_model("nmc"), 96, CellSettings(capacity_ah=100))), []
-    for step, (_moment, snapshot) in enumerate(follow(engine, islice(simulation(96, 300), 365 * 288))):
+    week = [*CYCLE, Step(do="discharge", rate_c=0.015, hours=50), Step(do="charge", rate_c=0.015, hours=50)]
+    for step, (_moment, snapshot) in enumerate(follow(engine, islice(simulation(96, 300, steps=week), 365 * 288))):
         if step % 288 == 0:
             json.dumps([pack_payload(engine, snapshot), cell_columns(engine), len(engine.outbox.take_events())])
+            stateformat.to_bytes(stateformat.capture(engine))
             used_mb.append(memory_mb("self", "VmRSS"))
     yield (
         "The engine over a simulated year, 96 cells",

@@ -10,7 +10,7 @@ from bms.estimate import readings
 from bms.estimate.ekf import UNBOUNDED_S, CellFilter
 from bms.estimate.window import WindowTracker
 from bms.health.monitor import Health, HealthMonitor
-from bms.numeric import Floats
+from bms.numeric import Floats, boxed
 from bms.protect.alarms import CHARGE, DISCHARGE, Alarm, Alarms
 from bms.protect.limits import Limits
 from bms.sampling import MOST_C, Sample, is_gap
@@ -159,7 +159,7 @@ class Engine:
             self.time_s = self.outbox.time_s = time_s
         self.clock_s += step_s
         self._running_s += step_s
-        readings.screen(self.readings, self._summary, step_s, sample.cell_v, self._fresh_v)
+        readings.screen(self.readings, boxed(self._summary), step_s, sample.cell_v, self._fresh_v)
         self._take_temperature(sample, step_s)
         if known:
             self._track(counted_s, current_a, sample.paired_a)

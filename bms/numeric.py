@@ -1,7 +1,10 @@
 """Array types, and the one way in which functions are compiled."""
 
 import math
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,6 +19,18 @@ Records = Any  # a structured array or one row of it; compiled code reads its fi
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _keep_blas_out() -> None:
+    """numba loads scipy's BLAS if it can. No kernel of ours needs that, and it takes 12 MB."""
+    if "scipy.linalg" not in sys.modules:
+        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+        with suppress(ImportError):
+            import_module("numba.np.arraymath")
+        del sys.modules["scipy.linalg"]
+
+
+_keep_blas_out()
+
+
 def compiled(function: Function) -> Function:
     """Compile with numba. NaN keeps its meaning (no full fastmath), and the GIL is released."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -28,6 +43,11 @@ def compiled(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile into each caller: a real call costs more than a small helper's work."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def boxed(record: Records) -> Records:
+    """The array of one that holds a record. numba takes ten times as long to accept the record itself."""
+    return record.base
 
 
 def rounded(value: float, digits: int) -> float | None:

@@ -1,8 +1,17 @@
 """bms run"""
 
 import asyncio
+import os
+import sys
 
 from bms.cli.common import ConfigOption
+
+
+def _start_afresh() -> None:
+    """The compiler never gives its memory back, so start again from the cache that it has just filled. Only once:
+    there may be nowhere to keep a cache."""
+    if not os.environ.get("BMS_COMPILED"):
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"BMS_COMPILED": "1"})
 
 
 def run(config: ConfigOption) -> None:
@@ -13,6 +22,6 @@ def run(config: ConfigOption) -> None:
 
     async def serve(daemon: Daemon) -> None:
         stop_on_signals(daemon.stopping)
-        await daemon.run()
+        await daemon.run(_start_afresh)
 
     asyncio.run(serve(Daemon(load_config(config))))

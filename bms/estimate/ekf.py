@@ -21,7 +21,7 @@ from bms.estimate.circuit import (
     lookup,
     observe,
 )
-from bms.numeric import Floats, Records, compiled
+from bms.numeric import Floats, Records, boxed, compiled
 from bms.sampling import MOST_C
 
 OFFSET_SIGMA_C = 0.006
@@ -46,7 +46,18 @@ GAIN_FLOOR = 0.6  # of its first sigma: the model errs alike in every cycle, so 
 UNBOUNDED_S = 1e6  # a time in which anything may have happened
 
 # Rows of the scratch array
-_NOISE_V2, _VARIANCE, _INNOVATION, _WEIGHT, _COUPLING, _NOISE, _H, _PH, _ROWS = 0, 1, 2, 3, 4, 6, 14, 22, 30
+_NOISE_V2, _VARIANCE, _INNOVATION, _WEIGHT, _EXTRA_C, _COUPLING, _NOISE, _H, _PH, _ROWS = (
+    0,
+    1,
+    2,
+    3,
+    4,
+    5,
+    7,
+    15,
+    23,
+    31,
+)
 
 
 @compiled
@@ -121,22 +132,27 @@ def _correct(
     """Correct each cell that has a reading; returns the number of outliers."""
     h, ph = work[_H:_PH], work[_PH:]
     noise_v2, variance, innovation, weight = work[_NOISE_V2], work[_VARIANCE], work[_INNOVATION], work[_WEIGHT]
-    per_rated = 1 / constants.rated_ah
+    extra_c, per_rated, restarts = work[_EXTRA_C], 1 / constants.rated_ah, 0
     for c in range(len(cells)):
         cell = cells[c]
         variance[c], innovation[c], weight[c] = 1.0, 0.0, 0.0
         if math.isnan(cell_v[c]):
             continue
         paired_c = paired_a[c] * per_rated
-        extra_c = paired_c - string.offset_c - string.current_c if abs(paired_c) < MOST_C else 0.0
+        extra_c[c] = paired_c - string.offset_c - string.current_c if abs(paired_c) < MOST_C else 0.0
+        weight[c] = 1.0
         if string.awake_s < HISTORY_S and x[RESISTANCE, c] > REFIND_FACTOR * cell.found_resistance:
             cell.started = False  # its first SOC rested on a resistance that has proved far too low
-        if (not cell.started or cell.unwatched_s > 0) and _restart(
-            x, p, cells, string, constants, curves, ocv, h, c, cell_v[c], extra_c
-        ):
+        restarts += not cell.started or cell.unwatched_s > 0
+    for c in range(len(cells) if restarts else 0):  # apart, as a call would slow the loops around it
+        if weight[c] and (not cells[c].started or cells[c].unwatched_s > 0):
+            weight[c] = not _restart(x, p, cells, string, constants, curves, ocv, h, c, cell_v[c], extra_c[c])
+    for c in range(len(cells)):
+        cell = cells[c]
+        if weight[c] == 0:
             continue
         soc = x[SOC, c]
-        cell.residual_v = cell_v[c] - observe(curves, ocv, x, c, soc, extra_c, h)
+        cell.residual_v = cell_v[c] - observe(curves, ocv, x, c, soc, extra_c[c], h)
         # The slope is taken across the error bar, on its flatter side: a knee nearby is no evidence yet.
         reach = min(max(1.1 * math.sqrt(p[SOC, SOC, c]), LEAST_REACH_SOC), 0.3)
         here_v = lookup(ocv, c, soc) + lookup(curves, LASTING_V, soc)
@@ -159,7 +175,6 @@ def _correct(
         innovation[c] = cell.residual_v - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
         noise_v2[c] = constants.noise_v**2 + (0.1 * h[RESISTANCE, c]) ** 2 + 0.2 * (static_v2 + cell.load_v2)
         variance[c] = noise_v2[c]
-        weight[c] = 1.0
     kalman.project(p, h, ph, variance)
     outliers = 0
     for c in range(len(cells)):
@@ -230,9 +245,10 @@ def _infer_history(x: Floats, p: Floats, string: Records, constants: Records, st
 
 @compiled
 def _step(
-    x: Floats, p: Floats, cells: Records, string: Records, constants: Records, table: Floats, curves: Floats,
+    x: Floats, p: Floats, cells: Records, string_box: Records, constants_box: Records, table: Floats, curves: Floats,
     ocv: Floats, work: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats,
 ) -> int:  # fmt: skip
+    string, constants = string_box[0], constants_box[0]
     _predict(x, p, cells, string, constants, work, step_s, current_a)
     if math.isnan(current_a):
         return 0
@@ -317,7 +333,7 @@ class CellFilter:
         if not math.isnan(current_a):
             self._before_gap_c = current_a / self.rated_ah
         return _step(
-            self.x, self.p, self.cells, self.string, self.constants, self.table, self.curves,
+            self.x, self.p, self.cells, boxed(self.string), boxed(self.constants), self.table, self.curves,
             self.ocv, self._work, step_s, current_a, cell_v, paired_a,
         )  # fmt: skip
 

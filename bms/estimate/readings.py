@@ -46,8 +46,9 @@ def new_readings(count: int, max_age_s: float | list[float]) -> Records:
 
 
 @compiled
-def screen(readings: Records, summary: Records, step_s: float, cell_v: Floats, fresh_v: Floats) -> None:
-    """Fill `fresh_v` with the readings to use, and `summary` over each cell's last valid one."""
+def screen(readings: Records, summary_box: Records, step_s: float, cell_v: Floats, fresh_v: Floats) -> None:
+    """Fill `fresh_v` with the readings to use, and the summary over each cell's last valid one."""
+    summary = summary_box[0]
     low_v, high_v, sum_v, live_v, seen, live, absent = math.inf, -math.inf, 0.0, 0.0, 0, 0, -1
     for c in range(len(readings)):
         cell, voltage_v = readings[c], cell_v[c]

@@ -5,6 +5,7 @@ That line is fitted for every curve that ageing could have given the cell (eq. 1
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ SIZE_CHANCES = (0.7, 0.3)
 SHAPE_SIGMA = 0.03  # of SOC in mid-range, for each unit of loss: the split into electrodes is not exact
 LEAST_SPREAD = 0.025  # of capacity, among the cells of a pack
 GAIN_SIGMA = 0.005  # of the current sensor
+MOST_AT_ONCE = 4000  # pairs of a curve and a cell: this bounds the memory
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def _lines(
 ) -> tuple[Floats, Floats, Floats]:
     """Bayesian fits of soc = a + b charge + d hours, with priors on b and d. soc and weight are [curve, cell, rest].
 
-    Returns the means and variances of (a, b, d), and the log evidence.
+    Returns the means and variances of (a, b), and the log evidence.
     """
     basis = np.stack([np.ones(len(charge)), charge, hours], axis=1)
     rows, columns = np.triu_indices(3)
@@ -138,37 +140,49 @@ def _lines(
     mean = (adjugate * vector).sum(axis=1) / determinant
     misfit = (weight * soc**2).sum(axis=-1) + (slope / slope_sigma) ** 2 - (mean * vector).sum(axis=0)
     evidence = -0.5 * (misfit + np.log(determinant)) - np.log(slope_sigma)
-    return np.moveaxis(mean, 0, -1), np.diagonal(adjugate) / determinant[..., None], evidence
+    return np.moveaxis(mean[:2], 0, -1), np.diagonal(adjugate)[..., :2] / determinant[..., None], evidence
+
+
+def _read_rests(model: CellModel, ocv: Floats, anchors: Anchors) -> tuple[Floats, Floats]:
+    """SOC and its sigma, as [curve, cell, rest]."""
+    conditions = anchors.voltage_v, anchors.sigma_v, anchors.temperature_c, anchors.branch, anchors.branch_sigma
+    soc, sigma = np.stack([rest_soc(model, ocv, *values) for values in zip(*conditions, strict=True)], axis=-1)
+    return soc, sigma
+
+
+def _fit_curves(
+    family: AgedCurves, curves: slice, anchors: Anchors, rated_ah: float, offset_sigma_a: float, sizes: Sequence[float]
+) -> list[Floats]:
+    """What `_lines` gives for some of the curves, as [size, curve, cell, ...]."""
+    ocv, share = (part[curves] for part in family.curves)
+    soc, sigma = _read_rests(family.model, ocv, anchors)
+    charge, slope = anchors.charge_ah / rated_ah, 1 / share[:, None]
+    alike = np.exp(-0.5 * ((charge[:, None] - charge) / 0.04) ** 2).sum(axis=1)  # these share the model's error
+    shape = SHAPE_SIGMA * (family.lithium + family.negative)[curves, None, None] * np.sqrt(4 * soc * (1 - soc))
+    weight = np.nan_to_num(1 / (alike * (sigma**2 + shape**2) + (anchors.charge_sigma_ah / rated_ah) ** 2))
+    fits = [
+        _lines(np.nan_to_num(soc), weight, charge, anchors.hours, offset_sigma_a / rated_ah, slope, slope * size)
+        for size in sizes
+    ]
+    return [np.stack(part) for part in zip(*fits, strict=True)]
 
 
 def recalibrate(
     family: AgedCurves, anchors: Anchors, rated_ah: float, offset_sigma_a: float, aged: bool = True
 ) -> Recalibration:
     """With `aged` false, every cell keeps the fresh curve (the paper's RCVAcc)."""
-    chosen = slice(None) if aged else slice(0, 1)
-    ocv, share = (part[chosen] for part in family.curves)
-    read = [
-        rest_soc(family.model, ocv, *values)
-        for values in zip(
-            anchors.voltage_v, anchors.sigma_v, anchors.temperature_c, anchors.branch, anchors.branch_sigma, strict=True
-        )
-    ]
-    soc, sigma = (np.stack(part, axis=-1) for part in zip(*read, strict=True))
-    charge = anchors.charge_ah / rated_ah
-    alike = np.exp(-0.5 * ((charge[:, None] - charge) / 0.04) ** 2).sum(axis=1)  # these share the model's error
-    shape = SHAPE_SIGMA * (family.lithium + family.negative)[chosen, None, None] * np.sqrt(4 * soc * (1 - soc))
-    weight = np.nan_to_num(1 / (alike * (sigma**2 + shape**2) + (anchors.charge_sigma_ah / rated_ah) ** 2))
-    slope = 1 / share[:, None]
-    fits = [
-        _lines(np.nan_to_num(soc), weight, charge, anchors.hours, offset_sigma_a / rated_ah, slope, slope * size)
-        for size in (SIZE_SIGMAS if aged else SIZE_SIGMAS[-1:])
-    ]
-    mean, variance, evidence = (np.stack(part) for part in zip(*fits, strict=True))  # [size, curve, cell, ...]
+    count, cell_count = len(family.lithium) if aged else 1, anchors.voltage_v.shape[1]
+    chosen, sizes, batch = slice(count), SIZE_SIGMAS if aged else SIZE_SIGMAS[-1:], MOST_AT_ONCE // cell_count + 1
+    fits = (
+        _fit_curves(family, slice(first, min(first + batch, count)), anchors, rated_ah, offset_sigma_a, sizes)
+        for first in range(0, count, batch)
+    )
+    mean, variance, evidence = (np.concatenate(part, axis=1) for part in zip(*fits, strict=True))
     evidence += family.log_prior[chosen, None]
     chance = np.exp(evidence - evidence.max(axis=(0, 1)))
     if aged:
         # A wrong rating is wrong for every cell, but the cells are not independent witnesses.
-        support = np.log(chance.sum(axis=1) + 1e-300).mean(axis=1) * min(soc.shape[1], 3) + np.log(SIZE_CHANCES)
+        support = np.log(chance.sum(axis=1) + 1e-300).mean(axis=1) * min(cell_count, 3) + np.log(SIZE_CHANCES)
         chance *= (np.exp(support - support.max()) + 1e-3)[:, None, None]
     chance /= chance.sum(axis=(0, 1))
     unread = np.where(np.isnan(anchors.voltage_v[-1]), np.nan, 1.0)
@@ -183,7 +197,7 @@ def recalibrate(
         # Cells of one pack age alike. That decides where a plateau hides how much room a cell has.
         usual = np.nanmedian(first_pass)
         spread = max(1.48 * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
-        at_top = sigma[0, :, charge.argmax()]
+        at_top = _read_rests(family.model, family.curves[0][:1], anchors)[1][0, :, anchors.charge_ah.argmax()]
         hidden = at_top > 1.6 * np.nanmin(at_top, initial=1)
         chance *= np.where(hidden, (1 + ((capacity - usual) / spread) ** 2 / 15) ** -8 + 1e-4, 1)
         chance /= chance.sum(axis=(0, 1))

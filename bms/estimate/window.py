@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bms.estimate.circuit import SOC
-from bms.numeric import Floats, Records, compiled
+from bms.numeric import Floats, Records, boxed, compiled
 from bms.settings import Pack
 
 BALANCING = {"none": 0, "passive": 1, "active": 2}
@@ -83,9 +83,10 @@ def _follow(window: Records, rules: Records, step_s: float, current_a: float) ->
 
 @compiled
 def _track(
-    window: Records, rules: Records, x: Floats, p: Floats, cells: Records, summary: Records, fresh_v: Floats,
-    work: Floats, step_s: float, current_a: float,
+    window_box: Records, rules_box: Records, x: Floats, p: Floats, cells: Records, summary_box: Records,
+    fresh_v: Floats, work: Floats, step_s: float, current_a: float,
 ) -> None:  # fmt: skip
+    window, rules, summary = window_box[0], rules_box[0], summary_box[0]
     count, least, fullest, least_ah, least_room_ah, held_ah = 0, -1, -1, math.inf, math.inf, math.inf
     for c in range(len(cells)):
         if cells[c].started:
@@ -134,7 +135,7 @@ class WindowTracker:
 
     def __init__(self, pack: Pack) -> None:
         values = pack.rated_ah, pack.min_v, pack.full_v, pack.taper_c * pack.rated_ah, BALANCING[pack.balancing]
-        self._rules = np.array([values], RULES)[0]
+        self._rules = np.array([values], RULES)
         self._work = np.zeros((2, pack.cell_count))
         self.state = np.zeros(1, WINDOW)[0]
         self.reset()
@@ -147,4 +148,4 @@ class WindowTracker:
     def step(
         self, x: Floats, p: Floats, cells: Records, summary: Records, fresh_v: Floats, step_s: float, current_a: float
     ) -> None:
-        _track(self.state, self._rules, x, p, cells, summary, fresh_v, self._work, step_s, current_a)
+        _track(boxed(self.state), self._rules, x, p, cells, boxed(summary), fresh_v, self._work, step_s, current_a)

@@ -45,6 +45,15 @@ class _Rule:
     beyond_s: tuple[float, float] = (0.0, 0.0)  # for how long each threshold has been passed
     calm_s: float = 0.0
     alarm: Alarm | None = None
+    idle: bool = True  # clear, and no delay is running; then a value in this range needs no work:
+    calm_from: float = -math.inf
+    calm_to: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.sign > 0:
+            self.calm_to = min(self.warning, self.critical)
+        else:
+            self.calm_from = max(self.warning, self.critical)
 
     def next_level(self, value: float, step_s: float) -> int:
         """A level is entered, and left, only after the delay. An unknown value changes nothing."""
@@ -60,7 +69,9 @@ class _Rule:
         raised = 2 if critical_s > self.delay_s else 1 if warning_s > self.delay_s else 0
         held = 2 if passed[1] > -self.hysteresis else 1 if passed[0] > -self.hysteresis else 0
         self.calm_s = self.calm_s + step_s if held < self.level else 0.0
-        return max(raised, held if self.calm_s > self.delay_s else self.level)
+        level = max(raised, held if self.calm_s > self.delay_s else self.level)
+        self.idle = not (level or warning_s or critical_s)
+        return level
 
 
 def _rules(pack: Pack) -> list[_Rule]:
@@ -109,7 +120,7 @@ class Alarms:
         low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
         low_cell, high_cell = voltages.min_cell + 1, voltages.max_cell + 1
         furthest = high_cell if high_v - voltages.mean_v > voltages.mean_v - low_v else low_cell
-        charging_c = heat_c[0] if current_a > self._charging_a else math.inf
+        charging_c = heat_c[0] if current_a > self._charging_a else 1e9
         absent = voltages.absent_cell + 1 if missing == 1 and voltages.absent_cell >= 0 else None
         # Both in the order of NAMES
         values = (
@@ -126,10 +137,9 @@ class Alarms:
         )
         cells = high_cell, low_cell, furthest, None, None, None, None, None, drifting[0] if drifting else None, absent
         for rule, value, cell in zip(self._rules, values, cells, strict=True):
-            calm = rule.sign * (value - rule.warning) < 0 and rule.sign * (value - rule.critical) < 0
-            if calm and not rule.level:
-                rule.beyond_s = (0.0, 0.0)
-            elif (level := rule.next_level(value, step_s)) != rule.level:
+            if rule.idle and rule.calm_from < value < rule.calm_to:
+                continue
+            if (level := rule.next_level(value, step_s)) != rule.level:
                 self._change(rule, level, value, cell)
 
     def _change(self, rule: _Rule, level: int, value: float, cell: int | None) -> None:

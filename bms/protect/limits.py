@@ -11,7 +11,7 @@ import numpy as np
 from bms.cell.model import EXCHANGE_C, FAST_PAIRS, PAIRS, R0, RC, TRANSFER, transfer_c
 from bms.estimate.circuit import RESISTANCE, SOC, lookup
 from bms.estimate.ekf import CellFilter
-from bms.numeric import Floats, Records, compiled, inlined
+from bms.numeric import Floats, Records, boxed, compiled, inlined
 from bms.protect.alarms import CHARGE, DISCHARGE
 from bms.settings import Pack
 
@@ -59,56 +59,61 @@ def predicted_rise_v(response: Floats, x: Floats, ocv: Floats, c: int, current_c
     )
 
 
+@inlined
+def _solve_c(allowed_v: float, straight: float, transfer: float) -> float:
+    """The C-rate at which the voltage moves by `allowed_v`. Newton's method comes from below: the curve is concave."""
+    current_c = allowed_v / (straight + transfer)
+    for _ in range(3):
+        gradient = straight + transfer / math.sqrt(1 + (current_c / EXCHANGE_C) ** 2)
+        current_c += max(allowed_v - straight * current_c - transfer * transfer_c(current_c), 0.0) / gradient
+    return current_c
+
+
 @compiled
 def _bearable(
-    out: Floats, response: Floats, x: Floats, p: Floats, cells: Records, string: Records, constants: Records,
+    out: Floats, response: Floats, x: Floats, p: Floats, cells: Records, string_box: Records, constants_box: Records,
     table: Floats, ocv: Floats, readings: Records, bounds: Floats, step_s: float,
 ) -> None:  # fmt: skip
     """`out` is [amperes or watts, charge or discharge, horizon]. Each row of `bounds` is a direction's voltage,
     its most current now, and its recovery in amperes a second."""
+    string, constants = string_box[0], constants_box[0]
+    doubt, deep_soc, drift_v = np.empty(len(cells)), np.empty(len(cells)), np.empty((2, len(cells)))
+    for c in range(len(cells)):
+        soc, reach = min(max(x[SOC, c], 0.0), 1.0), 2 * math.sqrt(p[SOC, SOC, c])
+        doubt[c] = 1 + 2 * math.sqrt(p[RESISTANCE, RESISTANCE, c] / x[RESISTANCE, c] ** 2 + constants.load_share**2)
+        # Resistance climbs steeply near empty, and a hard pulse empties the particles' surface first.
+        deep_soc[c] = max(soc - reach - SURFACE_SOC, 0.0)
+        for way in range(2):  # how fast 1 C moves the OCV, in volts a second
+            worst = min(max(soc + (1 - 2 * way) * reach, 0.01), 0.99)
+            slope_v = max(lookup(ocv, c, worst + 0.01) - lookup(ocv, c, worst - 0.01), 0.0) * 50
+            drift_v[way, c] = slope_v * constants.rated_ah / (3600 * cells[c].capacity_ah)
     for at, horizon_s in enumerate(HORIZONS_S):
         fill_response(response, table, string, constants, horizon_s)
         limits_c = bounds[:, 1] / constants.rated_ah
+        bent_c = np.array([transfer_c(limits_c[0]), transfer_c(limits_c[1])])
         resting_v = linear_sum = transfer_sum = 0.0
         for c in range(len(cells)):
-            soc, factor = min(max(x[SOC, c], 0.0), 1.0), x[RESISTANCE, c]
-            linear, transfer, now_v = _terms(response, factor, soc)
-            voltage_v = readings[c].voltage_v
-            resting_v, linear_sum, transfer_sum = (
-                resting_v + voltage_v - now_v,
-                linear_sum + linear,
-                transfer_sum + transfer,
-            )
-            doubt = 1 + 2 * math.sqrt(p[RESISTANCE, RESISTANCE, c] / factor**2 + constants.load_share**2)
-            soc_sigma = math.sqrt(p[SOC, SOC, c])
-            # Resistance climbs steeply near empty, and a hard pulse empties the particles' surface first.
-            deeper = _terms(response, factor, max(soc - 2 * soc_sigma - SURFACE_SOC, 0.0))
-            doubts = doubt, doubt * max((deeper[0] + deeper[1]) / (linear + transfer + 1e-9), 1.0)
+            linear, transfer, now_v = _terms(response, x[RESISTANCE, c], min(max(x[SOC, c], 0.0), 1.0))
+            resting_v += readings[c].voltage_v - now_v
+            linear_sum += linear
+            transfer_sum += transfer
+            deeper = _terms(response, x[RESISTANCE, c], deep_soc[c])
+            doubts = doubt[c], doubt[c] * max((deeper[0] + deeper[1]) / (linear + transfer + 1e-9), 1.0)
             for way in range(2):
                 sign = 1 - 2 * way
-                headroom_v = sign * (bounds[way, 0] - voltage_v)
+                headroom_v = sign * (bounds[way, 0] - readings[c].voltage_v)
                 allowed_v = (headroom_v / doubts[way] if headroom_v > 0 else headroom_v * doubts[way]) + sign * now_v
-                worst = min(max(soc + sign * 2 * soc_sigma, 0.01), 0.99)
-                slope_v = max(lookup(ocv, c, worst + 0.01) - lookup(ocv, c, worst - 0.01), 0.0) / 0.02
-                straight = linear + slope_v * horizon_s / 3600 * constants.rated_ah / cells[c].capacity_ah + 1e-6
-                if (straight + transfer) * limits_c[way] <= allowed_v:
-                    continue
-                current_c = max(allowed_v, 0.0) / (straight + transfer)
-                for _ in range(3):  # Newton's method comes from below, as the curve is concave
-                    gradient = straight + transfer / math.sqrt(1 + (current_c / EXCHANGE_C) ** 2)
-                    current_c += (
-                        max(allowed_v - straight * current_c - transfer * transfer_c(current_c), 0.0) / gradient
-                    )
-                limits_c[way] = min(limits_c[way], current_c)
+                straight = linear + drift_v[way, c] * horizon_s + 1e-6
+                if straight * limits_c[way] + transfer * bent_c[way] > allowed_v:
+                    limits_c[way] = min(limits_c[way], _solve_c(max(allowed_v, 0.0), straight, transfer))
+                    bent_c[way] = transfer_c(limits_c[way])
         for way in range(2):
             current_a = min(limits_c[way] * constants.rated_ah, out[0, way, at] + bounds[way, 2] * step_s)
             if at:
                 current_a = min(current_a, out[0, way, at - 1])
             current_c = (1 - 2 * way) * current_a / constants.rated_ah
-            out[0, way, at] = current_a
-            out[1, way, at] = current_a * max(
-                resting_v + linear_sum * current_c + transfer_sum * transfer_c(current_c), 0.0
-            )
+            voltage_v = resting_v + linear_sum * current_c + transfer_sum * transfer_c(current_c)
+            out[0, way, at], out[1, way, at] = current_a, current_a * max(voltage_v, 0.0)
 
 
 def _derating(low_c: float, high_c: float, allowed_c: tuple[float, float]) -> float:
@@ -140,7 +145,7 @@ class Limits:
         discharge = 0 if stopped & DISCHARGE else _derating(low_c, high_c, pack.limits.discharge_temperature_c)
         self._bounds[0, 1], self._bounds[1, 1] = pack.max_charge_a * charge, pack.max_discharge_a * discharge
         _bearable(
-            self.values, self._response, cells.x, cells.p, cells.cells, cells.string, cells.constants,
+            self.values, self._response, cells.x, cells.p, cells.cells, boxed(cells.string), boxed(cells.constants),
             cells.table, cells.ocv, readings, self._bounds, step_s,
         )  # fmt: skip
 

@@ -5,6 +5,7 @@ import gc
 import logging
 import sys
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
@@ -120,7 +121,7 @@ class Daemon:
             if not (self._saving and not self._saving.done()) and save_due(now_s):
                 self._save()
 
-    async def run(self) -> None:
+    async def run(self, on_compiled: Callable[[], None] = lambda: None) -> None:
         """Until `stopping` is set; then saves, and says offline."""
         publisher = self._outputs.publisher
         with ExitStack() as stack:
@@ -129,7 +130,8 @@ class Daemon:
             notify(
                 "STATUS=Loading the compiled filter; the first start compiles it, which takes minutes on a small board"
             )
-            warm_up(self.engine.pack, self._mapping)
+            if warm_up(self.engine.pack, self._mapping):
+                on_compiled()
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
             for link in self._outputs.links:

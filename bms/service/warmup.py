@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+from numba.core import event
 
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames
@@ -16,7 +17,14 @@ from bms.sampling import Sample
 from bms.settings import Pack
 
 
-def warm_up(pack: Pack, mapping: Mapping) -> None:
+def warm_up(pack: Pack, mapping: Mapping) -> bool:
+    """True if anything was not in the cache, and had to be compiled."""
+    with event.install_recorder("numba:compile") as recorder:
+        _call_everything(pack, mapping)
+    return bool(recorder.buffer)
+
+
+def _call_everything(pack: Pack, mapping: Mapping) -> None:
     list(Decoder(mapping, 1.0).samples(Frames.of([(0.0, 0, b"")]), 1.0))
     model, one = pack.model, np.ones(1)
     engine = Engine(Pack(model, 1))

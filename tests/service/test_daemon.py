@@ -236,8 +236,8 @@ def test_systemd_hears_ready_watchdog_and_status_and_sigterm_says_offline(config
         systemd.bind(f"\0bms-test-{broker.port}")
         systemd.settimeout(200)
         with process(path, NOTIFY_SOCKET=f"@bms-test-{broker.port}", JOURNAL_STREAM="1:1") as running:
-            said = [systemd.recv(999) for _ in range(3)]
-            assert said[1] == b"READY=1" and said[2].startswith(b"WATCHDOG=1\nSTATUS=starting, 0/4 cells")
+            assert all(said.startswith(b"STATUS=Loading") for said in iter(lambda: systemd.recv(999), b"READY=1"))
+            assert systemd.recv(999).startswith(b"WATCHDOG=1\nSTATUS=starting, 0/4 cells")
             wait_for(lambda: heard == ["online"])
             running.send_signal(signal.SIGTERM)
             assert running.wait(20) == 0
