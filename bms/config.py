@@ -101,7 +101,6 @@ class Inverter(Bus):
     channel: Text
     bitrate: Annotated[int, Field(gt=0)] | None = 500_000
     protocol: Literal["pylontech", "sma", "victron"]
-    charge_voltage_v: Positive | None = None
     silent_after_s: Annotated[float, Field(ge=2)] = 10.0
     pad: bool = False
 
@@ -130,6 +129,13 @@ class Mqtt(Section):
     def _switch(cls, value: Any) -> Any:
         words: dict[str, Any] = {"true": {}, "yes": {}, "on": {}, "false": None, "no": None, "off": None}
         return words.get(str(value).lower(), value)
+
+    @field_validator("host")
+    @classmethod
+    def _bare(cls, host: str) -> str:
+        if host.count(":") == 1 or "/" in host:
+            raise ValueError("give the name or address alone, and the port as `port`")
+        return host
 
     @field_validator("prefix", "discovery_prefix")
     @classmethod
@@ -161,6 +167,14 @@ class Config(Section):
     _error: Callable[[Place, str], InputError] = PrivateAttr(
         default_factory=lambda: lambda place, problem: InputError(f"{'.'.join(map(str, place))}: {problem}")
     )
+
+    @model_validator(mode="after")
+    def _ticks_often_enough(self) -> Self:
+        signals = self.signals
+        age_s = min(spec.max_age_s for spec in (signals.current, *signals.cells, *signals.temperatures))
+        if self.tick_hz * age_s < 1:
+            raise ValueError(f"tick_hz is too slow to notice a max_age_s of {age_s:g}. Raise one of them")
+        return self
 
     @property
     def id(self) -> str:

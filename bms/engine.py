@@ -69,6 +69,7 @@ class Engine:
         self._last_step_s = self._running_s = 0.0
         self._heat_c, self._heat_age_s = (math.nan, math.nan), math.inf
         self._was_live = False
+        self._must_show_ah = pack.rated_ah * (0.3 if pack.model.chemistry == "lfp" else 0.1)  # in some cell's voltage
         self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
 
     def parts(self) -> dict[str, Any]:
@@ -125,8 +126,10 @@ class Engine:
         if PLAUSIBLE_C[0] < mean_c < PLAUSIBLE_C[1]:
             self.cells.set_temperature(mean_c)
             low_c, high_c = float(sample.temperature_min_c), float(sample.temperature_max_c)
-            spread = PLAUSIBLE_C[0] < low_c <= high_c < PLAUSIBLE_C[1]
-            self._heat_c, self._heat_age_s = (low_c, high_c) if spread else (mean_c, mean_c), 0.0
+            if PLAUSIBLE_C[0] < low_c <= high_c < PLAUSIBLE_C[1]:
+                self._heat_c, self._heat_age_s = (low_c, high_c), 0.0
+            elif not self.pack.temperature_required:  # on a bus, a mean alone says that a thermometer is lost
+                self._heat_c, self._heat_age_s = (mean_c, mean_c), 0.0
         hold_s = 0.0 if self.pack.temperature_required else TEMPERATURE_HOLD_S  # a bus has its own max_age_s
         if self._heat_age_s > hold_s:
             self._heat_c = math.nan, math.nan
@@ -159,7 +162,8 @@ class Engine:
             self.time_s = self.outbox.time_s = time_s
         self.clock_s += step_s
         self._running_s += step_s
-        readings.screen(self.readings, boxed(self._summary), step_s, sample.cell_v, self._fresh_v)
+        moved = current_a * counted_s / 3600 / self._must_show_ah if known else 0.0
+        readings.screen(self.readings, boxed(self._summary), step_s, moved, sample.cell_v, self._fresh_v)
         self._take_temperature(sample, step_s)
         if known:
             self._track(counted_s, current_a, sample.paired_a)
@@ -172,7 +176,7 @@ class Engine:
         pack, cells, current_a = self.pack, self.cells, self._current_a
         self.health.feed_back(self.clock_s)
         self.window.step(cells.x, cells.p, cells.cells, self._summary, self._fresh_v, counted_s, current_a)
-        *_, soc, sigma, capacity_ah, display, _, dominant = self.window.state.item()
+        soc, sigma, capacity_ah, display, dominant = self.window.state.item()[:5]
         voltages = readings.Summary._make(self._summary.item())
         if voltages.live and not math.isnan(current_a + soc):
             self._was_live = True

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from bms.cell.model import CellModel
 from bms.schema import Positive, Section
@@ -27,15 +27,31 @@ class Levels(Section):
     delay_s: Annotated[float, Field(ge=0)] | None = None
 
 
+def _within(low: float, high: float, what: str) -> AfterValidator:
+    """A threshold in another unit would turn its alarm off."""
+
+    def check(levels: Levels) -> Levels:
+        if any(value is not None and not low <= value <= high for value in (levels.warning, levels.critical)):
+            raise ValueError(f"give {what}, from {low:g} to {high:g}")
+        return levels
+
+    return AfterValidator(check)
+
+
+VoltageLevels = Annotated[Levels, _within(0, 5, "volts of one cell")]
+TemperatureLevels = Annotated[Levels, _within(-60, 120, "degrees Celsius")]
+CurrentLevels = Annotated[Levels, _within(0, 1e5, "amperes")]
+
+
 class AlarmSettings(Section):
-    high_voltage_v: Levels = Levels()
-    low_voltage_v: Levels = Levels()
-    spread_v: Levels = Levels()
-    high_temperature_c: Levels = Levels()
-    low_temperature_c: Levels = Levels()
-    cold_charge_c: Levels = Levels()
-    charge_current_a: Levels = Levels()
-    discharge_current_a: Levels = Levels()
+    high_voltage_v: VoltageLevels = Levels()
+    low_voltage_v: VoltageLevels = Levels()
+    spread_v: VoltageLevels = Levels()
+    high_temperature_c: TemperatureLevels = Levels()
+    low_temperature_c: TemperatureLevels = Levels()
+    cold_charge_c: TemperatureLevels = Levels()
+    charge_current_a: CurrentLevels = Levels()
+    discharge_current_a: CurrentLevels = Levels()
 
 
 class LimitSettings(Section):
@@ -47,8 +63,8 @@ class LimitSettings(Section):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if any(low >= high for low, high in (self.charge_temperature_c, self.discharge_temperature_c)):
-            raise ValueError("give each temperature range as [lowest, highest]")
+        if any(not -60 <= low < high <= 120 for low, high in (self.charge_temperature_c, self.discharge_temperature_c)):
+            raise ValueError("give each temperature range as [lowest, highest], in degrees Celsius")
         return self
 
 

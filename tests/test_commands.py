@@ -1,14 +1,17 @@
 import csv
+import gzip
 import json
 import re
 import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
-from helpers import BMS
+from helpers import BMS, scenario
 
 from bench.data import ROOT
+from bms_sim.simulation import Simulation
 
 ROWS = "time_s,current_a,voltage_v,soc_ref\n0,,3.9,{0}\n1,-1,3.85,{0}\n2,-1,,{0}\n90000,-1,3.85,{0}\n"
 
@@ -38,6 +41,44 @@ def test_a_failed_replay_loses_nothing(bms, tmp_path):
     assert "also an input" in bms("replay", source, "--cell", "nmc", "--out", source).err
     assert "cannot write" in bms("replay", source, "--cell", "nmc", "--out", tmp_path / "no" / "out.csv").err
     assert (out.read_text(), sorted(tmp_path.iterdir())) == ("precious", [source, out])
+
+
+def test_an_output_replaces_an_earlier_one_but_no_other_data(bms, config, tmp_path):
+    (source := tmp_path / "in.csv").write_text(ROWS.format(1))
+    (other := tmp_path / "other.csv").write_text(ROWS.format(1))
+    (log := tmp_path / "real.log").write_text("(1.0) can0 123#00\n")
+    (dbc := tmp_path / "a.dbc").write_text((ROOT / "dbc" / "sim.dbc").read_text())
+    for precious in (other, log, dbc, config()):
+        before = precious.read_bytes()
+        assert "would replace" in bms("replay", source, "--cell", "nmc", "--out", precious).err
+        assert bms("fit", source, "--capacity-ah", 3, "--out", precious).status == 2
+        assert bms("sim", "--hours", 0.01, "--out", precious).status == 2
+        assert precious.read_bytes() == before
+    for _ in range(2):
+        outputs = "--out", tmp_path / "out.csv.gz", "--cells", "--report", tmp_path / "a.html"
+        assert bms("replay", source, "--cell", "nmc", *outputs).status == 0
+        assert bms("sim", "--hours", 0.01, "--out", tmp_path / "sim.csv").status == 0
+    assert gzip.decompress((tmp_path / "out.csv.gz").read_bytes()).startswith(b"time_s,status")
+
+
+@pytest.mark.parametrize(
+    ("scale", "model", "doubt"),
+    [
+        ((1, 1, 1), "nmc", None),
+        ((1, -1, 1), "nmc", "positive when charging"),
+        ((1, 1000, 1), "nmc", "Check their unit"),
+        ((60, 1, 1), "nmc", "more than their rating"),
+        ((1, 1, 1), "lfp", "outside the model's range"),
+    ],
+)
+def test_replay_says_when_its_result_is_not_to_be_trusted(bms, tmp_path, scale, model, doubt):
+    steps = [{"do": "rest", "hours": 0.3}, {"do": "drive", "until_soc": 0.07}, {"do": "rest", "hours": 0.3}]
+    rows = [(m.time_s, m.current_a, m.cell_v[0]) for m in Simulation(scenario(steps, 2, cells=1, soc=0.95))]
+    np.savetxt(
+        tmp_path / "a.csv", np.array(rows) * scale, delimiter=",", header="time_s,current_a,voltage_v", comments=""
+    )
+    said = bms("replay", tmp_path / "a.csv", "--cell", model, "--capacity-ah", 100).err
+    assert doubt in said if doubt else not said
 
 
 def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):

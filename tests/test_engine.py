@@ -1,4 +1,5 @@
 import json
+import struct
 
 import numpy as np
 from helpers import engine_for, hold, scenario, write_config
@@ -10,6 +11,7 @@ from bms.canbus.frames import ERROR_FRAME, Frames
 from bms.canbus.mapping import build_mapping
 from bms.canbus.status import StatusFrames
 from bms.config import load_config
+from bms.engine import Engine
 from bms.payloads import whole_payload
 from bms.sampling import Sample
 
@@ -68,6 +70,19 @@ def test_any_frames_at_all(tmp_path_factory, frames):
     *_, last = map(engine.step, decoder.samples(batch, times_s[-1] + 2))
     assert_sound(engine, last)
     assert decoder.counters["frames"] == len(frames)
+
+
+def test_losing_the_hot_thermometer_clears_no_alarm(config):
+    settings = load_config(config(cells=3))
+    mapping, snapshots = build_mapping(settings), []
+    engine, decoder = Engine(settings.pack(mapping.max_age_s[mapping.cells])), Decoder(mapping, 1)
+    for second, hot_c in enumerate([70] * 20 + [125] * 20 + [30] * 20):
+        cells, heat = struct.pack("<4H", 0, 37000, 37000, 37000), struct.pack("<2h", 250, 10 * hot_c)
+        batch = Frames.of([(second, 0x100, bytes(8)), (second, 0x101, cells), (second, 0x102, heat)])
+        snapshots += map(engine.step, decoder.samples(batch, second))
+    assert [alarm.name for alarm in snapshots[35].alarms] == ["high_temperature", "stale_data"]
+    assert not snapshots[35].limits.any()
+    assert snapshots[-1].limits.all() and not snapshots[-1].alarms
 
 
 def test_no_soc_until_there_is_one():

@@ -155,12 +155,16 @@ def _close_tick(
     for c in range(out.shape[1]):
         out[0, c], out[1, c] = slots[FRESH, FIRST_CELL_SLOT + c], slots[PAIRED_A, FIRST_CELL_SLOT + c]
         slots[FRESH, FIRST_CELL_SLOT + c] = math.nan
-    total_c, low_c, high_c, count = 0.0, math.inf, -math.inf, 0
+    total_c, low_c, high_c, count, lost = 0.0, math.inf, -math.inf, 0, False
     for slot in range(FIRST_CELL_SLOT + out.shape[1], slots.shape[1]):
         if time_s - slots[SEEN_S, slot] <= slots[MAX_AGE_S, slot]:
             value = slots[VALUE, slot]
             total_c, low_c, high_c, count = total_c + value, min(low_c, value), max(high_c, value), count + 1
-    return (current_a, total_c / count, low_c, high_c) if count else (current_a, math.nan, math.nan, math.nan)
+        elif slots[READINGS, slot]:
+            lost = True  # it may be the hottest, so the extremes are unknown
+    if lost or not count:
+        low_c = high_c = math.nan
+    return current_a, total_c / count if count else math.nan, low_c, high_c
 
 
 class Decoder:

@@ -11,7 +11,7 @@ from bms.settings import Pack
 PERIOD_S = 1.0
 MOST_V, MOST_A = 327.67, 3276.7  # what the frames can carry
 SMA_CHARGE_V, SMA_DISCHARGE_V, SMA_MOST_A = (41.0, 63.0), (41.0, 48.0), 1200.0  # it ignores values outside these
-UNKNOWN_TEMPERATURE_C = 25.0
+UNKNOWN_TEMPERATURE_C = 25.0  # for a pack without thermometers: the frames cannot say so
 _FLAGS = {"stale_data": "Internal"}  # other alarms have their own names; a dialect that lacks one leaves it out
 _SUPPORTED = (
     "General",
@@ -79,9 +79,10 @@ class InverterFrames:
 
     def frames(self, state: dict[str, Any], time_s: float) -> list[Outgoing]:
         pack, settings = self._pack, self._settings
-        good = state["status"] == "ok" and state["soc_pct"] is not None
+        heat_known = state["temperature_min_c"] is not None or not pack.temperature_required
+        good = state["status"] == "ok" and state["soc_pct"] is not None and heat_known
         if good:
-            wanted_v = floored(min(state["charge_voltage_limit_v"], settings.charge_voltage_v or math.inf), 0.1)
+            wanted_v = floored(state["charge_voltage_limit_v"], 0.1)
             self._good_s, self._charge_v = time_s, max(wanted_v, -floored(-state["voltage_v"], 0.1))
             if settings.protocol == "sma":
                 self._charge_v = max(self._charge_v, SMA_CHARGE_V[0])

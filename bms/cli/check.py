@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,7 +25,7 @@ def _listen(bus: "Bus", seconds: float) -> "Iterator[tuple[Frames, float]]":
     try:
         if link.fault:
             raise BmsError(f"Cannot open {bus.channel}. Bring it up, or check a recording with --log.")
-        with progress_bar(f"Listening on {bus.channel}") as done:
+        with suppress(KeyboardInterrupt), progress_bar(f"Listening on {bus.channel}") as done:
             for turn in range(turns := math.ceil(seconds * 5)):
                 time.sleep(0.2)
                 done(turn / turns)

@@ -41,4 +41,6 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
 def require_extra(extra: str, *modules: str) -> None:
     for module in modules:
         if find_spec(module) is None:
-            raise InputError(f"This needs {module}. Install it with the `{extra}` extra: pip install '.[{extra}]'")
+            raise InputError(
+                f"This needs {module}. Install bms again with its `{extra}` extra; in a clone: pip install '.[{extra}]'"
+            )

@@ -38,10 +38,12 @@ def replay(
     bus: BusOption = None,
 ) -> None:
     """Run the estimator over a recording. Touches no bus, broker or saved state."""
+    from bms.cli.outputs import output
     from bms.config import load_config
     from bms.engine import Engine
     from bms.files.results import ResultWriter
-    from bms.files.text import open_source, replacing
+    from bms.files.text import open_source
+    from bms.onboard.doubts import Doubts
     from bms.payloads import whole_payload
     from bms.replay import open_recording
     from bms.reports.trace import Trace
@@ -60,18 +62,21 @@ def replay(
         raise InputError(f"{out}: given as both --out and --report. Choose two names.")
     with open_source(recording) as source, ExitStack() as files, progress_bar(recording.name) as done:
         pack, samples, decoder = open_recording(source, settings, cell, capacity_ah, bus)
-        engine, trace = Engine(pack), Trace()
-        writer = ResultWriter(files.enter_context(replacing(out, *inputs)), engine, cells) if out else None
-        page = files.enter_context(replacing(report, *inputs)) if report else None
+        engine, trace, doubts = Engine(pack), Trace(), Doubts()
+        writer = ResultWriter(files.enter_context(output(out, *inputs)), engine, cells) if out else None
+        page = files.enter_context(output(report, *inputs)) if report else None
         for row, sample in enumerate(samples):
             snapshot = engine.step(sample)
             if writer:
                 writer.write(snapshot)
             if page:
                 trace.add(snapshot, engine.outbox.take_events())
+            if row % 10 == 0:
+                doubts.look(engine, sample, snapshot)
             if row % 1000 == 0:
                 done(source.progress())
         snapshot = engine.finish()
+        doubts.warn(recording, engine)
         last = whole_payload(engine, snapshot) | ({"counters": decoder.counters} if decoder else {})
         if page:
             from bms.reports.replay import replay_page

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import sys
 
 from bms.cli.common import ConfigOption
@@ -21,7 +22,12 @@ def run(config: ConfigOption) -> None:
     from bms.service.signals import stop_on_signals
 
     async def serve(daemon: Daemon) -> None:
-        stop_on_signals(daemon.stopping)
-        await daemon.run(_start_afresh)
+        def on_warm(compiled: bool) -> None:
+            if compiled:
+                _start_afresh()
+            stop_on_signals(daemon.stopping)
+
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # until then there is nothing to save, and no loop to hear it
+        await daemon.run(on_warm)
 
     asyncio.run(serve(Daemon(load_config(config))))

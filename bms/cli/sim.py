@@ -27,6 +27,7 @@ def sim(
     import can
 
     from bms.canbus.link import open_bus
+    from bms.cli.outputs import output
     from bms.config import Bus
     from bms.files.text import replacing
     from bms_sim.outputs import play, write_log
@@ -41,7 +42,8 @@ def sim(
         if out.suffix.lower() not in (".log", ".csv"):
             raise InputError(f"{out}: name it .log for a candump log, or .csv for a table.")
         truth_path = out.with_suffix(".truth.csv")
-        with replacing(out, Path(scenario)) as file, replacing(truth_path) as truth:
+        opener = replacing if truth_path.exists() else output  # an earlier run's log may be replaced
+        with opener(out, Path(scenario)) as file, replacing(truth_path) as truth:
             write_log(moments, file, truth, spec.pack.cells, out.suffix.lower() == ".csv")
         print(f"Wrote {out} and {truth_path}")
         return

@@ -3,7 +3,7 @@
 import asyncio
 import ipaddress
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -93,10 +93,10 @@ async def serving(settings: Mqtt, host: str, port: int | None) -> AsyncIterator[
 
     runner = web.AppRunner(_application(packs, connection, _is_loopback(host)), access_log=None, shutdown_timeout=1)
     await runner.setup()
-    listening = asyncio.create_task(connection.keep(subscribe))
-    try:
-        yield await _listen(runner, host, port), packs
-    finally:
-        listening.cancel()
-        await asyncio.wait([listening], timeout=3)
-        await runner.cleanup()
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(runner.cleanup)
+        address = await _listen(runner, host, port)
+        listening = asyncio.create_task(connection.keep(subscribe))
+        stack.push_async_callback(asyncio.wait, [listening], timeout=3)
+        stack.callback(listening.cancel)
+        yield address, packs

@@ -22,7 +22,9 @@ def _density(
 ) -> tuple[float, float]:  # fmt: skip
     """The likelihood of a reading at an SOC, and the sigma of that reading."""
     miss_v = voltage_v - observe(curves, ocv, x, c, soc, extra_c, h)
-    slope_v = (lookup(ocv, c, soc + 0.005) - lookup(ocv, c, soc - 0.005)) / 0.01
+    # The slope towards the reading: the steep foot of the curve cannot excuse a voltage far above it.
+    reach = math.copysign(max(3 * constants.soc_error, 0.005), miss_v)
+    slope_v = (lookup(ocv, c, soc + reach) - lookup(ocv, c, soc)) / reach
     variance = constants.noise_v**2 + (0.1 * h[RESISTANCE, c]) ** 2 + (slope_v * constants.soc_error) ** 2
     for state in range(RESISTANCE, STATES):
         variance += h[state, c] ** 2 * (1.0 if state in (STATIC_ERROR, LOAD_ERROR) else p[state, state, c])

@@ -52,8 +52,9 @@ class Table:
         header = find_header(source.lines())
         if header is None:
             raise InputError(
-                f"{self._path}: no header in the first {HEADER_WITHIN_LINES} lines. "
-                "Name the columns, such as time_s,current_a,cell_1_v (or voltage_v)."
+                f"{self._path}: no header that bms knows in the first {HEADER_WITHIN_LINES} lines (line 1 is "
+                f"{next(source.lines(), '').strip()[:60]!r}). If this is a recording, name its columns "
+                "time_s,current_a,cell_1_v (or voltage_v); if not, leave it out."
             )
         self._line, self._delimiter = header
         self._lines = source.lines()

@@ -122,8 +122,8 @@ def replacing(path: Path, *inputs: Path) -> Iterator[IO[str]]:
     target = path if in_place else path.resolve()
     draft = target if in_place else target.with_name(f".{target.name}.{os.getpid()}.part")
     try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            yield file
+        with (gzip.open if path.suffix == ".gz" else open)(draft, "wt", encoding="utf-8", newline="") as file:
+            yield cast(IO[str], file)
         if not in_place:
             draft.replace(target)
     except OSError as error:

@@ -53,7 +53,8 @@ def _voltage_limits(recordings: list[Recording], like: CellModel | None) -> tupl
     min_v = round(float(np.median([v for v in lows if v < min(lows) + 0.25])) * 20) / 20
     if like:
         min_v = like.min_v if min_v > max(like.ocv[4], like.min_v + 0.5) else min_v
-        max_v = like.max_v if max_v < like.max_v - 0.11 else max_v
+        charged = any(r.current_c.max() > REST_C for r in recordings)
+        max_v = like.max_v if max_v < like.max_v - 0.11 * charged else max_v
     return min_v, max_v
 
 

@@ -112,6 +112,7 @@ def _check_current(recording: Recording, capacity_ah: float) -> None:
     swing = max(np.ptp(recording.count[rows]) for rows in stretches)
     one_way = [np.ptp(recording.count[rows]) for sign in (1, -1) for rows in runs(sign * current_c > 0, recording.gap)]
     light = abs(current_c) < 0.3  # under a light load, the voltage moves only if charge does
+    light[1:] &= light[:-1]
     sweep_v = max(np.ptp(recording.voltage_v[rows][light[rows]]) if light[rows].any() else 0 for rows in stretches)
     if np.median(recording.step_s) > LONGEST_STEP_S and peak_c > REST_C:
         raise InputError(f"{path}: wrong units? The rows are over an hour apart. If time is in ms, name it time_ms.")

@@ -121,7 +121,7 @@ class Alarms:
         low_cell, high_cell = voltages.min_cell + 1, voltages.max_cell + 1
         furthest = high_cell if high_v - voltages.mean_v > voltages.mean_v - low_v else low_cell
         charging_c = heat_c[0] if current_a > self._charging_a else 1e9
-        absent = voltages.absent_cell + 1 if missing == 1 and voltages.absent_cell >= 0 else None
+        absent = voltages.absent_cell + 1 if missing == 1 and voltages.live and voltages.absent_cell >= 0 else None
         # Both in the order of NAMES
         values = (
             high_v,
@@ -141,14 +141,19 @@ class Alarms:
                 continue
             if (level := rule.next_level(value, step_s)) != rule.level:
                 self._change(rule, level, value, cell)
+                self._announce(rule)
+            elif rule.alarm and cell != rule.alarm.cell and rule.beyond_s[level - 1] and not math.isnan(value):
+                self._change(rule, level, value, cell)  # another cell is now the worst
+
+    def _announce(self, rule: _Rule) -> None:
+        title, alarm = rule.name.replace("_", " "), rule.alarm
+        text = f"{alarm.level.capitalize()}, {title}: {alarm.text}." if alarm else f"The {title} alarm has cleared."
+        self._outbox.say("alarm", text, name=rule.name, level=LEVELS[rule.level], cell=alarm and alarm.cell)
 
     def _change(self, rule: _Rule, level: int, value: float, cell: int | None) -> None:
         source = f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
         words = _WORDS[rule.name].format(value=value, cell=cell, source=source)
         rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words) if level else None
-        title = rule.name.replace("_", " ")
-        text = f"{LEVELS[level].capitalize()}, {title}: {words}." if level else f"The {title} alarm has cleared."
-        self._outbox.say("alarm", text, name=rule.name, level=LEVELS[level], cell=cell if level else None)
         self.active = tuple(rule.alarm for rule in self._rules if rule.alarm)
         self.stopped = 0
         for other in self._rules:

@@ -121,8 +121,8 @@ class Daemon:
             if not (self._saving and not self._saving.done()) and save_due(now_s):
                 self._save()
 
-    async def run(self, on_compiled: Callable[[], None] = lambda: None) -> None:
-        """Until `stopping` is set; then saves, and says offline."""
+    async def run(self, on_warm: Callable[[bool], None] = lambda _: None) -> None:
+        """Until `stopping` is set; then saves, and says offline. `on_warm` is told if the filter had to be compiled."""
         publisher = self._outputs.publisher
         with ExitStack() as stack:
             stack.callback(self._store.close)
@@ -130,8 +130,7 @@ class Daemon:
             notify(
                 "STATUS=Loading the compiled filter; the first start compiles it, which takes minutes on a small board"
             )
-            if warm_up(self.engine.pack, self._mapping):
-                on_compiled()
+            on_warm(warm_up(self.engine.pack, self._mapping))
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
             for link in self._outputs.links:

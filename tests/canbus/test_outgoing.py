@@ -124,13 +124,13 @@ def test_a_state_gives_a_pylontech_batterys_bytes(engine, state):
 @pytest.mark.parametrize(("protocol", "dbc"), [("pylontech", "pylontech"), ("sma", "sma"), ("victron", "sma")])
 def test_silence_then_values_then_zero_amps_then_silence(engine, state, protocol, dbc):
     database = cantools.database.load_file(ROOT / "dbc" / f"{dbc}.dbc")
-    sender = InverterFrames(Inverter(channel="b", protocol=protocol, charge_voltage_v=50), engine.pack)
+    sender = InverterFrames(Inverter(channel="b", protocol=protocol), engine.pack)
     assert sender.frames(state | {"status": "starting"}, 0) == []
     assert (0x373 in dict(good := sender.frames(state, 1))) == (protocol == "victron")
     assert decoded(good, database)["InternalAlarm"] != 1
     stale = decoded(sender.frames(state | {"status": "degraded"}, 2), database)
     assert (stale["ChargeCurrent"], stale["DischargeCurrent"], stale["InternalAlarm"]) == (0, 0, 1)
-    assert stale["ChargeVoltage"] >= state["voltage_v"] - 1e-9 > 50
+    assert stale["ChargeVoltage"] >= state["voltage_v"]
     assert "Soc" not in stale
     assert sender.frames(state | {"status": "stale"}, 12) == []
     assert len(sender.frames(state, 13)) == len(good)

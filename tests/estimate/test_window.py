@@ -41,3 +41,32 @@ def test_the_window_is_relearnt_at_the_users_limits():
     run = Run(spec, engine_for(spec, min_v=3.42, max_v=4.08))
     assert (run["soc"].min(), run["soc"][-1]) == (0, 1)
     assert run["capacity_ah"][-1] == pytest.approx(80, abs=6)
+
+
+@pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
+@pytest.mark.parametrize(("end", "back", "soc"), [("charge", "discharge", 0.08), ("discharge", "charge", 0.99)])
+def test_full_and_empty_end_when_charge_moves_unseen(chemistry, end, back, soc):
+    steps = [{"do": end}, {"do": back, "until_soc": soc, "silent": "all"}, {"do": "rest", "hours": 0.1}]
+    run = Run(scenario(steps, cells=4, chemistry=chemistry))
+    last = run.snapshots[-1]
+    assert float(end == "charge") in run["soc"]
+    assert (last.soc, last.display_soc) == pytest.approx([run.truths[-1].true_soc] * 2, abs=0.08)
+    assert last.soh > 0.85
+
+
+def test_full_ends_under_a_load_that_the_sensor_misses():
+    steps = [{"do": "charge"}, {"do": "discharge", "rate_c": 0.02, "hours": 24}]
+    run = Run(scenario(steps, 60, {"deadband_a": 2.5}, cells=4))
+    assert run["soc"][-1] == pytest.approx(run["true_soc"][-1], abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("chemistry", "calm_v", "current_a", "glitch_v"),
+    [("lfp", 3.28, -10, 2.7), ("nmc", 3.7, -10, 2.7), ("nmc", 3.75, 4.5, 4.19)],
+)
+def test_a_glitch_is_neither_full_nor_empty(chemistry, calm_v, current_a, glitch_v):
+    engine = engine_for(scenario([{"do": "charge"}], cells=4, chemistry=chemistry), min_v=2.8)
+    before = hold(engine, 600, [calm_v] * 4, current_a)
+    hold(engine, 3, [glitch_v] + [calm_v] * 3, current_a)
+    after = hold(engine, 1, [calm_v] * 4, current_a)
+    assert (after.soc, after.soh) == pytest.approx((before.soc, before.soh), abs=0.01)

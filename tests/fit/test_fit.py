@@ -41,6 +41,15 @@ def test_a_model_from_one_file_without_soc_ref_beats_the_generic_one(bms, tmp_pa
     assert abs(run["soc"] - run["true_soc"])[300:].max() < 0.025
 
 
+def test_it_warns_of_a_wrong_capacity_and_of_mixed_cells(bms, tmp_path):
+    cycle = [{"do": "charge"}, {"do": "discharge"}, {"do": "charge"}]
+    nmc, out = write(tmp_path / "nmc.csv", cycle), ("--out", tmp_path / "cell.yaml")
+    assert not bms("fit", nmc, "--capacity-ah", 3, *out).err
+    assert "a cell of about 2.9" in bms("fit", nmc, "--capacity-ah", 4, *out).err
+    lfp = write(tmp_path / "lfp.csv", cycle, chemistry="lfp")
+    assert "poorly" in bms("fit", nmc, lfp, "--capacity-ah", 3, *out).err
+
+
 def test_a_table_alone_leans_on_the_nearest_built_in_and_widens_the_error(bms, tmp_path):
     rows = zip(range(0, 101, 10), load_model("lfp").ocv[::20] + 0.005, strict=True)
     (path := tmp_path / "a.csv").write_text(

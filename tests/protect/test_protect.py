@@ -54,9 +54,16 @@ def test_delay_hysteresis_and_levels(engine):
     ],
 )
 def test_each_alarm_and_the_limit_that_it_stops(engine, conditions, name, expected, stopped):
-    snapshot = hold(engine, 700, **{"cell_v": CALM} | conditions, step_s=5)
+    snapshot = hold(
+        engine, 30 if abs(conditions.get("current_a", 0)) > 50 else 700, **{"cell_v": CALM} | conditions, step_s=5
+    )
     assert alarms(snapshot)[name] == expected
     assert [way for way in (0, 1) if not snapshot.limits[0, way].any()] == stopped
+
+
+def test_an_alarm_names_the_cell_that_is_worst_now(engine):
+    hold(engine, 30, [4.15, 4.23, 4.15])
+    assert alarms(hold(engine, 1, [4.15, 4.16, 4.24])) == {"high_voltage": ("warning", 3)}
 
 
 def test_limits_taper_with_temperature_fall_at_once_and_recover_slowly(engine):

@@ -245,6 +245,17 @@ def test_systemd_hears_ready_watchdog_and_status_and_sigterm_says_offline(config
     wait_for(lambda: heard == ["online", "offline"])
 
 
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_during_the_first_compile_ends_it(config, broker, tmp_path, number):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0bms-test-{broker.port}")
+        systemd.settimeout(100)
+        with process(config(), NOTIFY_SOCKET=f"@bms-test-{broker.port}", NUMBA_CACHE_DIR=str(tmp_path)) as running:
+            assert systemd.recv(999).startswith(b"STATUS=Loading")
+            running.send_signal(number)
+            assert running.wait(20) == -number
+
+
 def test_the_will_says_offline_after_kill_9(config, broker):
     heard = broker.listen().heard["bms/test/availability"]
     with process(config(mqtt=broker.settings())):

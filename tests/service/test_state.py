@@ -58,6 +58,16 @@ def test_format_1_opens_whole(store):
     assert snapshot.capacity_ah == pytest.approx(83, abs=3)
 
 
+def test_a_window_learnt_at_other_limits_is_dropped(store):
+    engine = engine_for(SPEC, min_v=3.55)
+    hold(engine, 60, [3.56] * 4, current_a=-5)
+    assert hold(engine, 1, [3.57] * 4).soc == 0
+    store.save(store.capture(engine))
+    store.load(engine := engine_for(SPEC))
+    engine.resume(1)
+    assert hold(engine, 1, [3.57] * 4).soc > 0.2
+
+
 def test_a_day_of_saves_of_96_cells_is_under_10_mb(store):
     engine = Run(scenario(STEPS, 300, repeat=4, cells=96, soc=0.95)).engine
     assert engine.health.rests.anchors.count == 8

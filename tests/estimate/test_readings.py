@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+from helpers import engine_for, hold, scenario
+
+REST = [{"do": "rest", "hours": 1}]
+
+
+@pytest.mark.parametrize("count", [2, 4, 16])
+def test_one_glitch_leaves_the_steady_cells_in_good_standing(count):
+    engine, calm = engine_for(scenario(REST, cells=count)), [3.8] * count
+    hold(engine, 60, calm)
+    hold(engine, 1, [1.2, *calm[1:]])
+    if count == 2:  # neither is the odd one out, so it takes a tick more
+        hold(engine, 1, calm)
+    assert hold(engine, 1, calm).status == "ok"
+
+
+def test_readings_that_all_freeze_under_load_are_stale_until_they_move():
+    engine, frozen = engine_for(scenario(REST, cells=4)), np.full(4, 3.9)
+    assert hold(engine, 600, frozen, current_a=50).status == "ok"
+    snapshot = hold(engine, 200, frozen, current_a=50)
+    assert snapshot.status == "stale" and not snapshot.limits.any()
+    assert hold(engine, 2, frozen + 0.01).status == "ok"
