@@ -65,6 +65,7 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
         console.print(f"Dashboard: {address}\nLoading the filter. The first start compiles it, which takes a minute.")
         daemon = Daemon(config.model_copy(update=changes), FrameClock())
         stop_on_signals(daemon.stopping)
+        await asyncio.to_thread(daemon.warm_up)  # the broker and the dashboard keep answering meanwhile
         running, ready = asyncio.create_task(daemon.run()), asyncio.create_task(daemon.ready.wait())
         await asyncio.wait([running, ready], return_when=asyncio.FIRST_COMPLETED)
         pack, loop = _Pack(daemon.stopping), asyncio.get_running_loop()

@@ -63,6 +63,10 @@ class Daemon:
             "failed_saves": self._failed_saves,
         }
 
+    def warm_up(self) -> bool:
+        """True if the filter had to be compiled."""
+        return warm_up(self.engine.pack, self._mapping)
+
     def _restore(self) -> None:
         try:
             self._store.lock()
@@ -130,7 +134,7 @@ class Daemon:
             notify(
                 "STATUS=Loading the compiled filter; the first start compiles it, which takes minutes on a small board"
             )
-            on_warm(warm_up(self.engine.pack, self._mapping))
+            on_warm(self.warm_up())
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
             for link in self._outputs.links:
