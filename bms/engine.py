@@ -13,11 +13,10 @@ from bms.health.monitor import Health, HealthMonitor
 from bms.numeric import Floats, boxed
 from bms.protect.alarms import CHARGE, DISCHARGE, Alarm, Alarms
 from bms.protect.limits import Limits
-from bms.sampling import MOST_C, Sample, is_gap
+from bms.sampling import MOST_C, PLAUSIBLE_C, Sample, is_gap
 from bms.settings import Pack
 from bms.work import Outbox
 
-PLAUSIBLE_C = (-60.0, 120.0)
 LONGEST_GAP_S = 1e9
 TEMPERATURE_HOLD_S = 600.0
 STARTING_S = 120.0  # by then, what has not arrived is stale

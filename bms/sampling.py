@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from bms.numeric import Floats
 
 MOST_C = 50.0  # a larger current is a bad reading
+PLAUSIBLE_C = (-60.0, 120.0)  # degrees
 GAP_S = 600.0
 LONGEST_STEP_S = 3600.0
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from bms.cell.model import CellModel
+from bms.sampling import PLAUSIBLE_C
 from bms.schema import Positive, Section
 
 Balancing = Literal["none", "passive", "active"]
@@ -39,7 +40,7 @@ def _within(low: float, high: float, what: str) -> AfterValidator:
 
 
 VoltageLevels = Annotated[Levels, _within(0, 5, "volts of one cell")]
-TemperatureLevels = Annotated[Levels, _within(-60, 120, "degrees Celsius")]
+TemperatureLevels = Annotated[Levels, _within(*PLAUSIBLE_C, "degrees Celsius")]
 CurrentLevels = Annotated[Levels, _within(0, 1e5, "amperes")]
 
 
@@ -63,7 +64,8 @@ class LimitSettings(Section):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if any(not -60 <= low < high <= 120 for low, high in (self.charge_temperature_c, self.discharge_temperature_c)):
+        ranges = self.charge_temperature_c, self.discharge_temperature_c
+        if any(not PLAUSIBLE_C[0] <= low < high <= PLAUSIBLE_C[1] for low, high in ranges):
             raise ValueError("give each temperature range as [lowest, highest], in degrees Celsius")
         return self
 

@@ -29,11 +29,9 @@ def _density(
     for state in range(RESISTANCE, STATES):
         variance += h[state, c] ** 2 * (1.0 if state in (STATIC_ERROR, LOAD_ERROR) else p[state, state, c])
     # Resistance is spread by ratios, so its tail is long: a sag may be a poor cell, not an empty one.
-    if miss_v * h[RESISTANCE, c] > 0:
+    if miss_v * h[RESISTANCE, c] > 0 and p[RESISTANCE, RESISTANCE, c] > 0.25:
         excess = min(miss_v / h[RESISTANCE, c] / x[RESISTANCE, c], 10.0)
-        variance += (
-            h[RESISTANCE, c] ** 2 * p[RESISTANCE, RESISTANCE, c] * excess * (p[RESISTANCE, RESISTANCE, c] > 0.25)
-        )
+        variance += h[RESISTANCE, c] ** 2 * p[RESISTANCE, RESISTANCE, c] * excess
     # Student's t with 23 degrees of freedom: a voltage that fits nowhere still has a best place.
     return (1 + miss_v**2 / variance / 23) ** -12 / math.sqrt(variance), math.sqrt(variance)
 

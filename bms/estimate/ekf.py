@@ -46,18 +46,8 @@ GAIN_FLOOR = 0.6  # of its first sigma: the model errs alike in every cycle, so 
 UNBOUNDED_S = 1e6  # a time in which anything may have happened
 
 # Rows of the scratch array
-_NOISE_V2, _VARIANCE, _INNOVATION, _WEIGHT, _EXTRA_C, _COUPLING, _NOISE, _H, _PH, _ROWS = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    5,
-    7,
-    15,
-    23,
-    31,
-)
+_NOISE_V2, _VARIANCE, _INNOVATION, _WEIGHT, _EXTRA_C, _COUPLING = range(6)
+_NOISE, _H, _PH, _ROWS = (_COUPLING + 2 + block * STATES for block in range(4))
 
 
 @compiled

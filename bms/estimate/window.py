@@ -52,16 +52,14 @@ def _limit_met(
     window: Records, rules: Records, cells: Records, summary: Records, fresh_v: Floats, step_s: float, current_a: float
 ) -> int:  # fmt: skip
     """1 at the end of a taper, -1 at the cut-off, else 0. A reading that the filter rejects counts only if it lasts."""
-    met = 0
+    met, top_read = 0, not math.isnan(fresh_v[summary.max_cell])
     at_top = summary.max_v >= rules.full_v and summary.max_v - summary.mean_v < 0.45
     if not (at_top and -0.2 * rules.taper_a <= current_a <= 1.02 * rules.taper_a):
         window.taper_s = 0.0
-    elif not math.isnan(fresh_v[summary.max_cell]) and (window.taper_s > 0 or current_a > 0.1 * rules.taper_a):
+    elif window.taper_s > 0 or (top_read and current_a > 0.1 * rules.taper_a):
         # A charger may stop the moment that its taper is done.
         at_once = current_a > 0.7 * rules.taper_a and not cells[summary.max_cell].outliers
-        met = int(at_once or window.taper_s >= TAPER_S)
-        window.taper_s += step_s
-    elif window.taper_s > 0:
+        met = int(top_read and (at_once or window.taper_s >= TAPER_S))
         window.taper_s += step_s
     if not math.isnan(fresh_v[summary.min_cell]):
         gentle = -current_a <= 2 * rules.taper_a

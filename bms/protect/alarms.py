@@ -120,7 +120,7 @@ class Alarms:
         low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
         low_cell, high_cell = voltages.min_cell + 1, voltages.max_cell + 1
         furthest = high_cell if high_v - voltages.mean_v > voltages.mean_v - low_v else low_cell
-        charging_c = heat_c[0] if current_a > self._charging_a else 1e9
+        charging_c = heat_c[0] if current_a > self._charging_a else 1e9  # warm, and inside the calm range
         absent = voltages.absent_cell + 1 if missing == 1 and voltages.live and voltages.absent_cell >= 0 else None
         # Both in the order of NAMES
         values = (
