@@ -49,10 +49,10 @@ def _match(
                 rr, ra, rb, aa, ab, bb = rr + r * r, ra + r * a, rb + r * b, aa + a * a, ab + a * b, bb + b * b
                 last_r, last_b = miss_v, lift_v
             costs[age, k] = rr - (ra * ra * bb - 2 * ra * rb * ab + rb * rb * aa) / (aa * bb - ab * ab) + size**2
-    strain = max(costs.min() / len(drawn), 0.9)  # the best match shows how large the misses really are
+    strain = max(costs.min() / len(drawn), 1.0)  # a poor best match makes every match less sure
     chance = np.exp((costs.min() - costs) / (2 * strain)).sum(axis=0)
     mean = (chance * CAPACITIES).sum() / chance.sum()
-    return mean, math.sqrt((chance * (CAPACITIES - mean) ** 2).sum() / chance.sum() + 0.007**2 * max(strain, 1.0))
+    return mean, math.sqrt((chance * (CAPACITIES - mean) ** 2).sum() / chance.sum() + 0.007**2 * strain)
 
 
 def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
