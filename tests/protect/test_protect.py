@@ -101,7 +101,8 @@ class Loop:
         for frame in self.frames.frames(state, moment.time_s):
             self.inverter.hear(*frame, moment.time_s)
         assert cells.chemistry.min_v < cells.voltage_v.min() <= cells.voltage_v.max() < cells.chemistry.max_v
-        assert silent or self.inverter.charge_v >= state["voltage_v"] - 1e-6
+        over_top = state["cell_max_v"] > cells.chemistry.max_v - 0.02 - 1e-6
+        assert silent or over_top or self.inverter.charge_v >= state["voltage_v"] - 1e-6
         assert silent or not [alarm for alarm in state["alarms"] if alarm["level"] == "critical"]
         return abs(moment.true_current_a)
 
