@@ -1,15 +1,16 @@
 """Array types, and the one way in which functions are compiled."""
 
 import math
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from bms.compilecache import Cache
+from bms.imports import import_without
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -19,25 +20,15 @@ Records = Any  # a structured array or one row of it; compiled code reads its fi
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _keep_blas_out() -> None:
-    """numba loads scipy's BLAS if it can. No kernel of ours needs that, and it takes 12 MB."""
-    if "scipy.linalg" not in sys.modules:
-        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
-        with suppress(ImportError):
-            import_module("numba.np.arraymath")
-        del sys.modules["scipy.linalg"]
-
-
-_keep_blas_out()
+import_without("numba.np.arraymath", "scipy.linalg")  # no kernel of ours needs its BLAS, which takes 12 MB
 
 
 def compiled(function: Function) -> Function:
     """Compile with numba. NaN keeps its meaning (no full fastmath), and the GIL is released."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write a cache
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    with suppress(RuntimeError, OSError):  # nowhere to keep a cache
+        dispatcher._cache = Cache(function)
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:

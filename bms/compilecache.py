@@ -1,0 +1,87 @@
+"""The cache of compiled functions. Whatever is wrong with it costs a compilation, and nothing else.
+
+numba's own notices a change only in a function's own file, and raises on a damaged or unwritable one.
+"""
+
+import hashlib
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_IMPORT = re.compile(r"(?m)^from ([\w.]+) import (\([^)]*\)|.*)")
+
+
+@cache
+def _imports(path: Path, root: Path) -> list[Path]:
+    """The files under `root` that a module takes names from."""
+    found = []
+    for module, names in _IMPORT.findall(path.read_text(encoding="utf-8")):
+        place = root.joinpath(*module.split("."))
+        if module.split(".")[0] == path.relative_to(root).parts[0]:
+            found += [place.with_suffix(".py"), place / "__init__.py"]
+            found += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return [file for file in found if file.is_file()]
+
+
+@cache
+def _source_stamp(path: Path, module: str) -> bytes:
+    """A hash of all that can end up in a module's compiled code: its source, its imports', and the compiler."""
+    root, files = path.parents[module.count(".")], [path]
+    for file in files:
+        files += [other for other in dict.fromkeys(_imports(file, root)) if other not in files]
+    versions = f"{sys.version} {numba.__version__} {np.__version__}".encode()
+    return hashlib.sha256(b"\0".join([versions, *(file.read_bytes() for file in files)])).digest()
+
+
+class _Files:
+    """A file for each signature: a checksum over the source stamp and the code, and then the code."""
+
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        self._folder, self._name = folder, f"{function.__module__}.{function.__qualname__}"
+        self._stamp = _source_stamp(Path(function.__code__.co_filename), function.__module__)
+
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        signature_and_processor = repr(key[:2]).encode()
+        return self._folder / f"{self._name}.{hashlib.sha256(signature_and_processor).hexdigest()[:16]}.nbc"
+
+    def _checksum(self, code: bytes) -> bytes:
+        return hashlib.sha256(self._stamp + code).digest()
+
+    def load(self, key: tuple[Any, ...]) -> Any:
+        data = self._path(key).read_bytes()
+        return pickle.loads(data[32:]) if data[:32] == self._checksum(data[32:]) else None
+
+    def save(self, key: tuple[Any, ...], compiled: Any) -> None:
+        code, path = dumps(compiled), self._path(key)
+        draft = path.with_suffix(f".{os.getpid()}.part")
+        try:
+            draft.write_bytes(self._checksum(code) + code)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+class Cache(FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(Path(self.cache_path), function)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # a missing file, or code that another build of a library cannot unpickle
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
