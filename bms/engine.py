@@ -13,6 +13,7 @@ from bms.health.monitor import Health, HealthMonitor
 from bms.numeric import Floats, boxed
 from bms.protect.alarms import CHARGE, DISCHARGE, Alarm, Alarms
 from bms.protect.limits import Limits
+from bms.protect.voltages import VoltageLimits
 from bms.sampling import MOST_C, PLAUSIBLE_C, Sample, is_gap
 from bms.settings import Pack
 from bms.work import Outbox
@@ -43,6 +44,8 @@ class Snapshot:
     cell_max_v: float
     alarms: tuple[Alarm, ...]
     limits: Floats  # [amperes or watts, charge or discharge, horizon]
+    charge_voltage_v: float
+    discharge_voltage_v: float
     health: Health
 
 
@@ -58,6 +61,7 @@ class Engine:
         self.window = WindowTracker(pack)
         self.health = HealthMonitor(pack, self.cells, self.outbox)
         self.alarms, self.limits = Alarms(pack, self.outbox), Limits(pack, self.cells)
+        self.voltages = VoltageLimits(pack)
         self.readings = readings.new_readings(pack.cell_count, pack.cell_max_age_s)
         self._summary = np.zeros(1, readings.SUMMARY)[0]
         self._fresh_v, self._no_values = np.zeros(pack.cell_count), np.full(pack.cell_count, np.nan)
@@ -190,9 +194,10 @@ class Engine:
         missing = 2 if status == "stale" else int(blind and self._running_s > self._patience_s)
         self.alarms.step(step_s, voltages, self._heat_c, current_a, self.health.summary.drifting_cells, missing)
         self.limits.step(counted_s, self.readings, low_c, high_c, CHARGE | DISCHARGE if blind else self.alarms.stopped)
+        self.voltages.step(counted_s, voltages, current_a, float(self.limits.values[0, 0, -1]))
         return Snapshot(
             self.time_s, status, soc, sigma, display, capacity_ah, capacity_ah / pack.rated_ah,
             dominant + 1 if soc >= 0 else None, current_a, voltages.sum_v, low_c, high_c,
             voltages.seen, voltages.min_v, voltages.max_v, self.alarms.active, self.limits.values.copy(),
-            self.health.summary,
+            self.voltages.charge_v, self.voltages.discharge_v, self.health.summary,
         )  # fmt: skip

@@ -83,7 +83,8 @@ def pack_payload(engine: Engine, snapshot: Snapshot, clock_offset_s: float = 0.0
         "remaining_life_days": life
         and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
         **limits,
-        "charge_voltage_limit_v": rounded(engine.limits.charge_voltage_v(s.voltage_v, s.cell_max_v), 3),
+        "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
+        "discharge_voltage_limit_v": rounded(s.discharge_voltage_v, 3),
         "alarms": [{"name": a.name, "level": a.level, "cell": a.cell, "text": a.text} for a in s.alarms],
     }
 

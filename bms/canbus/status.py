@@ -19,7 +19,6 @@ _ESTIMATES = {
     "DominantCell": "dominant_cell",
     "CellMin": "cell_min_v",
     "CellMax": "cell_max_v",
-    "ChargeVoltageLimit": "charge_voltage_limit_v",
     "RemainingEnergy": "remaining_kwh",
 }
 
@@ -48,6 +47,8 @@ class StatusFrames:
         """`state` is the pack's payload. A receiver may not look at the status, so a stale estimate is not sent."""
         live = state["status"] in ("ok", "degraded")
         values = {signal: state[field] if live else None for signal, field in _ESTIMATES.items()}
+        if live and state["charge_voltage_limit_v"] is not None:
+            values["ChargeVoltageLimit"] = floored(state["charge_voltage_limit_v"], 0.1)
         for way in ("charge", "discharge"):
             values |= {f"{camel(way)}Limit{s}s": floored(state[f"{way}_limit_{s}s_a"], 0.1) for s in (2, 10, 30)}
             values[f"{camel(way)}Power10s"] = floored(state[f"{way}_limit_10s_w"] / 1000, 0.01)

@@ -13,10 +13,10 @@ from bms.estimate.circuit import RESISTANCE, SOC, lookup
 from bms.estimate.ekf import CellFilter
 from bms.numeric import Floats, Records, boxed, compiled, inlined
 from bms.protect.alarms import CHARGE, DISCHARGE
+from bms.protect.bounds import BOTTOM_GUARD_V, TOP_GUARD_V
 from bms.settings import Pack
 
 HORIZONS_S = (2.0, 10.0, 30.0)
-TOP_GUARD_V, BOTTOM_GUARD_V = 0.02, 0.06
 SURFACE_SOC = 0.08
 DERATING_K = 10.0  # a limit tapers to 0 over this many degrees
 FAST_OHM, SLOW_OHM, FAST_NOW_V, SLOW_NOW_V, TRANSFER_OHM = range(5)
@@ -148,8 +148,3 @@ class Limits:
             self.values, self._response, cells.x, cells.p, cells.cells, boxed(cells.string), boxed(cells.constants),
             cells.table, cells.ocv, readings, self._bounds, step_s,
         )  # fmt: skip
-
-    def charge_voltage_v(self, pack_v: float, cell_max_v: float) -> float:
-        """The pack's voltage when its highest cell is full. Never below the present one, which could discharge it."""
-        top_v, count = self._pack.max_v - TOP_GUARD_V, self._pack.cell_count
-        return max(pack_v, min(count * top_v, pack_v + count * (top_v - cell_max_v)))

@@ -102,9 +102,9 @@ def test_captured_frames_decode_and_encode(dialect, frame, meaning):
 
 
 def test_a_state_gives_a_pylontech_batterys_bytes(engine, state):
-    engine.pack.min_v = 45 / 16 - 0.06
     state |= {
         "charge_voltage_limit_v": 53.25,
+        "discharge_voltage_limit_v": 44.95,
         "charge_limit_30s_a": 120.09,
         "discharge_limit_30s_a": 160,
         "soh_pct": 100,
