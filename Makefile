@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo install test lint bench accuracy
+.PHONY: demo install test lint bench accuracy oldest
 
 demo: install
 	$(BIN)/bms demo $(ARGS)
@@ -23,6 +23,12 @@ bench: .venv/.dev
 
 accuracy: .venv/.dev
 	$(BIN)/python -m bench.accuracy $(ARGS)
+
+oldest: .venv/.dev
+	$(BIN)/uv venv --quiet --clear .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable '.[demo,serial,mf4]'
+	$(BIN)/uv pip install --quiet --python .venv/oldest --editable '.[dev]'
+	.venv/oldest/bin/pytest -n auto $(ARGS)
 
 # Debian's python3 lacks ensurepip until python3-venv is installed; then any pip can fill the environment.
 $(BIN)/pip:

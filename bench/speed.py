@@ -24,7 +24,7 @@ from bench.live import flood, memory_mb
 from bms.canbus.dbc import Catalogue
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames
-from bms.canbus.logs import Log
+from bms.canbus.logs.reader import Log
 from bms.canbus.mapping import build_mapping
 from bms.config import load_config
 from bms.demo.broker import free_port

@@ -12,7 +12,7 @@ from bms import MAX_CELLS
 from bms.errors import InputError
 from bms.files.modelfile import load_model
 from bms.files.yamlfile import Document, Place
-from bms.schema import Positive, RelativePath, Section, listed
+from bms.schema import Positive, RelativePath, Section, hexadecimal, listed
 from bms.settings import AlarmSettings, CellSettings, LimitSettings, Pack
 
 Text = Annotated[str, Field(min_length=1, max_length=200)]
@@ -28,15 +28,32 @@ class Cell(CellSettings):
     model: Text
 
 
-class Bus(Section):
+class _Adapter(Section):
     interface: Text = "socketcan"
-    channel: Text = "can0"
     bitrate: Annotated[int, Field(gt=0)] | None = None
     fd: bool = False
+    options: dict[Text, Text] = {}
 
 
-class Can(Bus):
+class Bus(_Adapter):
+    channel: Text = "can0"
+
+    def is_same(self, other: "Bus") -> bool:
+        return (self.interface, self.channel, self.options) == (other.interface, other.channel, other.options)
+
+
+def _addresses(value: Any) -> Any:
+    return [hexadecimal(item) if isinstance(item, str) else item for item in listed(value)]
+
+
+class Can(_Adapter):
+    channel: Annotated[list[Text], BeforeValidator(listed), Field(min_length=1, max_length=8)] = ["can0"]
     dbc: Annotated[list[RelativePath], BeforeValidator(listed), Field(min_length=1)]
+    source_address: Annotated[list[Annotated[int, Field(ge=0, le=0xFE)]], BeforeValidator(_addresses)] = []
+
+    def buses(self) -> list[Bus]:
+        adapter = {name: getattr(self, name) for name in _Adapter.model_fields}
+        return [Bus(channel=channel, **adapter) for channel in dict.fromkeys(self.channel)]
 
 
 class Signal(Section):
@@ -47,6 +64,7 @@ class Signal(Section):
     valid: Text | None = None
     valid_value: Text | None = None
     not_available: Annotated[list[float], BeforeValidator(listed)] = []
+    bus: Text | None = None
 
 
 class Current(Signal):
@@ -93,6 +111,7 @@ class CanOut(Section):
     interface: Text | None = None
     channel: Text | None = None
     bitrate: Annotated[int, Field(gt=0)] | None = None
+    options: dict[Text, Text] | None = None
     base_id: Annotated[int, Field(ge=0, le=0x1FFFFFFF - FRAME_COUNT + 1)] = 0x660
     period_s: Annotated[float, Field(ge=0.05)] = 1.0
 
@@ -181,6 +200,16 @@ class Config(Section):
         """The name, made safe for a topic or a file. Names that differ stay apart."""
         safe = re.sub(r"[^A-Za-z0-9_-]+", "_", self.name)
         return safe if safe == self.name else f"{safe.strip('_')}-{zlib.crc32(self.name.encode()):08x}"
+
+    def status_bus(self) -> Bus | None:
+        """The bus for our own frames. It is the pack's first, unless `can_out` names another."""
+        if (out := self.can_out) is None:
+            return None
+        first = self.can.buses()[0]
+        interface, channel = out.interface or first.interface, out.channel or first.channel
+        options = out.options if out.options is not None else first.options if interface == first.interface else {}
+        named = Bus(interface=interface, channel=channel, bitrate=out.bitrate, options=options)
+        return next((bus for bus in self.can.buses() if bus.is_same(named)), named)
 
     def error(self, place: Place, problem: str) -> InputError:
         """An error that points at a key of the file."""

@@ -31,7 +31,7 @@ class Section(BaseModel):
                 elif any(float in (kind, *get_args(kind)) for kind in kinds):
                     value = _number(value.strip())
                 elif int in kinds and value.lower().startswith("0x"):
-                    value = _hexadecimal(value)
+                    value = hexadecimal(value)
             clean[key] = value
         return clean
 
@@ -42,7 +42,7 @@ def _number(text: str) -> str:
     return text.replace(",", ".") if re.fullmatch(r"-?\d+,\d+", text) else text
 
 
-def _hexadecimal(text: str) -> int | str:
+def hexadecimal(text: str) -> int | str:
     return int(text, 16) if re.fullmatch(r"0[xX][0-9a-fA-F]+", text) else text
 
 

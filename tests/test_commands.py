@@ -8,7 +8,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers import BMS, scenario
+from helpers import BMS, scenario, wait_for
 
 from bench.data import ROOT
 from bms_sim.simulation import Simulation
@@ -79,6 +79,27 @@ def test_replay_says_when_its_result_is_not_to_be_trusted(bms, tmp_path, scale, 
     )
     said = bms("replay", tmp_path / "a.csv", "--cell", model, "--capacity-ah", 100).err
     assert doubt in said if doubt else not said
+
+
+@pytest.mark.parametrize(("name", "text"), [("a.log", "(1.0) can0 123#00\n"), ("a.csv", ROWS), ("a.truth.csv", "mine")])
+def test_sim_replaces_nothing_but_its_own(bms, tmp_path, name, text):
+    words = "sim", "--hours", 0.01, "--out", tmp_path / name.replace(".truth", "")
+    assert bms(*words).status == bms(*words).status == 0
+    (tmp_path / name).write_text(text)
+    assert bms(*words).status == 2
+    assert (tmp_path / name).read_text() == text
+
+
+def test_sigterm_leaves_no_draft(tmp_path):
+    with subprocess.Popen([*BMS, "sim", "--out", tmp_path / "a.csv"]) as running:
+        wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
+        running.terminate()
+    assert (running.returncode, list(tmp_path.iterdir())) == (-15, [])
+
+
+def test_cells_without_out_says_so(bms, tmp_path):
+    (tmp_path / "in.csv").write_text(ROWS.format(1))
+    assert "Add --out" in bms("replay", tmp_path / "in.csv", "--cell", "nmc", "--cells").err
 
 
 def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):

@@ -17,9 +17,6 @@ from bms.errors import InputError, nearest
 from bms.files.text import read_text
 
 MAX_MB = 20
-NOT_AVAILABLE = re.compile(
-    r"(?i)\b(sna|n/?a|not.?avail\w*|unavail\w*|invalid\w*|error|fault\w*|init\w*|unknown|no.?(data|value|signal))\b"
-)
 _STATEMENT = re.compile(r"\s*(BO_|VAL_|SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s")
 log = logging.getLogger(__name__)
 
@@ -45,11 +42,6 @@ class Slip:
     place: str
     problem: str
     names: list[str]  # its signals, as Message.Signal
-
-
-def unavailable(signal: Signal) -> list[int]:
-    """Raw values that the DBC names as no measurement."""
-    return [raw for raw, name in (signal.choices or {}).items() if NOT_AVAILABLE.search(str(name).replace("_", " "))]
 
 
 def natural(name: str) -> list[tuple[int, str]]:
@@ -136,6 +128,20 @@ def _salvage(path: Path, text: str) -> tuple[list[Message], list[Slip]]:
     return messages, slips
 
 
+def _mark_j1939(text: str, messages: list[Message]) -> None:
+    """By each message's VFrameFormat, else by the file's. Read here, as a salvaged message has lost its attributes."""
+    enum = re.search(r'BA_DEF_\s+BO_\s+"VFrameFormat"\s+ENUM([^;]*)', text)
+    kinds = re.findall(r'"([^"]*)"', enum[1]) if enum else ["", "", "", "J1939PG"]
+    own = {
+        int(number) & ~EXTENDED: kinds[int(kind) : int(kind) + 1] == ["J1939PG"]
+        for number, kind in re.findall(r'BA_\s+"VFrameFormat"\s+BO_\s+(\d+)\s+(\d+)', text)
+    }
+    whole = re.search(r'(?i)BA_(DEF_DEF_)?\s+"(ProtocolType|VFrameFormat)"\s+"J1939', text)
+    for message in messages:
+        if own.get(message.frame_id, whole):
+            message.protocol = "j1939"
+
+
 class Catalogue:
     """The messages of some DBC files."""
 
@@ -170,6 +176,7 @@ class Catalogue:
                 )
         if not messages:
             raise InputError(f"{path}, line 1: no messages (BO_ lines). Check that this is a DBC file.")
+        _mark_j1939(text, messages)
         self.messages += messages
 
     def _one(self, name: str, near: Message | None) -> Found:

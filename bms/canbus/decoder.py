@@ -120,7 +120,7 @@ def _decode(
                 raw if plain else _number(raw, field.length, field.signed, field.is_float)
             ) * entry.scale + entry.offset
             refusal = 0 if entry.low < value < entry.high else _IMPLAUSIBLE
-            if entry.not_available >= 0 and _among(raw, tests[entry.not_available], numbers):
+            if raw > entry.most_raw or (entry.not_available >= 0 and _among(raw, tests[entry.not_available], numbers)):
                 refusal = _NOT_AVAILABLE
             if entry.valid >= 0 and not _passes(data, base, fields, tests[entry.valid], numbers):
                 refusal = _NOT_AVAILABLE
@@ -205,7 +205,7 @@ class Decoder:
         """Take in the frames, and close every tick up to `until_s`. Long silence is passed in a stride."""
         if math.isnan(self._origin_s):
             self.start(float(frames.time_s[0]))
-        done = 0
+        done, frames = 0, self.mapping.ids.translate(frames)
         while (tick_s := self._origin_s + (self._ticks + 1) * self._tick_s) <= until_s:
             upto = int(frames.time_s.searchsorted(tick_s, "right"))
             if upto > done:

@@ -7,7 +7,8 @@ from functools import cache
 from cantools.database.can import Message
 
 from bms import DATA
-from bms.canbus.dbc import Catalogue, unavailable
+from bms.canbus import unavailable
+from bms.canbus.dbc import Catalogue
 
 Outgoing = tuple[int, bytes]  # key, data
 
@@ -23,7 +24,7 @@ def encode(message: Message, values: Mapping[str, float | None]) -> bytes:
     for signal in message.signals:
         value = values.get(signal.name)
         if value is None or math.isnan(value):
-            raws[signal.name] = next(iter(unavailable(signal)), 0)
+            raws[signal.name] = next(iter(unavailable.named(signal)), 0)
         elif signal.length == 64:  # text, which a float would not hold
             raws[signal.name] = int(value)
         else:

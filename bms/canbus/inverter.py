@@ -5,7 +5,7 @@ from typing import Any
 
 from bms.canbus.encoding import Outgoing, camel, encode, floored, own_messages
 from bms.config import Config, Inverter
-from bms.protect.limits import BOTTOM_GUARD_V, TOP_GUARD_V
+from bms.protect.bounds import Bounds
 from bms.settings import Pack
 
 PERIOD_S = 1.0
@@ -42,14 +42,14 @@ def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
     top_v, sma = pack.cell_count * pack.max_v, inverter.protocol == "sma"
     if top_v > MOST_V:
         raise refuse(f"this pack reaches {top_v:.0f} V, and the frames carry at most {MOST_V} V. Use can_out instead.")
-    if sma and not SMA_CHARGE_V[0] <= pack.cell_count * (pack.max_v - TOP_GUARD_V) <= SMA_CHARGE_V[1]:
+    if sma and not SMA_CHARGE_V[0] <= Bounds.of(pack).voltage_v.high <= SMA_CHARGE_V[1]:
         raise refuse(
             f"this pack charges to {top_v:.1f} V, and SMA takes only {SMA_CHARGE_V[0]:g} to {SMA_CHARGE_V[1]:g} V."
         )
     if max(pack.max_charge_a, pack.max_discharge_a) > (most_a := SMA_MOST_A if sma else MOST_A):
         raise refuse(f"these frames carry at most {most_a:g} A. Lower the maxima under `limits`.")
-    others = [config.can.channel, *([config.can_out.channel] if config.can_out else [])]
-    if inverter.channel in others:
+    others = filter(None, [*config.can.buses(), config.status_bus()])
+    if any((bus.channel, bus.options) == (inverter.channel, inverter.options) for bus in others):
         raise refuse(
             f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own."
         )
@@ -63,7 +63,7 @@ class InverterFrames:
         self._pylontech = settings.protocol == "pylontech"
         messages = own_messages("pylontech" if self._pylontech else "sma")
         self._messages = [m for m in messages.values() if settings.protocol != "sma" or m.frame_id < 0x370]
-        self._good_s, self._charge_v = -math.inf, 0.0
+        self._good_s, self._blind_charge_v, self._discharge_v = -math.inf, 0.0, 0.0
 
     def _flags(self, alarms: list[dict[str, Any]]) -> dict[str, float | None]:
         raised = set()
@@ -82,24 +82,30 @@ class InverterFrames:
         heat_known = state["temperature_min_c"] is not None or not pack.temperature_required
         good = state["status"] == "ok" and state["soc_pct"] is not None and heat_known
         if good:
-            wanted_v = floored(state["charge_voltage_limit_v"], 0.1)
-            self._good_s, self._charge_v = time_s, max(wanted_v, -floored(-state["voltage_v"], 0.1))
-            if settings.protocol == "sma":
-                self._charge_v = max(self._charge_v, SMA_CHARGE_V[0])
+            limit_v, pack_v = state["charge_voltage_limit_v"], -floored(-state["voltage_v"], 0.1)
+            # Rounding alone must not take the limit under the pack's voltage, nor over the ceiling.
+            charge_v = max(floored(limit_v, 0.1), pack_v if limit_v >= state["voltage_v"] else 0)
+            safe_v = Bounds.of(pack).voltage_v
+            charge_v = min(charge_v, floored(safe_v.high, 0.1))
+            self._good_s, self._blind_charge_v = time_s, min(charge_v, max(pack_v, safe_v.low))
+            self._discharge_v = -floored(-state["discharge_voltage_limit_v"], 0.1)
         elif time_s - self._good_s > settings.silent_after_s:
             return []
+        else:
+            charge_v = self._blind_charge_v
+        discharge_v = min(self._discharge_v, charge_v)
+        if settings.protocol == "sma":
+            charge_v = max(charge_v, SMA_CHARGE_V[0])
+            discharge_v = min(max(discharge_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1])
         charge_a, discharge_a = (floored(state[f"{way}_limit_30s_a"], 0.1) * good for way in ("charge", "discharge"))
-        lowest_v = pack.cell_count * (pack.min_v + BOTTOM_GUARD_V)
         heat_c = [state[end] for end in ("temperature_min_c", "temperature_max_c") if state[end] is not None] or [
             UNKNOWN_TEMPERATURE_C
         ]
         values = self._flags(state["alarms"] + ([] if good else [{"name": "stale_data", "level": "critical"}])) | {
-            "ChargeVoltage": self._charge_v,
+            "ChargeVoltage": charge_v,
             "ChargeCurrent": charge_a,
             "DischargeCurrent": discharge_a,
-            "DischargeVoltage": min(max(lowest_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1])
-            if settings.protocol == "sma"
-            else lowest_v,
+            "DischargeVoltage": discharge_v,
             "ChargeEnable": charge_a > 0,
             "DischargeEnable": discharge_a > 0,
             "Soc": state["display_soc_pct"],

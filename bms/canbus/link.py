@@ -7,44 +7,65 @@ import struct
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import can
+from can.util import cast_from_string
 
 from bms.canbus.encoding import Outgoing
 from bms.canbus.frames import ERROR_FRAME, EXTENDED, Frame, Frames
+from bms.canbus.ids import Ids
 from bms.config import Bus
 from bms.errors import InputError, nearest
 
 RETRY_S = 1.0
-REOPEN_AFTER_S = 3.0  # a SocketCAN link that was deleted and made again is silent on the old socket
+OPENING_S = 5.0  # a start waits this long for the first attempt
+REOPEN_AFTER_S = 3.0
+_DIE_SILENTLY = ("socketcan", "socketcand")  # when the link is made again, or the server restarts
+_NAMED_CHANNELS = ("socketcan", "socketcand", "virtual", "usb2can")  # the others take digits as a number
 MOST_WAITING = 100_000
 MOST_FILTERS = 512  # the kernel's limit
 _SO_MEMINFO, _BUS_OFF = 55, 0x40
 log = logging.getLogger(__name__)
 
 
-def open_bus(settings: Bus, keys: Sequence[int] | None = None) -> can.BusABC:
-    """With `keys`, SocketCAN drops all other ids in the kernel. Raises OSError or can.CanError if it is not there."""
-    if settings.interface not in can.VALID_INTERFACES:
-        raise InputError(
-            f"python-can has no interface {settings.interface}. {nearest(settings.interface, can.VALID_INTERFACES)}"
-        )
-    options: dict[str, Any] = {"bitrate": settings.bitrate} if settings.bitrate else {}
+def _arguments(settings: Bus, masks: Mapping[int, int] | None) -> dict[str, Any]:
+    arguments: dict[str, Any] = {"bitrate": settings.bitrate} if settings.bitrate else {}
     if settings.fd or settings.interface == "socketcan":  # a SocketCAN socket takes both kinds at no cost
-        options["fd"] = True
-    if settings.interface == "socketcan" and keys is not None and len(keys) <= MOST_FILTERS:
-        options["can_filters"] = [
-            {
-                "can_id": key & ~EXTENDED,
-                "can_mask": 0x1FFFFFFF if key & EXTENDED else 0x7FF,
-                "extended": bool(key & EXTENDED),
-            }
-            for key in keys or [EXTENDED | 0x1FFFFFFF]
+        arguments["fd"] = True
+    if settings.interface == "socketcan" and masks is not None and len(masks) <= MOST_FILTERS:
+        arguments["can_filters"] = [
+            {"can_id": key & ~EXTENDED, "can_mask": mask, "extended": bool(key & EXTENDED)}
+            for key, mask in (masks or {EXTENDED | 0x1FFFFFFF: 0x1FFFFFFF}).items()
         ]
-    bus = can.Bus(settings.channel, settings.interface, ignore_config=True, **options)
+    return arguments | {name: cast_from_string(text) for name, text in settings.options.items()}
+
+
+def open_bus(settings: Bus, masks: Mapping[int, int] | None = None) -> can.BusABC:
+    """With `masks` by key, SocketCAN drops all other ids in the kernel.
+
+    Raises InputError for what no retry can mend, and OSError or can.CanError if the bus is not there just now.
+    """
+    interface, channel, arguments = settings.interface, settings.channel, _arguments(settings, masks)
+    if interface not in can.VALID_INTERFACES:
+        raise InputError(f"python-can has no interface {interface}. {nearest(interface, can.VALID_INTERFACES)}")
+    numbered = channel.isdecimal() and interface not in _NAMED_CHANNELS
+    try:
+        if interface == "socketcand" and {"host", "port"} <= set(arguments):
+            # Its driver would spin for ten seconds on a refused connection.
+            socket.create_connection((str(arguments["host"]), arguments["port"]), OPENING_S).close()
+        bus = can.Bus(int(channel) if numbered else channel, interface, ignore_config=True, **arguments)
+    except (can.CanInterfaceNotImplementedError, NotImplementedError, ImportError, NameError) as error:
+        fix = "Install bms again with its `serial` extra" if "serial" in str(error) else "Install its driver"
+        raise InputError(f"{interface} cannot work here ({error}). {fix}.") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        if isinstance(error, can.CanError | OSError):
+            raise
+        raise InputError(
+            f"{interface} refuses its settings ({error}). Check `channel`, `bitrate` and `options`."
+        ) from None
     if isinstance(raw := getattr(bus, "socket", None), socket.socket):
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 21)
     return bus
@@ -57,28 +78,36 @@ def _kernel_drops(bus: can.BusABC | None) -> int:
 
 
 class Link:
-    """`stamp` gives a received message its time. With `keys` empty, the link only sends; with None, it hears all."""
+    """`stamp` gives a received message its time. With `masks` empty, the link only sends; with None, it hears all."""
 
-    def __init__(self, settings: Bus, keys: Sequence[int] | None, stamp: Callable[[can.Message], float]) -> None:
-        self.settings, self._keys, self._stamp = settings, keys, stamp
+    def __init__(self, settings: Bus, masks: Mapping[int, int] | None, stamp: Callable[[can.Message], float]) -> None:
+        self.settings, self._masks, self._stamp = settings, masks, stamp
         self._bus: can.BusABC | None = None
-        self._received: deque[Frame] = deque(maxlen=MOST_WAITING if keys is None or keys else 0)
+        self._received: deque[Frame] = deque(maxlen=MOST_WAITING if masks is None or masks else 0)
         self._outgoing: deque[Sequence[Outgoing]] = deque(maxlen=1)  # newer values replace unsent ones
-        self._stopping, self._sendable = threading.Event(), threading.Event()
+        self._stopping, self._sendable, self._tried = threading.Event(), threading.Event(), threading.Event()
         self._threads = [
             threading.Thread(target=work, daemon=True) for work in (self._keep_receiving, self._keep_sending)
         ]
         self._earlier_drops = self.reconnections = self.unsent = 0
         self.fault: str | None = None
+        self._refusal: InputError | None = None
+        self._has_worked = False
 
     @property
     def kernel_drops(self) -> int:
         return self._earlier_drops + _kernel_drops(self._bus)
 
     def start(self) -> None:
-        self._open()
         for thread in self._threads:
             thread.start()
+        self._tried.wait(OPENING_S)
+        self.check()
+
+    def check(self) -> None:
+        """Raises the error that no retry can mend, if there has been one."""
+        if self._refusal:
+            raise self._refusal
 
     def stop(self) -> None:
         self._stopping.set()
@@ -87,9 +116,9 @@ class Link:
             if thread.is_alive():
                 thread.join(2)
 
-    def take(self) -> Frames:
+    def take(self) -> list[Frame]:
         pop = self._received.popleft
-        return Frames.of([pop() for _ in range(len(self._received))])
+        return [pop() for _ in range(len(self._received))]
 
     def send(self, frames: Sequence[Outgoing]) -> None:
         self._outgoing.append(frames)
@@ -104,16 +133,18 @@ class Link:
 
     def _open(self) -> None:
         try:
-            self._bus = open_bus(self.settings, self._keys)
-        except InputError:
-            raise
+            self._bus, self._has_worked = open_bus(self.settings, self._masks), True
         except Exception as error:  # each driver raises its own kinds
-            self._failed(error)
+            if isinstance(error, InputError) and not self._has_worked:
+                self._refusal = error
+            else:
+                self._failed(error)
+        self._tried.set()
 
     def _receive(self, bus: can.BusABC) -> None:
         """Until the link has been silent for so long that the socket may be dead."""
         append, stamp, stopping, silent_s = self._received.append, self._stamp, self._stopping.is_set, 0.0
-        while not stopping() and (silent_s < REOPEN_AFTER_S or self.settings.interface != "socketcan"):
+        while not stopping() and (silent_s < REOPEN_AFTER_S or self.settings.interface not in _DIE_SILENTLY):
             message = bus.recv(0.25)
             if self.fault is not None:
                 log.info("CAN %s is back", self.settings.channel)
@@ -131,10 +162,11 @@ class Link:
                 append((stamp(message), message.arbitration_id | EXTENDED * message.is_extended_id, message.data))
 
     def _keep_receiving(self) -> None:
-        while not self._stopping.is_set():
+        self._open()
+        while self._bus or not (self._stopping.is_set() or self._refusal):
             if (bus := self._bus) is None:
-                self._stopping.wait(RETRY_S)
-                self._open()
+                if not self._stopping.wait(RETRY_S):
+                    self._open()
                 continue
             try:
                 self._receive(bus)
@@ -172,3 +204,11 @@ class Link:
                 if not self._send_one(*frame):
                     self.unsent += len(frames) - done
                     break
+
+
+def take_together(links: Sequence[Link], ids: Ids | None) -> Frames:
+    """What one pack's buses have received, in order of time. Raises TwoSendersError if two have the same message."""
+    if len(links) == 1:
+        return Frames.of(links[0].take())
+    frames = [f for link in links for f in link.take() if ids is None or ids.accepts(f[1], link.settings.channel)]
+    return Frames.of(sorted(frames, key=lambda frame: frame[0]))

@@ -1,13 +1,16 @@
 """From the configuration's `signals` to a table that compiled code decodes by."""
 
 import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 from cantools.database.can import Signal as DbcSignal
 
 from bms import MAX_CELLS
-from bms.canbus.dbc import Catalogue, Found, unavailable
+from bms.canbus import unavailable
+from bms.canbus.dbc import Catalogue, Found
+from bms.canbus.ids import Ids, is_j1939
 from bms.config import Config, Current, Series, Signal
 from bms.errors import nearest
 from bms.estimate.readings import HIGHEST_V, LOWEST_V
@@ -34,6 +37,7 @@ ENTRY = np.dtype(
             "last_mux",
             "valid",  # a test that must pass, or -1
             "not_available",  # a test that must fail
+            "most_raw",  # a larger raw value is not available
             "charging",  # for a direction signal: the test that means charging; else -1
             "index",  # a field that moves the slot on, or -1
             "first_slot",
@@ -56,6 +60,7 @@ class Mapping:
     max_age_s: list[float]
     cell_count: int
     keys: Ints  # sorted
+    ids: Ids
     tables: tuple[Records, Records, Records, Records, Records, Ints] = field(repr=False)
 
     @property
@@ -73,8 +78,9 @@ def _bytes_needed(signal: DbcSignal) -> int:
 
 
 class Builder:
-    def __init__(self, catalogue: Catalogue) -> None:
-        self._catalogue = catalogue
+    def __init__(self, catalogue: Catalogue, addresses: Collection[int] = ()) -> None:
+        self._catalogue, self._addresses = catalogue, addresses
+        self._buses: dict[int, str] = {}
         self.names, self.max_age_s = ["", "", ""], [np.inf] * FIRST_CELL_SLOT
         self._fields: list[tuple[int, ...]] = []
         self._tests: list[tuple[int, int, int]] = []
@@ -90,9 +96,10 @@ class Builder:
         )
         return len(self._fields) - 1
 
-    def _test(self, signal: DbcSignal, raws: list[int]) -> int:
-        self._tests.append((self._field(signal), len(self._numbers), len(self._numbers) + len(raws)))
-        self._numbers += [(int(raw) + 2**63) % 2**64 - 2**63 for raw in raws]
+    def _test(self, signal: DbcSignal, raws: Iterable[float]) -> int:
+        field, numbers = self._field(signal), unavailable.as_decoded(signal, raws)
+        self._tests.append((field, len(self._numbers), len(self._numbers) + len(numbers)))
+        self._numbers += numbers
         return len(self._tests) - 1
 
     def _one(self, pattern: str, beside: Found | None) -> Found:
@@ -141,6 +148,7 @@ class Builder:
             "offset": found.signal.offset,
             "low": -np.inf,
             "high": np.inf,
+            "most_raw": 2**63 - 1,
         }
         self._entries.append(
             (found, entry | dict.fromkeys(("valid", "charging", "index", "not_available"), -1) | values, chain)
@@ -156,18 +164,17 @@ class Builder:
             said = f"the unit {unit!r}, which is not one of {quantity}" if unit else "no unit in the DBC"
             raise LookupError(f"{found.name} has {said}. Check the name, or set `unit` to {EXAMPLES[quantity]}.")
         factor = factors[0] * spec.scale * (-1 if isinstance(spec, Current) and spec.positive == "discharge" else 1)
-        raws = unavailable(signal) + [
-            round((value - signal.offset) / (signal.scale or 1)) for value in spec.not_available
-        ]
-        if not signal.is_signed and not signal.is_float and signal.length >= 8:
-            raws.append(2**signal.length - 1)  # all ones is the usual "not available"
+        if is_j1939(found.message, bool(self._addresses)) and (most_raw := unavailable.j1939_most_raw(signal)):
+            values["most_raw"] = most_raw
+        if spec.bus and self._buses.setdefault(found.key, spec.bus) != spec.bus:
+            raise LookupError(f"{found.message.name} is given two buses. Each id can be read from one bus only.")
         values |= {
             "scale": signal.scale * factor,
             "offset": signal.offset * factor + factors[1],
             "low": plausible[0],
             "high": plausible[1],
         }
-        values["not_available"] = self._test(signal, raws)
+        values["not_available"] = self._test(signal, unavailable.markers(signal, spec.not_available))
         if flag:
             values["valid"] = self._test(flag.signal, self._valid_raws(flag.signal, spec.valid_value))
         self.add(found, slot, *others, *([flag.signal] if flag else []), **values)
@@ -192,7 +199,10 @@ class Builder:
             (way, *_) = self._catalogue.find(spec.direction, found.message)
             charging = self._test(way.signal, self._raws(way.signal, spec.charging))
             self.add(
-                way, DIRECTION_SLOT, charging=charging, not_available=self._test(way.signal, unavailable(way.signal))
+                way,
+                DIRECTION_SLOT,
+                charging=charging,
+                not_available=self._test(way.signal, unavailable.named(way.signal)),
             )
             self.names[DIRECTION_SLOT], self.max_age_s[DIRECTION_SLOT] = way.name, spec.max_age_s
         self.measured(found, slot, spec, quantity, plausible, self._flags(spec, [found])[0])
@@ -253,11 +263,12 @@ class Builder:
             np.array(self._fields, FIELD),
             np.array(self._numbers, np.int64),
         )
-        return Mapping(self.names, self.max_age_s, cell_count, np.array(sorted(by_key), np.int64), tables)
+        ids = Ids((found.message for found, _, _ in self._entries), self._addresses, self._buses)
+        return Mapping(self.names, self.max_age_s, cell_count, np.array(sorted(by_key), np.int64), ids, tables)
 
 
 def build_mapping(config: Config) -> Mapping:
-    builder, signals = Builder(Catalogue(config.can.dbc)), config.signals
+    builder, signals = Builder(Catalogue(config.can.dbc), config.can.source_address), config.signals
     most_a = MOST_C * config.cell.capacity_ah if config.cell.capacity_ah else np.inf
     place: Place = ("signals", "current")
     try:

@@ -3,36 +3,37 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bms.cli.common import BusOption, ConfigOption, console, progress_bar
+from bms.cli.common import BusOption, ConfigOption, TimeUnitOption, console, progress_bar
 from bms.errors import BmsError
 
 if TYPE_CHECKING:
     from bms.canbus.frames import Frames
+    from bms.canbus.ids import Ids
     from bms.config import Bus
 
 
-def _listen(bus: "Bus", seconds: float) -> "Iterator[tuple[Frames, float]]":
-    from bms.canbus.link import Link
+def _listen(buses: "list[Bus]", ids: "Ids | None", seconds: float) -> "Iterator[tuple[Frames, float]]":
+    from bms.canbus.link import Link, take_together
 
-    link = Link(bus, None, lambda _: time.monotonic())
-    link.start()
-    try:
-        if link.fault:
-            raise BmsError(f"Cannot open {bus.channel}. Bring it up, or check a recording with --log.")
-        with suppress(KeyboardInterrupt), progress_bar(f"Listening on {bus.channel}") as done:
+    links = [Link(bus, None, lambda _: time.monotonic()) for bus in buses]
+    with ExitStack() as stack:
+        for link in links:
+            stack.callback(link.stop)
+            link.start()
+            if link.fault:
+                raise BmsError(f"Cannot open {link.settings.channel}. Bring it up, or check a recording with --log.")
+        with suppress(KeyboardInterrupt), progress_bar("Listening") as done:
             for turn in range(turns := math.ceil(seconds * 5)):
                 time.sleep(0.2)
                 done(turn / turns)
                 now_s = time.monotonic()
-                yield link.take(), now_s
-    finally:
-        link.stop()
+                yield take_together(links, ids), now_s
 
 
 def check(
@@ -40,19 +41,19 @@ def check(
     log: Annotated[Path | None, typer.Option(help="Read this CAN log instead of the bus.")] = None,
     seconds: Annotated[float, typer.Option(min=0.2, max=86400, help="How long to listen to the bus.")] = 10,
     bus: BusOption = None,
+    time_unit: TimeUnitOption = None,
 ) -> None:
     """Show what a configuration reads from the bus or a log. Sends nothing. Exits 1 if that gives no estimate."""
     import numpy as np
     from rich.table import Table
 
     from bms.canbus.inverter import check_inverter
-    from bms.canbus.logs import Log
+    from bms.canbus.logs.reader import Log, LogOptions
     from bms.canbus.mapping import CURRENT_SLOT, build_mapping
     from bms.config import load_config
     from bms.files.text import open_source
     from bms.onboard.findings import clashes, findings, roles
     from bms.onboard.survey import Survey
-    from bms.service.outputs import status_bus
 
     settings = load_config(config)
     mapping = build_mapping(settings)
@@ -62,15 +63,15 @@ def check(
     survey = Survey(mapping, pack.rated_ah)
     if log:
         with open_source(log) as source, progress_bar(log.name) as done:
-            for batch in Log(source, bus, mapping.keys.tolist()).batches():
+            for batch in Log(source, LogOptions(bus, time_unit), mapping.ids).batches():
                 survey.add(batch, float(batch.time_s[-1]))
                 done(source.progress())
     else:
-        for frames, now_s in _listen(settings.can, seconds):
+        for frames, now_s in _listen(settings.can.buses(), mapping.ids, seconds):
             survey.add(frames, now_s)
     remarks, warnings = findings(survey, settings, pack)
-    if not log and (second := status_bus(settings)):
-        warnings += clashes(settings, {key for frames, _ in _listen(second, 3) for key in frames.key.tolist()})
+    if not log and (second := settings.status_bus()) and second not in settings.can.buses():
+        warnings += clashes(settings, {key for frames, _ in _listen([second], None, 3) for key in frames.key.tolist()})
 
     table = Table("", "Signal", "Value", "Rate Hz", "Age s", "Refused", box=None)
     table.columns[1].overflow = "fold"

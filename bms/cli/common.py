@@ -14,7 +14,8 @@ if TYPE_CHECKING:  # the daemon does without it
     from rich.console import Console
 
 ConfigOption = Annotated[Path, typer.Option("--config", help="The pack's configuration file.")]
-BusOption = Annotated[str | None, typer.Option("--bus", help="Which bus to read, in a log that has several.")]
+BusOption = Annotated[str | None, typer.Option("--bus", help="Read only these of a log's buses, with commas between.")]
+TimeUnitOption = Annotated[str | None, typer.Option(help="For a log that is a table: s, ms, us or ns.")]
 
 
 def console(stderr: bool = False) -> "Console":

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from bms.cli.common import BusOption
+from bms.cli.common import BusOption, TimeUnitOption
 from bms.errors import InputError
 
 MOST_BATCHES = 200  # a million frames say enough
@@ -18,10 +18,11 @@ def init(
     log: Annotated[Path | None, typer.Option(help="A CAN log of the pack, which settles most guesses.")] = None,
     capacity_ah: Annotated[float | None, typer.Option(help="The rated capacity of one series element.")] = None,
     bus: BusOption = None,
+    time_unit: TimeUnitOption = None,
 ) -> None:
     """Print a draft configuration for a pack."""
     from bms.canbus.frames import Frames
-    from bms.canbus.logs import Log
+    from bms.canbus.logs.reader import Log, LogOptions
     from bms.files.text import open_source
     from bms.onboard.draft import Draft
 
@@ -31,8 +32,7 @@ def init(
 
     def batches() -> Iterator[Frames]:
         assert log
-        if keys := draft.likely_keys():
-            with open_source(log) as source:
-                yield from islice(Log(source, bus, keys).batches(), MOST_BATCHES)
+        with open_source(log) as source:
+            yield from islice(Log(source, LogOptions(bus, time_unit), draft.ids).batches(), MOST_BATCHES)
 
     print(draft.text(batches if log else None))

@@ -6,11 +6,12 @@ from itertools import islice
 from pathlib import Path
 from typing import IO
 
-from bms.canbus.logs import Log
+from bms.canbus.logs.reader import Log
 from bms.errors import InputError
 from bms.files.columns import recognise
+from bms.files.replacing import replacing
 from bms.files.table import find_header, split
-from bms.files.text import open_source, replacing
+from bms.files.text import open_source
 
 
 def _kind_of_input(path: Path) -> str | None:

@@ -1,14 +1,17 @@
 """bms replay"""
 
 import json
+import logging
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bms.cli.common import BusOption, progress_bar, require_extra
+from bms.cli.common import BusOption, TimeUnitOption, progress_bar, require_extra
 from bms.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 def _summary(last: dict[str, Any]) -> str:
@@ -36,8 +39,10 @@ def replay(
     as_json: Annotated[bool, typer.Option("--json", help="Print the last snapshot as JSON.")] = False,
     report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML report.")] = None,
     bus: BusOption = None,
+    time_unit: TimeUnitOption = None,
 ) -> None:
     """Run the estimator over a recording. Touches no bus, broker or saved state."""
+    from bms.canbus.logs.reader import LogOptions
     from bms.cli.outputs import output
     from bms.config import load_config
     from bms.engine import Engine
@@ -54,6 +59,8 @@ def replay(
         raise InputError(
             "--capacity-ah takes a capacity above 0, and goes with --cell. With --config, set cell.capacity_ah."
         )
+    if cells and not out:
+        log.warning("--cells adds columns to --out, and there is none. Add --out FILE; --json has every cell too")
     if report:
         require_extra("report", "matplotlib")
     settings = load_config(config) if config else None
@@ -61,7 +68,7 @@ def replay(
     if out and out == report:
         raise InputError(f"{out}: given as both --out and --report. Choose two names.")
     with open_source(recording) as source, ExitStack() as files, progress_bar(recording.name) as done:
-        pack, samples, decoder = open_recording(source, settings, cell, capacity_ah, bus)
+        pack, samples, decoder = open_recording(source, settings, cell, capacity_ah, LogOptions(bus, time_unit))
         engine, trace, doubts = Engine(pack), Trace(), Doubts()
         writer = ResultWriter(files.enter_context(output(out, *inputs)), engine, cells) if out else None
         page = files.enter_context(output(report, *inputs)) if report else None

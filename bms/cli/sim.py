@@ -27,10 +27,9 @@ def sim(
     import can
 
     from bms.canbus.link import open_bus
-    from bms.cli.outputs import output
     from bms.config import Bus
-    from bms.files.text import replacing
-    from bms_sim.outputs import play, write_log
+    from bms.files.replacing import replacing
+    from bms_sim.outputs import is_own_log, is_truth, play, write_log
     from bms_sim.scenario import load_scenario
     from bms_sim.simulation import Simulation
 
@@ -42,14 +41,18 @@ def sim(
         if out.suffix.lower() not in (".log", ".csv"):
             raise InputError(f"{out}: name it .log for a candump log, or .csv for a table.")
         truth_path = out.with_suffix(".truth.csv")
-        opener = replacing if truth_path.exists() else output  # an earlier run's log may be replaced
-        with opener(out, Path(scenario)) as file, replacing(truth_path) as truth:
+        for path, own in ((truth_path, is_truth(truth_path)), (out, is_own_log(out, truth_path))):
+            if path.is_file() and path.stat().st_size and not own:
+                raise InputError(
+                    f"{path}: the output would replace this, which is not the simulator's. Choose another name."
+                )
+        with replacing(out, Path(scenario)) as file, replacing(truth_path) as truth:
             write_log(moments, file, truth, spec.pack.cells, out.suffix.lower() == ".csv")
         print(f"Wrote {out} and {truth_path}")
         return
     settings = Bus(interface=interface, channel=channel)
     try:
-        bus = open_bus(settings, [])
+        bus = open_bus(settings, {})
     except (OSError, can.CanError) as error:
         raise BmsError(
             f"CAN {channel}: {error}. Make it with `sudo ip link add {channel} up type vcan`, "
@@ -63,7 +66,7 @@ def sim(
         except (OSError, can.CanError) as error:  # the link may have been deleted and made again
             log.warning("CAN %s: cannot send: %s", channel, error)
             with suppress(OSError, can.CanError):
-                bus, old = open_bus(settings, []), bus
+                bus, old = open_bus(settings, {}), bus
                 old.shutdown()
 
     try:

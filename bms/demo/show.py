@@ -54,7 +54,7 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
         config = load_config(DATA / "config" / "sim.yaml")
         changes = {
             "name": "demo",
-            "can": config.can.model_copy(update={"interface": "virtual", "channel": CHANNEL}),
+            "can": config.can.model_copy(update={"interface": "virtual", "channel": [CHANNEL]}),
             "state": State(directory=Path(stack.enter_context(tempfile.TemporaryDirectory()))),
             "can_out": None,
             "tick_hz": 0.25,

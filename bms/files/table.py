@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
-    return next(csv.reader([line.replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def find_header(lines: Iterable[str]) -> tuple[int, str] | None:

@@ -5,6 +5,7 @@ import gzip
 import io
 import logging
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,10 +31,18 @@ def _encoding(head: bytes) -> str:
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.8 * len(high_bytes):
+    for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+        if high.count(0) - low.count(0) > 0.8 * len(high):
             return encoding
     return "utf-8-sig"
+
+
+def _without_padding(line: str, text: IO[str]) -> str:
+    """A power cut can leave a run of NULs that is longer than any line."""
+    line = line.replace("\0", "")
+    while not line.endswith("\n") and len(line) < MAX_LINE_CHARS and (more := text.readline(MAX_LINE_CHARS)):
+        line += more.replace("\0", "")
+    return line
 
 
 class Source:
@@ -55,16 +64,18 @@ class Source:
         return self._stream
 
     def lines(self) -> Iterator[str]:
-        """From the start, each with its newline; a last line that lacks one may be cut off."""
+        """From the start, each with its newline; a last line that lacks one may be cut off. NUL is padding."""
         encoding = _encoding(self.head)
-        if encoding == "utf-8-sig" and (b"\0" in self.head or self.head.startswith(b"PK\3\4")):
+        if encoding == "utf-8-sig" and re.search(rb"[\x01-\x08\x0e-\x19]", self.head):
             raise InputError(f"{self.path}: this is not a text file. Unpack it, or export it as text or CSV.")
         text = io.TextIOWrapper(self.binary(), encoding, "windows-1252" if "8" in encoding else "replace")
         number = 0
         try:
             while line := text.readline(MAX_LINE_CHARS):
                 number += 1
-                if len(line) == MAX_LINE_CHARS:
+                if "\0" in line and not (line := _without_padding(line, text)):
+                    break
+                if len(line) >= MAX_LINE_CHARS:
                     raise InputError(
                         f"{self.path}, line {number}: longer than the limit of {MAX_LINE_CHARS:,} characters. "
                         "Check that this is the right file."
@@ -111,23 +122,3 @@ def read_text(path: Path, limit_mb: float) -> str:
                 raise InputError(f"{path}: larger than the limit of {limit_mb:g} MB. Check that it is the right file.")
             lines.append(line)
     return "".join(lines)
-
-
-@contextmanager
-def replacing(path: Path, *inputs: Path) -> Iterator[IO[str]]:
-    """Write a file that appears whole or not at all, and never over one of the command's own inputs."""
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise InputError(f"{path}: this is also an input. Choose another name for the output.")
-    in_place = path.exists() and not path.is_file()  # such as /dev/stdout
-    target = path if in_place else path.resolve()
-    draft = target if in_place else target.with_name(f".{target.name}.{os.getpid()}.part")
-    try:
-        with (gzip.open if path.suffix == ".gz" else open)(draft, "wt", encoding="utf-8", newline="") as file:
-            yield cast(IO[str], file)
-        if not in_place:
-            draft.replace(target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it ({error.strerror}). Check the folder and its free space.") from None
-    finally:
-        if not in_place and draft.exists():
-            draft.unlink()

@@ -4,8 +4,11 @@ import asyncio
 import logging
 import os
 import random
+import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import aiomqtt
 
@@ -16,12 +19,22 @@ from bms.files.text import read_text
 TIMEOUT_S = 5.0
 KEEPALIVE_S = 15
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 30.0
+PASSWORD_CREDENTIAL, KEY_CREDENTIAL = "bms.mqtt-password", "bms.mqtt-key"
 log = logging.getLogger(__name__)
 
 
+def _secret(path: Path | None, credential: str) -> Path | None:
+    """The configured file, or else the one that systemd's LoadCredential has passed."""
+    if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
+        passed = Path(folder, path.name if path else credential)
+        if passed.is_file() and not (path and os.access(path, os.R_OK)):
+            return passed
+    return path
+
+
 def _password(settings: Mqtt) -> str | None:
-    if settings.password_file:
-        return read_text(settings.password_file, 0.01).rstrip("\n")
+    if path := _secret(settings.password_file, PASSWORD_CREDENTIAL):
+        return read_text(path, 0.01).rstrip("\n")
     return os.environ.get(settings.password_env)
 
 
@@ -30,12 +43,38 @@ def _tls(settings: Mqtt) -> ssl.SSLContext | None:
         return None
     try:
         context = ssl.create_default_context(cafile=tls.ca_file)
+        if tls.ca_file:
+            # From 3.13, Python refuses a CA without a key usage, as mosquitto's manual makes it. The chain, the dates
+            # and the host's name are still verified.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if tls.cert_file:
-            context.load_cert_chain(tls.cert_file, tls.key_file, password="")
+            context.load_cert_chain(tls.cert_file, _secret(tls.key_file, KEY_CREDENTIAL), password="")
     except OSError as error:
         files = ", ".join(str(file) for file in (tls.ca_file, tls.cert_file, tls.key_file) if file)
         raise InputError(f"{files}: cannot load for TLS ({error.strerror}). Give readable PEM files.") from None
     return context
+
+
+def _advice(problem: str) -> str:
+    if "authorized" in problem or "password" in problem:
+        return "Check the user name and password"
+    if "mismatch" in problem:
+        return "Set mqtt.host to the name in the broker's certificate, or add this one to its subjectAltName"
+    if "CERTIFICATE_VERIFY_FAILED" in problem:
+        return "Set mqtt.tls.ca_file to the CA that signed the broker's certificate, and check this machine's date"
+    return "Trying again"
+
+
+@contextmanager
+def _leaving_the_will(client: aiomqtt.Client) -> Iterator[None]:
+    """A client that says goodbye cancels its will. After a failure, the line is cut instead."""
+    try:
+        yield
+    except BaseException:
+        if isinstance(line := client._client.socket(), socket.socket):
+            with suppress(OSError):
+                socket.socket.shutdown(line, socket.SHUT_RDWR)  # the plain socket, under any TLS
+        raise
 
 
 class Connection:
@@ -73,15 +112,13 @@ class Connection:
                 async with self._client() as client:
                     self.connected, self.reconnections = True, self.reconnections + failed
                     log.info("MQTT: connected to %s", self.address)
-                    await session(client)
+                    with _leaving_the_will(client):
+                        await session(client)
                     return
             except (aiomqtt.MqttError, OSError, InputError, ValueError) as error:
-                hint = (
-                    "Check the user name and password"
-                    if "authorized" in str(error) or "password" in str(error)
-                    else "Trying again"
-                )
-                log.warning("MQTT %s: %s. %s", self.address, str(error).rstrip("."), hint)
+                if (task := asyncio.current_task()) and task.cancelling():  # closing the cut line hid the cancellation
+                    raise asyncio.CancelledError from None
+                log.warning("MQTT %s: %s. %s", self.address, str(error).rstrip("."), _advice(str(error)))
                 if self.connected and loop.time() - began_s > 2 * TIMEOUT_S:
                     wait_s = FIRST_RETRY_S
             finally:

@@ -1,8 +1,16 @@
 """Home Assistant's device discovery."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from bms import __version__
+from bms.config import Mqtt
+
+EXPIRY_S = 60.0
+MOST_CELLS_IN_ONE = 128  # about 230 kB
+CELLS_IN_A_PART = 8  # about 14 kB, as the pack's own message is
 
 # field: name, unit, device class, state class, digits shown
 _SENSORS: dict[str, tuple[str, str | None, str | None, str | None, int]] = {
@@ -38,23 +46,20 @@ def _sensor(values: tuple[Any, ...], topic: str, value: str) -> dict[str, Any]:
     return {"p": "sensor", **described, "state_topic": topic, "value_template": f"{{{{ {value} }}}}"}
 
 
-def discovery(name: str, pack_id: str, root: str, cell_count: int) -> dict[str, Any]:
+def _expiring(components: dict[str, dict[str, Any]], period_s: float) -> dict[str, dict[str, Any]]:
+    """If all else fails, Home Assistant itself notices that the values have stopped."""
+    return {key: one | {"expire_after": math.ceil(max(3 * period_s, EXPIRY_S))} for key, one in components.items()}
+
+
+def _while_fresh(root: str) -> dict[str, Any]:
+    fresh = "{{ 'online' if value_json.status in ('ok', 'degraded') else 'offline' }}"
+    topics = [{"topic": f"{root}/availability"}, {"topic": f"{root}/state", "value_template": fresh}]
+    return {"availability": topics, "availability_mode": "all"}
+
+
+def _pack_components(root: str) -> dict[str, dict[str, Any]]:
     state = f"{root}/state"
-    alive = {"topic": f"{root}/availability"}
-    fresh = {
-        "topic": state,
-        "value_template": "{{ 'online' if value_json.status in ('ok', 'degraded') else 'offline' }}",
-    }
-    components = {field: _sensor(values, state, f"value_json.{field}") for field, values in _SENSORS.items()}
-    for cell in range(cell_count):
-        for field, (words, *rest) in _CELL_SENSORS.items():
-            sensor = _sensor((f"Cell {cell + 1} {words}", *rest), f"{root}/cells", f"value_json.{field}[{cell}]")
-            components[f"cell_{cell + 1}_{field}"] = sensor | {
-                "enabled_by_default": False,
-                "entity_category": "diagnostic",
-            }
-    for component in components.values():
-        component |= {"availability": [alive, fresh], "availability_mode": "all"}
+    measured = {field: _sensor(values, state, f"value_json.{field}") for field, values in _SENSORS.items()}
     # These say what is wrong, so they stay available while the data is stale.
     texts = {
         "status": _sensor(("Status", None, "enum", None, None), state, "value_json.status")
@@ -68,9 +73,44 @@ def discovery(name: str, pack_id: str, root: str, cell_count: int) -> dict[str, 
         "alarm": _sensor(("Alarm", None, "problem", None, None), state, "'ON' if value_json.alarms else 'OFF'")
         | {"p": "binary_sensor"},
     }
-    components |= {key: component | {"availability": [alive]} for key, component in texts.items()}
-    return {
-        "dev": {"ids": [f"bms_{pack_id}"], "name": name, "mdl": f"{cell_count} cells in series", "sw": __version__},
-        "o": {"name": "bms", "sw": __version__},
-        "cmps": {key: component | {"unique_id": f"bms_{pack_id}_{key}"} for key, component in components.items()},
+    alive = {"availability": [{"topic": f"{root}/availability"}]}
+    return {key: one | _while_fresh(root) for key, one in measured.items()} | {
+        key: one | alive for key, one in texts.items()
     }
+
+
+def _cell_components(root: str, cells: range) -> dict[str, dict[str, Any]]:
+    hidden = {"enabled_by_default": False, "entity_category": "diagnostic"} | _while_fresh(root)
+    return {
+        f"cell_{cell + 1}_{field}": hidden
+        | _sensor((f"Cell {cell + 1} {words}", *rest), f"{root}/cells", f"value_json.{field}[{cell}]")
+        for cell in cells
+        for field, (words, *rest) in _CELL_SENSORS.items()
+    }
+
+
+class Discovery:
+    """One device, in messages that are made as they are sent. A small pack's cells go in the pack's own message."""
+
+    def __init__(self, name: str, pack_id: str, settings: Mqtt, cell_count: int) -> None:
+        self._name, self._id, self._settings, self._count = name, f"bms_{pack_id}", settings, cell_count
+        self._root = f"{settings.prefix}/{pack_id}"
+        self.split = cell_count > MOST_CELLS_IN_ONE
+
+    def messages(self) -> dict[str, Callable[[], dict[str, Any]]]:
+        """By topic."""
+        device, cells = f"{self._settings.discovery_prefix}/device/{self._id}", range(self._count)
+        own = {f"{device}/config": partial(self._payload, True, range(0) if self.split else cells)}
+        return own | {
+            f"{device}_cell_{first + 1}/config": partial(self._payload, False, cells[first : first + CELLS_IN_A_PART])
+            for first in (cells[::CELLS_IN_A_PART] if self.split else ())
+        }
+
+    def _payload(self, with_pack: bool, cells: range) -> dict[str, Any]:
+        components = _expiring(_pack_components(self._root) if with_pack else {}, self._settings.period_s)
+        components |= _expiring(_cell_components(self._root, cells), self._settings.cells_period_s)
+        return {
+            "dev": {"ids": [self._id], "name": self._name, "mdl": f"{self._count} cells in series", "sw": __version__},
+            "o": {"name": "bms", "sw": __version__},
+            "cmps": {key: component | {"unique_id": f"{self._id}_{key}"} for key, component in components.items()},
+        }

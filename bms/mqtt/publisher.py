@@ -2,7 +2,10 @@
 
 import asyncio
 import json
+import logging
+import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -10,36 +13,53 @@ import aiomqtt
 
 from bms.config import Config, Mqtt
 from bms.mqtt.connection import Connection
-from bms.mqtt.homeassistant import discovery
+from bms.mqtt.homeassistant import Discovery
 
 MOST_EVENTS = 100
+FIRST_HOLD_S, LONGEST_HOLD_S = 15.0, 3600.0
+Payload = dict[str, Any]
+log = logging.getLogger(__name__)
 
 
-def _json(payload: dict[str, Any]) -> str:
-    return json.dumps(payload, allow_nan=False, separators=(",", ":"))
+class _Refusals:
+    """A broker refuses a message by hanging up. What was in flight twice running is held back, for ever longer."""
+
+    def __init__(self) -> None:
+        self._failures: dict[str, tuple[int, float]] = {}  # in a row, and when to try again
+
+    def allows(self, kind: str) -> bool:
+        return time.monotonic() >= self._failures.get(kind, (0, 0.0))[1]
+
+    def failed(self, kind: str) -> bool:
+        """True if it is now held back."""
+        count = self._failures.get(kind, (0, 0.0))[0] + 1
+        hold_s = min(FIRST_HOLD_S * 4 ** min(count - 2, 9), LONGEST_HOLD_S) if count > 1 else 0.0
+        self._failures[kind] = count, time.monotonic() + hold_s
+        return count > 1
+
+    def forget(self, kind: str) -> None:
+        self._failures.pop(kind, None)
 
 
 class Publisher:
     def __init__(self, config: Config, settings: Mqtt, cell_count: int) -> None:
         self._root, self._settings = f"{settings.prefix}/{config.id}", settings
-        self._discovery_topic = f"{settings.discovery_prefix}/device/bms_{config.id}/config"
-        self._discovery = (
-            _json(discovery(config.name, config.id, self._root, cell_count)) if settings.home_assistant else None
-        )
+        self._discovery = Discovery(config.name, config.id, settings, cell_count) if settings.home_assistant else None
         self._availability = f"{self._root}/availability"
         will = aiomqtt.Will(self._availability, "offline", qos=1, retain=True)
         self.connection = Connection(settings, will, f"{settings.prefix}-{config.id}")
-        self._latest: dict[str, dict[str, Any]] = {}
+        self._latest: dict[str, Payload] = {}
         self._unsent: dict[str, None] = {}  # an ordered set
-        self._events: deque[dict[str, Any]] = deque(maxlen=MOST_EVENTS)
-        self._wake = asyncio.Event()
+        self._events: deque[Payload] = deque(maxlen=MOST_EVENTS)
+        self._undiscovered: dict[str, Callable[[], Payload]] = {}
+        self._refusals, self._wake = _Refusals(), asyncio.Event()
         self._announce = self._stopping = False
 
-    def post(self, topic: str, payload: dict[str, Any]) -> None:
+    def post(self, topic: str, payload: Payload) -> None:
         self._latest[topic], self._unsent[topic] = payload, None
         self._wake.set()
 
-    def event(self, payload: dict[str, Any]) -> None:
+    def event(self, payload: Payload) -> None:
         self._events.append(payload)
         self._wake.set()
 
@@ -52,44 +72,68 @@ class Publisher:
         await self.connection.keep(self._session)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        try:
-            async for message in client.messages:
-                if message.payload == b"online":  # Home Assistant's birth
-                    self._announce = True
-                    self._wake.set()
-        finally:
-            self._wake.set()
+        async for message in client.messages:
+            if message.payload == b"online":  # Home Assistant's birth
+                self._announce = True
+                self._wake.set()
 
-    async def _send_next(self, client: aiomqtt.Client) -> None:
+    async def _publish(self, client: aiomqtt.Client, kind: str, topic: str, payload: Payload) -> None:
         """At QoS 1, one at a time: the wait for each answer is what shows a frozen broker."""
+        text = json.dumps(payload, allow_nan=False, separators=(",", ":"))
+        try:
+            await client.publish(topic, text, qos=1, retain=kind == "discovery")
+        except (aiomqtt.MqttError, asyncio.CancelledError):
+            if self._refusals.failed(kind):
+                log.warning("MQTT: the broker seems to refuse %s (%d bytes). Check its size limit", topic, len(text))
+                self._give_way(kind)
+            raise
+        if kind != "discovery" or len(self._undiscovered) == 1:
+            self._refusals.forget(kind)
+
+    def _give_way(self, kind: str) -> None:
+        if kind == "event":
+            self._events.popleft()
+            self._refusals.forget(kind)
+        elif kind == "discovery" and self._discovery and not self._discovery.split:
+            self._discovery.split = True
+            self._refusals.forget(kind)
+
+    async def _send_a_round(self, client: aiomqtt.Client) -> bool:
+        """One message of discovery, one event and each topic, so that none waits for another. False if idle."""
         if self._announce:
-            self._announce = False
-            if self._discovery:
-                await client.publish(self._discovery_topic, self._discovery, qos=1, retain=True)
+            self._announce, self._unsent = False, dict.fromkeys(self._latest)
+            self._undiscovered = self._discovery.messages() if self._discovery else {}
             await client.publish(self._availability, "online", qos=1, retain=True)
-            self._unsent = dict.fromkeys(self._latest)
-        elif self._events:
-            event = self._events[0]
-            await client.publish(f"{self._root}/event", _json(event), qos=1)
+        if discovering := bool(self._undiscovered) and self._refusals.allows("discovery"):
+            topic, payload = next(iter(self._undiscovered.items()))
+            await self._publish(client, "discovery", topic, payload())
+            del self._undiscovered[topic]
+        if event := self._events[0] if self._events else None:
+            await self._publish(client, "event", f"{self._root}/event", event)
             if self._events[0] is event:
                 self._events.popleft()
-        else:
-            topic = next(iter(self._unsent))
+        for topic in (topics := [topic for topic in self._unsent if self._refusals.allows(topic)]):
             del self._unsent[topic]
-            await client.publish(f"{self._root}/{topic}", _json(self._latest[topic]), qos=1)
+            await self._publish(client, topic, f"{self._root}/{topic}", self._latest[topic])
+        return bool(discovering or event or topics)
+
+    async def _send(self, client: aiomqtt.Client) -> None:
+        self._announce = True
+        while not self._stopping or self._events:
+            self._wake.clear()
+            if not await self._send_a_round(client):
+                await self._wake.wait()
+        await client.publish(self._availability, "offline", qos=1, retain=True)  # a clean exit sends no will
 
     async def _session(self, client: aiomqtt.Client) -> None:
         if self._discovery:
             await client.subscribe(f"{self._settings.discovery_prefix}/status")
-        self._announce, listener = True, asyncio.create_task(self._listen(client))
+        tasks = [asyncio.create_task(work(client)) for work in (self._listen, self._send)]
         try:
-            while not self._stopping or self._events:
-                if listener.done():
-                    listener.result()
-                self._wake.clear()
-                await (self._send_next(client) if self._announce or self._events or self._unsent else self._wake.wait())
-            await client.publish(self._availability, "offline", qos=1, retain=True)  # a clean exit sends no will
+            for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
+                task.result()
         finally:
-            listener.cancel()
-            with suppress(asyncio.CancelledError, aiomqtt.MqttError):
-                await listener
+            for task in tasks:
+                task.cancel()
+                with suppress(asyncio.CancelledError, aiomqtt.MqttError):
+                    await task

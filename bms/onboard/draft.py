@@ -16,6 +16,7 @@ from cantools.database import DecodeError
 from bms import MAX_CELLS
 from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.frames import Frames
+from bms.canbus.ids import Ids
 from bms.canbus.mapping import CURRENT_SLOT, build_mapping
 from bms.config import Config
 from bms.errors import InputError
@@ -64,16 +65,23 @@ class Draft:
         self._dbc, self._capacity_ah, self._catalogue = dbc, capacity_ah, Catalogue(dbc)
         self._heard: Counter[int] = Counter()
         self._root, self._cell, self._signals = Section(), Section(), Section()
+        self.ids = Ids(self._catalogue.messages, strict=False)
 
-    def likely_keys(self) -> list[int]:
-        cells = candidates.find_cells(self._catalogue, Counter())
-        return [found.key for found in cells.signals] if cells else []
+    def _choose_senders(self, bus: Section, cells: Family, currents: list[Found]) -> None:
+        """Where several send one message, the draft is of the first."""
+        for found in [*cells.signals, *currents[:1]]:
+            if len(senders := sorted(self.ids.senders.get(found.key, ()))) > 1:
+                said = ", ".join(f"0x{sender:02X}" for sender in senders)
+                bus.put("source_address", f"0x{senders[0]:02X}", f"GUESS: the log has packs at {said}")
+        for key, found in zip(("cells", "current"), [cells.signals[0], *currents[:1]], strict=False):
+            if len(buses := self.ids.heard_on.get(found.key, [])) > 1:
+                self._signals.values[key].put("bus", buses[0], f"GUESS: its id is on buses {', '.join(buses)}")
 
     def _seen(self, batches: Batches, found: Found) -> list[float]:
         """The first few thousand values of one signal."""
         values: list[float] = []
         for batch in batches():
-            for n in np.flatnonzero(batch.key == found.key):
+            for n in np.flatnonzero(self.ids.translate(batch).key == found.key):
                 with suppress(DecodeError, KeyError):
                     decoded: Any = found.message.decode(
                         batch.data[batch.start[n] : batch.start[n + 1]].tobytes(), decode_choices=False
@@ -183,7 +191,7 @@ class Draft:
     def text(self, batches: Batches | None) -> str:
         catalogue, heard, signals = self._catalogue, self._heard, self._signals
         for batch in batches() if batches else []:
-            heard.update(batch.key.tolist())
+            heard.update(self.ids.translate(batch).key.tolist())
         if (cells := candidates.find_cells(catalogue, heard)) is None:
             raise InputError(
                 f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage. "
@@ -216,6 +224,7 @@ class Draft:
         bus.put("interface", "socketcan")
         bus.put("channel", "can0", "GUESS: see `ip link`")
         bus.put("dbc", [str(path.resolve()) for path in self._dbc])
+        self._choose_senders(bus, cells, currents)
         for key, value in (
             ("name", self._dbc[0].name.split(".")[0][:64] or "pack"),
             ("cell", self._cell),

@@ -7,7 +7,6 @@ from bms.canbus.mapping import CURRENT_SLOT, FIRST_CELL_SLOT, PACK_VOLTAGE_SLOT,
 from bms.canbus.status import status_keys
 from bms.config import Config
 from bms.onboard.survey import Survey
-from bms.service.outputs import status_bus
 from bms.settings import Pack
 
 
@@ -66,7 +65,7 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
         warnings.append(
             f"The current's scale contradicts the voltages: {doubt}. Check `unit`, `scale` and cell.capacity_ah."
         )
-    if config.can_out and not status_bus(config):
+    if config.status_bus() in config.can.buses():
         warnings += clashes(config, set(survey.heard))
     return remarks, warnings
 

@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from bms.canbus.decoder import Decoder
-from bms.canbus.link import Link
+from bms.canbus.ids import TwoSendersError
+from bms.canbus.link import Link, take_together
 from bms.canbus.mapping import build_mapping
 from bms.config import Config
 from bms.engine import Engine, Snapshot
 from bms.errors import BmsError, InputError
 from bms.service.clocks import BootClock
-from bms.service.notify import notify
+from bms.service.meter import Meter
+from bms.service.notify import Watchdog, notify
 from bms.service.outputs import Every, Outputs
 from bms.service.stateformat import SavedState
 from bms.service.store import Store, downtime_s, state_folder
@@ -37,10 +39,15 @@ class Daemon:
         self._mapping = mapping = build_mapping(config)
         self.engine = Engine(config.pack(mapping.max_age_s[mapping.cells]), inline=False)
         self._decoder = Decoder(mapping, 1 / config.tick_hz)
-        self._link = Link(config.can, mapping.keys.tolist(), self._clock.stamp)
-        self._outputs = Outputs(config, self.engine, mapping, self._link, self._clock)
+        for bus in mapping.ids.buses.values():
+            if bus not in config.can.channel:
+                raise config.error(("can", "channel"), f"a signal is read from the bus {bus}. Add it to this list.")
+        self._links = [Link(bus, mapping.ids.filters(bus.channel), self._clock.stamp) for bus in config.can.buses()]
         self._store = Store(state_folder(config), config.name)
         self._health, self._disk = ThreadPoolExecutor(1, "health"), ThreadPoolExecutor(1, "disk")
+        pack = self.engine.pack
+        self._meter = Meter(self._store.folder, pack.cell_count * pack.max_v * pack.rated_ah, self._disk.submit)
+        self._outputs = Outputs(config, self.engine, mapping, self._links, self._clock, self._meter)
         self._job: tuple[Job[Any], Future[Any]] | None = None
         self._saving: Future[None] | None = None
         self.lateness_s: deque[float] = deque(maxlen=3000)
@@ -53,7 +60,7 @@ class Daemon:
         late_ms = 1000 * np.sort(self.lateness_s or [0.0])
         return self._decoder.counters | {
             "outliers": self.engine.outliers,
-            "kernel_drops": self._link.kernel_drops,
+            "kernel_drops": sum(link.kernel_drops for link in self._links),
             "unsent_frames": sum(link.unsent for link in links),
             "can_reconnections": sum(link.reconnections for link in links),
             "mqtt_reconnections": publisher.connection.reconnections if publisher else 0,
@@ -76,6 +83,7 @@ class Daemon:
             )
             return
         if state := self._store.load(self.engine):
+            self._meter.restore(np.array([self.engine.energy_in_wh, self.engine.energy_out_wh]))
             down_s = downtime_s(state)
             self.engine.resume(down_s)
             self._clock.go_on_from(self.engine.time_s)
@@ -104,10 +112,28 @@ class Daemon:
             job = outbox.jobs.popleft()
             self._job = job, self._health.submit(job.work)
 
+    def _status_line(self) -> str:
+        return self._outputs.status_line(self.snapshot)
+
+    def _on_each_link(self, act: Callable[[Link], None]) -> None:
+        for link in self._outputs.links:
+            try:
+                act(link)
+            except InputError as error:
+                key = (
+                    "can"
+                    if link in self._links
+                    else "inverter"
+                    if link.settings is self._config.inverter
+                    else "can_out"
+                )
+                raise self._config.error((key, "interface"), str(error)) from None
+
     async def _tick(self) -> None:
         loop = asyncio.get_running_loop()
         period_s, interval_s = min(1 / self._config.tick_hz, LONGEST_WAKE_S), self._config.state.save_interval_s
         due_s, save_due = loop.time(), Every(interval_s, loop.time() + interval_s)
+        watchdog = Watchdog()
         self._decoder.start(self._clock.now())
         while not self.stopping.is_set():
             due_s += period_s
@@ -117,8 +143,14 @@ class Daemon:
             if now_s > due_s + period_s:
                 due_s += (now_s - due_s) // period_s * period_s
             until_s = self._clock.now()
-            for sample in self._decoder.samples(self._link.take(), until_s):
-                self.snapshot = self.engine.step(sample)
+            try:
+                for sample in self._decoder.samples(take_together(self._links, self._mapping.ids), until_s):
+                    self.snapshot = self.engine.step(sample)
+                    watchdog.feed(self._status_line)
+            except TwoSendersError as error:
+                raise self._config.error(("can",), str(error)) from None
+            watchdog.feed(self._status_line)
+            self._on_each_link(Link.check)
             self._turn_jobs()
             if self.snapshot:
                 self._outputs.send(self.snapshot, now_s, self.counters)
@@ -138,22 +170,23 @@ class Daemon:
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
             for link in self._outputs.links:
-                try:
-                    link.start()
-                except InputError as error:
-                    raise self._config.error(("can", "interface") if link is self._link else (), str(error)) from None
                 stack.callback(link.stop)
+            self._on_each_link(Link.start)
             tasks = [asyncio.create_task(self._tick()), *([asyncio.create_task(publisher.run())] if publisher else [])]
             notify("READY=1")
             self.ready.set()
             log.info(
-                "Reading %d cells of %s on %s", self.engine.pack.cell_count, self._config.name, self._config.can.channel
+                "Reading %d cells of %s on %s",
+                self.engine.pack.cell_count,
+                self._config.name,
+                ", ".join(self._config.can.channel),
             )
             try:
                 for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                     task.result()
                 notify("STOPPING=1")
                 self._save()
+                self._meter.close()
                 if publisher and publisher.connection.connected:
                     publisher.stop()
                     await asyncio.wait(tasks, timeout=GOODBYE_S)

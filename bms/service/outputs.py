@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from bms.canbus import inverter
 from bms.canbus.link import Link
 from bms.canbus.mapping import Mapping
@@ -13,9 +15,8 @@ from bms.engine import Engine, Snapshot
 from bms.mqtt.publisher import Publisher
 from bms.payloads import Payload, cell_columns, event_payload, pack_payload
 from bms.service.clocks import BootClock
-from bms.service.notify import notify
+from bms.service.meter import Meter
 
-WATCHDOG_PERIOD_S = 1.0
 log = logging.getLogger(__name__)
 
 
@@ -32,28 +33,20 @@ class Every:
         return True
 
 
-def status_bus(config: Config) -> Bus | None:
-    """The bus for our own frames, if that is not the pack's."""
-    out, own = config.can_out, config.can
-    if out is None or (out.interface or own.interface, out.channel or own.channel) == (own.interface, own.channel):
-        return None
-    return Bus(interface=out.interface or own.interface, channel=out.channel or own.channel, bitrate=out.bitrate)
-
-
 class Outputs:
-    def __init__(self, config: Config, engine: Engine, mapping: Mapping, pack_link: Link, clock: BootClock) -> None:
-        self._name, self._engine, self._clock = config.name, engine, clock
-        self.links = [pack_link]
-        self._on_state: list[tuple[Every, Callable[[Payload, float], None]]] = [
-            (Every(WATCHDOG_PERIOD_S), self._tell_systemd)
-        ]
-        if out := config.can_out:
-            own_bus = status_bus(config)
-            if not own_bus and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
+    def __init__(
+        self, config: Config, engine: Engine, mapping: Mapping, pack_links: list[Link], clock: BootClock, meter: Meter
+    ) -> None:
+        self._name, self._engine, self._clock, self._meter = config.name, engine, clock, meter
+        self.links = list(pack_links)
+        self._on_state: list[tuple[Every, Callable[[Payload, float], None]]] = []
+        if (out := config.can_out) and (bus := config.status_bus()):
+            shared = next((link for link in pack_links if link.settings == bus), None)
+            if shared and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
                 raise config.error(
                     ("can_out", "base_id"), "the pack itself uses some of these ids. Choose another base_id."
                 )
-            link, status = self._link(own_bus) if own_bus else pack_link, StatusFrames(out.base_id)
+            link, status = shared or self._link(bus), StatusFrames(out.base_id)
             self._on_state.append((Every(out.period_s), lambda state, _: link.send(status.frames(state))))
         if config.inverter:
             inverter.check_inverter(config, config.inverter, engine.pack)
@@ -64,28 +57,33 @@ class Outputs:
         self.publisher = None
         if config.mqtt:
             self.publisher = publisher = Publisher(config, config.mqtt, engine.pack.cell_count)
-            self._on_state.append((Every(config.mqtt.period_s), lambda state, _: publisher.post("state", state)))
+            self._on_state.append(
+                (Every(config.mqtt.period_s), lambda state, _: publisher.post("state", self._metered(state)))
+            )
             self._cells_due = Every(config.mqtt.cells_period_s)
         self._last_status = ""
 
     def _link(self, bus: Bus) -> Link:
-        self.links.append(Link(bus, [], self._clock.stamp))
+        self.links.append(Link(bus, {}, self._clock.stamp))
         return self.links[-1]
 
-    def _tell_systemd(self, state: Payload, _: float) -> None:
-        """Called from the tick, so a stuck tick starves the watchdog."""
-        parts = [state["status"], f"{state['cells_seen']}/{state['cell_count']} cells"]
-        if state["soc_pct"] is not None:
+    def _metered(self, state: Payload) -> Payload:
+        counted_wh = np.array([self._engine.energy_in_wh, self._engine.energy_out_wh])
+        in_kwh, out_kwh = (self._meter.show(counted_wh, state["power_w"] or 0.0) / 1000).round(4).tolist()
+        return state | {"energy_in_kwh": in_kwh, "energy_out_kwh": out_kwh}
+
+    def status_line(self, snapshot: Snapshot | None) -> str:
+        """For `systemctl status`."""
+        s, count = snapshot, self._engine.pack.cell_count
+        parts = [s.status, f"{s.cells_seen}/{count} cells"] if s else ["starting", f"0/{count} cells"]
+        if s and s.soc >= 0:
             parts += [
-                f"SOC {state['soc_pct']:.1f} +- {2 * state['soc_sigma_pct']:.1f} %",
-                f"SOH {state['soh_pct']:.0f} % ({state['soh_source']})",
+                f"SOC {100 * s.soc:.1f} +- {200 * s.soc_sigma:.1f} %",
+                f"SOH {100 * s.soh:.0f} % ({s.health.source})",
             ]
         parts += [f"{link.settings.channel} is down" for link in self.links if link.fault]
         parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []
-        notify(
-            "WATCHDOG=1",
-            "STATUS=" + ", ".join(parts + [f"{alarm['name']} {alarm['level']}" for alarm in state["alarms"]]),
-        )
+        return ", ".join(parts + [f"{alarm.name} {alarm.level}" for alarm in (s.alarms if s else ())])
 
     def send(self, snapshot: Snapshot, now_s: float, counters: Callable[[], dict[str, Any]]) -> None:
         engine, offset_s = self._engine, self._clock.to_wall_s()

@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import islice, zip_longest
+from pathlib import Path
 from typing import IO
 
 import can
@@ -15,6 +17,7 @@ from bms import DATA
 from bms_sim.simulation import Moment
 
 _NO_CELL = 0xFFFF
+_TRUTH_COLUMNS = "time_s,current_a,soc_ref,capacity_ah"
 
 
 @cache
@@ -70,7 +73,7 @@ def write_log(moments: Iterable[Moment], log: IO[str], truth: IO[str], cell_coun
     """A candump log or a CSV of what the sensors saw, and a CSV of the truth."""
     cells = range(1, cell_count + 1)
     names = [f"cell_{n}_{quantity}" for quantity in ("soc", "capacity_ah") for n in cells]
-    truth.write(",".join(["time_s,current_a,soc_ref,capacity_ah", *names]) + "\n")
+    truth.write(",".join([_TRUTH_COLUMNS, *names]) + "\n")
     if as_csv:
         log.write(",".join(["time_s,current_a,temperature_c", *(f"cell_{n}_v" for n in cells)]) + "\n")
     for m in moments:
@@ -94,3 +97,26 @@ def write_log(moments: Iterable[Moment], log: IO[str], truth: IO[str], cell_coun
             log.writelines(
                 f"({f.timestamp:.6f}) sim0 {f.arbitration_id:03X}#{f.data.hex().upper()}\n" for f in frames(m)
             )
+
+
+def _lines(path: Path) -> Iterator[bytes]:
+    if path.is_file():
+        with path.open("rb") as file:
+            yield from file
+
+
+def is_truth(path: Path) -> bool:
+    return next(_lines(path), b"").startswith(f"{_TRUTH_COLUMNS},cell_1_soc".encode())
+
+
+def is_own_log(path: Path, truth_path: Path) -> bool:
+    """Whether `write_log` wrote this: all its frames are on the simulator's bus, or its rows have the truth's times."""
+    if path.suffix.lower() != ".csv":
+        return all(b") sim0 " in line for line in _lines(path))
+    rows = islice(zip_longest(_lines(path), _lines(truth_path), fillvalue=b""), 1, None)
+    try:
+        return is_truth(truth_path) and all(
+            abs(float(seen.split(b",")[0]) - float(true.split(b",")[0])) < 1e-4 for seen, true in rows
+        )
+    except ValueError:
+        return False

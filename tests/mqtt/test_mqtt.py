@@ -1,5 +1,7 @@
+import re
 import shutil
 import signal
+import ssl
 import subprocess
 import time
 
@@ -106,6 +108,7 @@ def test_home_assistant_discovery_and_birth(daemon, config, broker):
     for key, component in components.items():
         value = render(component["value_template"], component["state_topic"])
         assert component.get("enabled_by_default", True) != component["state_topic"].endswith("/cells")
+        assert component["expire_after"] == (3000 if component["state_topic"].endswith("/cells") else 60)
         if "device_class" in component:
             units, state_classes = ALLOWED[component["device_class"]]
             assert component.get("unit_of_measurement") in units and component.get("state_class") in state_classes, key
@@ -122,3 +125,68 @@ def test_home_assistant_discovery_and_birth(daemon, config, broker):
         "ON",
         "Too hot",
     ]
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_crashed_tick_says_offline(daemon, config, broker):
+    heard = broker.listen().heard["bms/test/availability"]
+    service = daemon(config(mqtt=broker.settings()))
+    wait_for(lambda: heard == ["online"])
+    service.engine.step = None
+    wait_for(lambda: heard == ["online", "offline"])
+
+
+def test_a_stop_during_a_stall_leaves_it_offline(daemon, config, broker):
+    heard = broker.listen().heard["bms/test/availability"]
+    service = daemon(config(mqtt=broker.settings()))
+    wait_for(lambda: heard == ["online"])
+    broker.process.send_signal(signal.SIGSTOP)
+    time.sleep(1.5)
+    service.stop()
+    broker.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: heard[-1] == "offline")
+
+
+@needs_mosquitto
+@pytest.mark.parametrize(("cells", "limit", "components"), [(1400, 30_000, 4200), (40, 30_000, 120), (4, 5000, 0)])
+def test_a_refused_message_blocks_no_other(daemon, config, tmp_path, caplog, cells, limit, components):
+    with Broker(tmp_path, "allow_anonymous true", f"max_packet_size {limit}") as broker:
+        heard = broker.listen().heard
+        daemon(config(cells=cells, mqtt=broker.settings(home_assistant=True)))
+        wait_for(lambda: "seems to refuse" in caplog.text and len(heard[STATE]) > 15)
+
+        def announced():
+            messages = [found[-1] for topic, found in list(heard.items()) if topic.endswith("/config")]
+            return {key for message in messages for key in message["cmps"] if re.match(r"cell_\d", key)}
+
+        wait_for(lambda: len(announced()) == components)
+
+
+@needs_mosquitto
+def test_a_ca_as_mosquittos_manual_makes_it_and_credentials_from_systemd(daemon, config, tmp_path, caplog, monkeypatch):
+    commands = (
+        "openssl req -new -x509 -extensions v3_ca -nodes -keyout ca.key -out ca.crt -subj /CN=ca",
+        "openssl req -new -nodes -keyout key -out csr -subj /CN=localhost",
+        "openssl x509 -req -in csr -CA ca.crt -CAkey ca.key -CAcreateserial -out cert",
+        "mosquitto_passwd -c -b users bms secret",
+    )
+    for command in commands:
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    (tmp_path / "bms.mqtt-password").write_text("secret\n")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+
+    def as_in_python_3_13(create=ssl.create_default_context, **options):
+        context = create(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
+    caplog.set_level("INFO", "bms")
+    files = {"certfile": "cert", "keyfile": "key", "password_file": "users"}
+    with Broker(tmp_path, *(f"{key} {tmp_path / name}" for key, name in files.items())) as broker:
+        settings = broker.settings(username="bms", tls={"ca_file": "ca.crt"})
+        daemon(config(mqtt=settings))
+        wait_for(lambda: "Set mqtt.host to the name" in caplog.text)
+        assert "connected to" not in caplog.text
+        daemon(config(name="b", mqtt=settings | {"host": "localhost"}))
+        wait_for(lambda: "connected to" in caplog.text)

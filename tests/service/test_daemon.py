@@ -14,7 +14,7 @@ from helpers import BMS, LivePack, scenario, wait_for
 
 from bench.data import ROOT
 from bms.canbus import link
-from bms.config import load_config
+from bms.config import Bus, load_config
 from bms.logs import Throttle
 from bms.service.clocks import FrameClock
 from bms.work import Job
@@ -43,7 +43,7 @@ def test_simulator_to_bus_to_daemon_to_broker_and_can(daemon, config, broker):
     heard, truth = broker.listen().heard, moments[-1]
     with (
         can.Bus(out["channel"], "virtual") as ours,
-        can.Bus(load_config(path).can.channel, "virtual", preserve_timestamps=True) as pack,
+        can.Bus(load_config(path).can.channel[0], "virtual", preserve_timestamps=True) as pack,
     ):
         service = daemon(path, FrameClock())
         play(moments, pack.send, 3000)
@@ -154,10 +154,10 @@ def test_every_fault_of_the_link_ends_in_recovery(daemon, config, monkeypatch, c
         wait_for(lambda: any(frame.arbitration_id == 0x660 for frame in drain(other)))
 
 
-def test_socketcan_filters_in_the_kernel(monkeypatch, config):
+def test_socketcan_filters_in_the_kernel(monkeypatch):
     opened = {}
     monkeypatch.setattr(can, "Bus", lambda *_, **options: opened.update(options))
-    link.open_bus(load_config(config(can={"interface": "socketcan"})).can, [0x100, 0x80000100])
+    link.open_bus(Bus(), {0x100: 0x7FF, 0x80000100: 0x1FFFFFFF})
     assert opened["can_filters"] == [
         {"can_id": 0x100, "can_mask": 0x7FF, "extended": False},
         {"can_id": 0x100, "can_mask": 0x1FFFFFFF, "extended": True},
@@ -263,6 +263,16 @@ def test_the_will_says_offline_after_kill_9(config, broker):
     wait_for(lambda: heard == ["online", "offline"])
     late = broker.listen().heard
     assert wait_for(lambda: dict(late)) == {"bms/test/availability": ["offline"]}  # no old state is retained
+
+
+def test_the_watchdog_is_fed_between_slow_ticks(daemon, config, monkeypatch, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0{tmp_path}")
+        systemd.settimeout(60)
+        monkeypatch.setenv("NOTIFY_SOCKET", f"@{tmp_path}")
+        service = daemon(config(tick_hz=0.01, max_age_s=200))
+        assert sum(systemd.recv(999).startswith(b"WATCHDOG=1") for _ in range(4)) == 2
+    assert service.snapshot is None
 
 
 def test_no_message_repeats_without_limit():

@@ -1,17 +1,16 @@
-"""The text formats of CAN logs that we read ourselves: each is a pattern for one frame's line."""
+"""The logs of particular tools, each known by a pattern for one frame's line."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from bms.canbus.frames import ERROR_FRAME, key_of
+from bms.canbus.logs.lines import Record
 from bms.files.fields import moment_s
 
-Record = tuple[float, str, int, bytes]  # time in seconds, bus, key, data
 _BYTE = r"[0-9A-Fa-f]{2}"
 _ID = r"(?P<id>[0-9A-Fa-f]{1,8})"
 _ERROR_FLAG = 0x20000000
-UNTIMED_STEP_S = 0.001
 
 
 @dataclass(frozen=True)
@@ -19,11 +18,10 @@ class Format:
     name: str
     pattern: re.Pattern[str]
     time_s: Callable[[str], float]
-    ignored: str = r"\s*(#|//|;|$)"  # lines that hold no frame, and are no fault
-    wrap_s: float = 0.0  # the period of its clock, if that wraps
+    ignored: str = r"\s*(#|//|;|$)"
+    wrap_s: float = 0.0
 
     def read(self, line: str) -> Record | None:
-        """None if the line is no frame. A remote frame has no data."""
         found = self.pattern.match(line)
         if not found:
             return None

@@ -1,0 +1,1 @@
+"""CAN logs, in the formats that people have."""
