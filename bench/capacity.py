@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from bench.data import DATA, Columns, fitted, read, samples, select, table
-from bms.cell.model import CellModel
-from bms.engine import Engine
-from bms.estimate.alignment import Alignment
-from bms.estimate.rest import RestRecorder
+from bms.core.cell.model import CellModel
+from bms.core.engine import Engine
+from bms.core.health.curves import dischargefit, voltagedrop
+from bms.core.health.rests.relaxation import RestRecorder
+from bms.core.health.trends import END_OF_LIFE, History
+from bms.core.numeric import Floats
+from bms.core.pack.alignment import Alignment
+from bms.core.settings import Pack
 from bms.fit.recording import read_recording, runs
 from bms.fit.references import sweeps
-from bms.health import dischargefit, voltagedrop
-from bms.health.trends import END_OF_LIFE, History
-from bms.numeric import Floats
-from bms.settings import Pack
 
 CELLS = DATA / "cells"
 PAIRS = {
@@ -54,8 +54,8 @@ def method_errors(model: CellModel, folder: Path, partial: bool) -> dict[str, Fl
     engine, found = Engine(Pack(model, 1)), defaultdict(list)
     ends = set(np.flatnonzero(np.diff(columns["cycle"], append=np.inf))[2:].tolist())
     for row, sample in enumerate(samples(columns)):
-        engine.step(sample)
-        for event in engine.outbox.take_events():
+        snapshot = engine.step(sample)
+        for event in snapshot.events:
             if "capacity_ah" in event.data:
                 true_ah = capacity_ah[columns["cycle"][row - 1]]
                 found[event.data["method"]].append(
@@ -64,8 +64,8 @@ def method_errors(model: CellModel, folder: Path, partial: bool) -> dict[str, Fl
         if row in ends:
             found["fused"].append(
                 (
-                    engine.health.capacity.capacity_ah[0] - capacity_ah[columns["cycle"][row]],
-                    engine.health.capacity.sigma_ah[0],
+                    snapshot.health.cells.capacity_ah[0] - capacity_ah[columns["cycle"][row]],
+                    snapshot.health.cells.sigma_ah[0],
                 )
             )
     return {method: 100 * np.array(rows) / model.capacity_ah for method, rows in found.items()}
@@ -119,10 +119,9 @@ def used_lfp_errors() -> Iterator[tuple[str, Floats]]:
             columns = read(folder / "cycles.csv.gz")
             charged_ah = np.cumsum(columns["current_a"].clip(0) * 2 / 3600)
             engine = Engine(Pack(model, 1))
-            for sample in samples(select(columns, charged_ah > max(hidden * sizes_ah[folder], 1e-3))):
-                engine.step(sample)
-            engine.finish()
-            for data in (event.data for event in engine.outbox.events if "capacity_ah" in event.data):
+            seen = samples(select(columns, charged_ah > max(hidden * sizes_ah[folder], 1e-3)))
+            events = [event for sample in seen for event in engine.step(sample).events] + engine.finish().events
+            for data in (event.data for event in events if "capacity_ah" in event.data):
                 found.append(
                     (data["capacity_ah"][0] - sizes_ah[folder], data["capacity_sigma_ah"][0], sizes_ah[folder])
                 )
@@ -135,7 +134,7 @@ def rest_errors(paths: list[Path], capacity_ah: float, minutes: float) -> Floats
     """For each rest of an hour or more: the last reading's miss, the extrapolation's, and its sigma, in mV."""
     found = []
     for r in (read_recording(path, capacity_ah) for path in paths):
-        for rows in runs(abs(r.current_c) < 0.003, r.gap):
+        for rows in runs(abs(r.current_c_rate) < 0.003, r.gap):
             if rows.start and not r.gap[rows.start] and r.time_s[rows.stop - 1] - r.time_s[rows.start] > 3500:
                 recorder = RestRecorder(1)
                 for row in range(rows.start, rows.stop):

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bms.cell.model import CellModel
-from bms.engine import Engine, Snapshot
+from bms.core.cell.model import CellModel
+from bms.core.engine import Engine
+from bms.core.numeric import Floats
+from bms.core.sample import Sample
+from bms.core.snapshot import Snapshot
 from bms.files.modelfile import built_in_names, load_model
 from bms.fit.fitting import fit_model
 from bms.fit.recording import read_recording
-from bms.numeric import Floats
-from bms.sampling import Sample
 from bms_sim.simulation import Moment
 
 ROOT = Path(__file__).resolve().parent.parent

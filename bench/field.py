@@ -3,10 +3,10 @@
 import numpy as np
 
 from bench.data import DATA, Columns, read, samples, table
-from bms.engine import Engine
+from bms.core.engine import Engine
+from bms.core.numeric import Floats, rms
+from bms.core.settings import CellSettings, Pack
 from bms.files.modelfile import load_model
-from bms.numeric import Floats, rms
-from bms.settings import CellSettings, Pack
 
 RATED_AH = 150.0  # not published; a round guess from the charge between the cars' own SOC readings
 
@@ -25,7 +25,7 @@ def main() -> None:
         columns, found, engine = drive(name)
         ours, theirs = 100 * found[:, 0], 100 * columns["bms_soc"]
         line = np.polyfit(theirs, ours, 1)
-        ends, now = np.polyval(line, [20, 100]), engine.health.alignment
+        ends, now = np.polyval(line, [20, 100]), engine.snapshot().alignment
         rows.append(
             {
                 "Car": name,
@@ -34,7 +34,7 @@ def main() -> None:
                 "Ours at their 20 and 100 %": f"{ends[0]:.0f} and {ends[1]:.0f}",
                 "RMS about that line": rms(ours - np.polyval(line, theirs)),
                 "Mean sigma": float(100 * found[:, 1].mean()),
-                "Median cell": f"{np.median(now.capacity_ah):.0f} Ah ({engine.health.summary.source})",
+                "Median cell": f"{np.median(now.capacity_ah):.0f} Ah ({engine.snapshot().health.source})",
             }
         )
     table(" | ".join(rows[0]), (row.values() for row in rows))

@@ -18,13 +18,13 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS
 
-from bms.config import load_config
-from bms.engine import Engine
-from bms.logs import set_up_logging
-from bms.sampling import Sample
+from bms.config.file import load_config
+from bms.core.engine import Engine
+from bms.core.jobs import Job
+from bms.core.sample import Sample
+from bms.core.settings import Pack
 from bms.service.daemon import Daemon
-from bms.settings import Pack
-from bms.work import Job
+from bms.service.journal import set_up_logging
 from bms_sim.scenario import load_scenario
 from bms_sim.simulation import Simulation
 

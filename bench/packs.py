@@ -3,11 +3,11 @@
 import numpy as np
 
 from bench.data import DATA, fitted, read, samples, table
-from bms.engine import Engine
-from bms.health import dtw
-from bms.health.curve import CurveRecorder
-from bms.numeric import Floats, rms
-from bms.settings import Pack
+from bms.core.engine import Engine
+from bms.core.health.curves import dtw
+from bms.core.health.curves.curve import CurveRecorder
+from bms.core.numeric import Floats, rms
+from bms.core.settings import Pack
 from bms_sim.scenario import PackSpec, Scenario, Step
 from bms_sim.simulation import Moment, Simulation
 
@@ -36,7 +36,7 @@ def pybamm_errors(name: str) -> list[float]:
     soc, pack_ah = np.array([(s.soc, s.capacity_ah) for s in map(engine.step, samples(read(folder / "pack.csv.gz")))]).T
     held_ah = true_ah * [truth[f"cell_{n + 1}_soc"][-1] for n in range(len(true_ah))]
     misses_ah = (
-        abs(engine.health.capacity.capacity_ah - true_ah).max(),
+        abs(engine.snapshot().health.cells.capacity_ah - true_ah).max(),
         abs(pack_ah[-1] - held_ah.min() - (true_ah - held_ah).min()),
     )
     return [100 * rms((soc - truth["soc_ref"])[len(soc) // 2 :]), *(float(100 * miss / rated_ah) for miss in misses_ah)]

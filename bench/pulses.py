@@ -5,13 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from bench.data import DATA, fitted, read, samples, table
-from bms.engine import Engine
-from bms.numeric import Floats, rms
-from bms.protect.limits import fill_response, predicted_rise_v
-from bms.settings import Pack
+from bms.core.cell.model import transfer_c_rate
+from bms.core.engine import Engine
+from bms.core.filter.view import RESISTANCE, View
+from bms.core.numeric import Floats, lookup, rms
+from bms.core.protect.limits import RESPONSES, fill_response, pulse_terms
+from bms.core.settings import Pack
 
 FOLDER, CAPACITY_AH = DATA / "cells" / "panasonic_18650pf", 2.9
 HORIZONS_S = (2.0, 9.8)  # the pulses last 10 s
+
+
+def _predicted_rise_v(view: View, c_rate: float, horizon_s: float) -> float:
+    """From the terms that the limits use."""
+    response, soc = np.zeros((RESPONSES, view.table.shape[1])), float(view.soc[0])
+    fill_response(response, view.table, view.string[0], horizon_s)
+    linear, transfer, now_v = pulse_terms(response, view.rows[RESISTANCE, 0], soc)
+    moved_v = lookup(view.ocv, 0, soc + c_rate * horizon_s / 3600) - lookup(view.ocv, 0, soc)
+    return linear * c_rate + transfer * transfer_c_rate(c_rate) - now_v + moved_v
 
 
 def pulse_errors(name: str) -> Floats:
@@ -23,15 +34,12 @@ def pulse_errors(name: str) -> Floats:
     pack = Pack(model, 1)
     pack.max_discharge_a = 100.0
     engine, found = Engine(pack), []
-    cells, response = engine.cells, np.zeros((5, engine.cells.table.shape[1]))
     for row, sample in enumerate(samples(test)):
         snapshot = engine.step(sample)
         for at, horizon_s in enumerate(HORIZONS_S if row in before else ()):
             end = int(np.searchsorted(time_s, time_s[row] + horizon_s))
             if end < len(time_s) and np.ptp(current_a[row + 3 : end + 1]) < 0.3:  # else the tester cut it short
-                current_c = current_a[end] / CAPACITY_AH
-                fill_response(response, cells.table, cells.string, cells.constants, horizon_s)
-                rise_v = predicted_rise_v(response, cells.x, cells.ocv, 0, current_c, current_c * horizon_s / 3600)
+                rise_v = _predicted_rise_v(engine.view, current_a[end] / CAPACITY_AH, horizon_s)
                 found.append((at, voltage_v[end] - voltage_v[row], rise_v, 0))
             elif end < len(time_s) and voltage_v[row:end].min() < model.min_v + 0.02:
                 found.append((at, np.nan, np.nan, -current_a[row + 1 : end].min() <= snapshot.limits[0, 1, at]))

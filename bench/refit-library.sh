@@ -2,7 +2,7 @@
 # Refits the built-in models. Run it in the `cells` folder of the test data, with `bms` on the PATH.
 # The drives and the ageing cell that docs/accuracy.md and docs/health.md score are left out.
 set -e
-library=$(dirname "$0")/../bms/cell/library
+library=$(dirname "$0")/../bms/core/cell/library
 
 bms fit samsung_20r/ocv_* samsung_20r/drive_dst_* --capacity-ah 2.125 --generic nmc --out "$library/nmc.yaml" \
     --credit "Samsung INR18650-20R, measured by CALCE, University of Maryland"

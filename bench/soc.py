@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bench.data import DATA, ROOT, Columns, fitted, read, samples, select, table
-from bms.cell.model import OCV_SOC, R0, RC, CellModel
-from bms.engine import Engine
+from bms.core.cell.model import OCV_SOC, R0, RC, CellModel
+from bms.core.engine import Engine
+from bms.core.filter.view import SOC, SOC_VARIANCE
+from bms.core.numeric import Floats, rms
+from bms.core.settings import CellSettings, Pack
 from bms.files.modelfile import load_model
-from bms.numeric import Floats, rms
-from bms.settings import CellSettings, Pack
 
 SETTLE_S = 600
 # folder, capacity, and the files left out and scored
@@ -44,7 +45,7 @@ def trials(drive: Columns, capacity_ah: float) -> list[Columns]:
 
 def ours(model: CellModel, drive: Columns, capacity_ah: float | None = None) -> tuple[Floats, Floats]:
     engine = Engine(Pack(model, 1, CellSettings(capacity_ah=capacity_ah)))
-    found = np.array([(engine.cells.x[0, 0], engine.cells.p[0, 0, 0]) for _ in map(engine.step, samples(drive))])
+    found = np.array([s.cell_rows[[SOC, SOC_VARIANCE], 0] for s in map(engine.step, samples(drive))])
     return found[:, 0].clip(0, 1), np.sqrt(found[:, 1])
 
 

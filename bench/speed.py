@@ -26,17 +26,18 @@ from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames
 from bms.canbus.logs.reader import Log
 from bms.canbus.mapping import build_mapping
-from bms.config import load_config
+from bms.config.file import load_config
+from bms.core.engine import Engine
+from bms.core.filter.ekf import CellFilter
+from bms.core.filter.states import STATES
+from bms.core.health.curves import dischargefit, warping
+from bms.core.settings import CellSettings, Pack
 from bms.demo.broker import free_port
-from bms.engine import Engine
-from bms.estimate.circuit import STATES
-from bms.estimate.ekf import CellFilter
 from bms.files.modelfile import load_model
 from bms.files.text import open_source
-from bms.health import dischargefit, warping
-from bms.payloads import cell_columns, pack_payload
-from bms.service import stateformat
-from bms.settings import CellSettings, Pack
+from bms.outputs.fields import cell_columns, pack_payload
+from bms.state import envelope
+from bms.state.store import Store
 from bms_sim.outputs import frames, write_log
 from bms_sim.scenario import PackSpec, Scenario, Step
 from bms_sim.simulation import Simulation
@@ -64,7 +65,7 @@ def simulation(cells: int, step_s: float, chemistry: Any = "nmc", steps: list[St
 
 
 def ekf(_: Path) -> Rows:
-    cells, cell_v = CellFilter(load_model("nmc"), 96, 100.0), np.linspace(3.7, 3.72, 96)
+    cells, cell_v = CellFilter(Pack(load_model("nmc"), 96, CellSettings(capacity_ah=100))), np.linspace(3.7, 3.72, 96)
     paired_a = np.full(96, -1.0)
     ours_s = best_s(lambda: cells.step(0.1, -1.0, cell_v, paired_a), 5000) / 96
     peer, h, z = ExtendedKalmanFilter(STATES, 1), np.ones((1, STATES)), np.ones(1)
@@ -218,14 +219,14 @@ def start(folder: Path) -> Rows:
     yield "Daemon ready, with a warm cache", f"{min(times_s):.1f} s", ""
 
 
-def year(_: Path) -> Rows:
+def year(folder: Path) -> Rows:
     """A working day, then four of light use."""
     engine, used_mb = Engine(Pack(load_model("nmc"), 96, CellSettings(capacity_ah=100))), []
     week = [*CYCLE, Step(do="discharge", rate_c=0.015, hours=50), Step(do="charge", rate_c=0.015, hours=50)]
     for step, (_moment, snapshot) in enumerate(follow(engine, islice(simulation(96, 300, steps=week), 365 * 288))):
         if step % 288 == 0:
-            json.dumps([pack_payload(engine, snapshot), cell_columns(engine), len(engine.outbox.take_events())])
-            stateformat.to_bytes(stateformat.capture(engine))
+            json.dumps([pack_payload(snapshot), cell_columns(snapshot)])
+            envelope.to_bytes(Store(folder, "year").capture(engine))
             used_mb.append(memory_mb("self", "VmRSS"))
     yield (
         "The engine over a simulated year, 96 cells",

@@ -62,7 +62,7 @@ def bms(capsys, monkeypatch):
 @pytest.fixture
 def daemon():
     """Starts daemons, each on a thread of its own."""
-    from bms.config import load_config
+    from bms.config.file import load_config
     from bms.service.daemon import Daemon
 
     started = []

@@ -8,6 +8,7 @@ import threading
 import time
 import uuid
 from collections import defaultdict, namedtuple
+from dataclasses import replace
 
 import can
 import numpy as np
@@ -16,11 +17,11 @@ import pytest
 import yaml
 
 from bench.data import ROOT, follow
+from bms.core.engine import Engine
+from bms.core.sample import Sample
+from bms.core.settings import CellSettings, Pack
 from bms.demo.broker import free_port
-from bms.engine import Engine
 from bms.files.modelfile import load_model
-from bms.sampling import Sample
-from bms.settings import CellSettings, Pack
 from bms_sim.outputs import play
 from bms_sim.scenario import Scenario, load_scenario
 from bms_sim.simulation import Simulation
@@ -51,10 +52,12 @@ def scenario(steps, step_s=10, sensors=None, repeat=1, **pack):
     return Scenario(pack=pack, sensors=sensors or {}, steps=steps, step_s=step_s, repeat=repeat)
 
 
-def engine_for(spec, limits=None, **cell):
+def engine_for(spec, limits=None, max_age_s=600, deadband_a=0, inline=True, **cell):
     limits_v = {"min_v": 2.7} if spec.pack.chemistry == "nmc" else {"min_v": 2.5}
     settings = CellSettings(capacity_ah=spec.pack.capacity_ah, **limits_v | cell)
-    return Engine(Pack(load_model(spec.pack.chemistry), spec.pack.cells, settings, limits))
+    pack = Pack(load_model(spec.pack.chemistry), spec.pack.cells, settings, limits)
+    pack.cell_max_age_s, pack.deadband_a = max_age_s, deadband_a
+    return Engine(pack, inline)
 
 
 class Run:
@@ -66,7 +69,7 @@ class Run:
         for truth, snapshot in follow(self.engine, Simulation(spec)):
             self.truths.append(truth)
             self.snapshots.append(snapshot)
-            self.events += self.engine.outbox.take_events()
+            self.events += snapshot.events
         assert not self.said("fault")
 
     def __getitem__(self, name):
@@ -84,11 +87,13 @@ class Run:
 
 
 def hold(engine, seconds, cell_v, current_a=0.0, temperature_c=25.0, step_s=1.0):
-    """Feeds one unchanging sample for a while."""
+    """Feeds one unchanging sample for a while. The last snapshot gets the events of all."""
+    events = []
     for _ in range(round(seconds / step_s)):
         time_s = np.nan_to_num(engine.time_s) + step_s
         snapshot = engine.step(Sample(time_s, current_a, np.array(cell_v, float), temperature_c))
-    return snapshot
+        events += snapshot.events
+    return replace(snapshot, events=events)
 
 
 def write_config(folder, cells=4, max_age_s=1, **changes):

@@ -10,15 +10,14 @@ from pydantic import BaseModel
 
 from bench.data import ROOT
 from bms.canbus.dbc import expand
-from bms.canbus.inverter import InverterFrames
-from bms.cell.model import CellModel
-from bms.config import Config, Current, Inverter, Series, Signal
-from bms.files.results import CELL_COLUMNS, PACK_COLUMNS
+from bms.config.file import Config, Current, Inverter, Series, Signal
+from bms.core.cell.model import CellModel
+from bms.core.health.measurement import METHODS
+from bms.core.protect.alarms import NAMES
+from bms.core.settings import Levels
 from bms.files.yamlfile import Document
-from bms.health.measurement import METHODS
-from bms.payloads import pack_payload
-from bms.protect.alarms import NAMES
-from bms.settings import Levels
+from bms.outputs.inverter import InverterFrames
+from bms.outputs.rows import CELL_COLUMNS, PACK_COLUMNS
 from bms_sim.scenario import BUILT_IN, Scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -108,10 +107,10 @@ def test_can_frames(run):
     } == {
         (m.frame_id, m.name, frozenset(s.name for s in m.signals) - {"Counter", "Checksum"}) for m in database.messages
     }
-    state, said = pack_payload(run.engine, run.snapshots[-1]), rows(text("can"), "Protocol")
+    state, said = run.snapshots[-1], rows(text("can"), "Protocol")
     assert listed(text("can"), "Protocol") == set(get_args(Inverter.model_fields["protocol"].annotation))
     for protocol, _, ids, _ in said:
-        frames = InverterFrames(Inverter(channel="b", protocol=protocol.strip("`")), run.engine.pack).frames(state, 0)
+        frames = InverterFrames(Inverter(channel="b", protocol=protocol.strip("`"))).frames(state, 0)
         assert [key for key, _ in frames] == [int(word, 16) for word in ids.split()]
 
 

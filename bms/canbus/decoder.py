@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from bms.canbus.frames import ERROR_FRAME, Frames
 from bms.canbus.mapping import CURRENT_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT, Mapping
-from bms.numeric import Floats, Ints, Records, compiled, inlined
-from bms.sampling import Sample
+from bms.core.numeric import Floats, Ints, Records, compiled, inlined
+from bms.core.sample import Sample
 
 COUNTERS = ("frames", "unmapped_frames", "error_frames", "short_frames", "not_available", "implausible")
 _FRAMES, _UNMAPPED, _ERRORS, _SHORT, _NOT_AVAILABLE, _IMPLAUSIBLE = range(6)

@@ -35,7 +35,7 @@ def encode(message: Message, values: Mapping[str, float | None]) -> bytes:
 
 def floored(value: float, step: float) -> float:
     """For a limit, which must never be rounded up."""
-    return math.floor(value / step + 1e-6) * step
+    return value if math.isnan(value) else math.floor(value / step + 1e-6) * step
 
 
 def camel(name: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.numeric import Floats, Ints
+from bms.core.numeric import Floats, Ints
 
 EXTENDED = 1 << 31  # set in a key whose id has 29 bits
 ERROR_FRAME = -1  # the key of an error frame

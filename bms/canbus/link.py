@@ -17,7 +17,7 @@ from can.util import cast_from_string
 from bms.canbus.encoding import Outgoing
 from bms.canbus.frames import ERROR_FRAME, EXTENDED, Frame, Frames
 from bms.canbus.ids import Ids
-from bms.config import Bus
+from bms.config.file import Bus
 from bms.errors import InputError, nearest
 
 RETRY_S = 1.0

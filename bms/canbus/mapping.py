@@ -11,13 +11,13 @@ from bms import MAX_CELLS
 from bms.canbus import unavailable
 from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.ids import Ids, is_j1939
-from bms.config import Config, Current, Series, Signal
+from bms.config.file import Config, Current, Series, Signal
+from bms.core.numeric import Ints, Records
+from bms.core.sample import MOST_C_RATE
+from bms.core.screen.readings import HIGHEST_V, LOWEST_V
 from bms.errors import nearest
-from bms.estimate.readings import HIGHEST_V, LOWEST_V
+from bms.files.units import EXAMPLES, Quantity, conversion
 from bms.files.yamlfile import Place
-from bms.numeric import Ints, Records
-from bms.sampling import MOST_C
-from bms.units import EXAMPLES, Quantity, conversion
 
 CURRENT_SLOT, PACK_VOLTAGE_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT = range(4)
 PLAUSIBLE: dict[Quantity, tuple[float, float]] = {"voltage": (LOWEST_V, HIGHEST_V), "temperature": (-39.9, 120.0)}
@@ -269,7 +269,7 @@ class Builder:
 
 def build_mapping(config: Config) -> Mapping:
     builder, signals = Builder(Catalogue(config.can.dbc), config.can.source_address), config.signals
-    most_a = MOST_C * config.cell.capacity_ah if config.cell.capacity_ah else np.inf
+    most_a = MOST_C_RATE * config.cell.capacity_ah if config.cell.capacity_ah else np.inf
     place: Place = ("signals", "current")
     try:
         builder.single(signals.current, CURRENT_SLOT, "current", (-most_a, most_a))

@@ -15,7 +15,7 @@ from bms.errors import BmsError
 if TYPE_CHECKING:
     from bms.canbus.frames import Frames
     from bms.canbus.ids import Ids
-    from bms.config import Bus
+    from bms.config.file import Bus
 
 
 def _listen(buses: "list[Bus]", ids: "Ids | None", seconds: float) -> "Iterator[tuple[Frames, float]]":
@@ -47,13 +47,13 @@ def check(
     import numpy as np
     from rich.table import Table
 
-    from bms.canbus.inverter import check_inverter
     from bms.canbus.logs.reader import Log, LogOptions
     from bms.canbus.mapping import CURRENT_SLOT, build_mapping
-    from bms.config import load_config
+    from bms.config.file import load_config
     from bms.files.text import open_source
     from bms.onboard.findings import clashes, findings, roles
     from bms.onboard.survey import Survey
+    from bms.outputs.inverter import check_inverter
 
     settings = load_config(config)
     mapping = build_mapping(settings)

@@ -23,7 +23,7 @@ def dashboard(
     require_extra("dashboard", "aiohttp", "uplot")
     from pydantic import ValidationError
 
-    from bms.config import Mqtt, load_config
+    from bms.config.file import Mqtt, load_config
     from bms.dashboard.server import serving
     from bms.service.notify import notify
     from bms.service.signals import stop_on_signals

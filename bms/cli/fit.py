@@ -20,8 +20,8 @@ def fit(
     credit: Annotated[str, typer.Option(help="Who measured the data; kept in the model.")] = "",
 ) -> None:
     """Make a cell model from whatever tests you have."""
-    from bms.cell.model import Chemistry
     from bms.cli.outputs import output
+    from bms.core.cell.model import Chemistry
     from bms.files.modelfile import built_in_names, load_model, write_model
     from bms.fit.fitting import fit_model
     from bms.fit.recording import read_recording

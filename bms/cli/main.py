@@ -9,7 +9,7 @@ import typer
 from bms import __version__
 from bms.cli import check, dashboard, demo, fit, init, replay, run, sim, state
 from bms.errors import BmsError
-from bms.logs import set_up_logging
+from bms.service.journal import set_up_logging
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (

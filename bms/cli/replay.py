@@ -44,13 +44,13 @@ def replay(
     """Run the estimator over a recording. Touches no bus, broker or saved state."""
     from bms.canbus.logs.reader import LogOptions
     from bms.cli.outputs import output
-    from bms.config import load_config
-    from bms.engine import Engine
-    from bms.files.results import ResultWriter
+    from bms.config.file import load_config
+    from bms.core.engine import Engine
     from bms.files.text import open_source
     from bms.onboard.doubts import Doubts
-    from bms.payloads import whole_payload
-    from bms.replay import open_recording
+    from bms.onboard.recording import open_recording
+    from bms.outputs.fields import whole_payload
+    from bms.outputs.rows import ResultWriter
     from bms.reports.trace import Trace
 
     if (config is None) == (cell is None):
@@ -70,24 +70,24 @@ def replay(
     with open_source(recording) as source, ExitStack() as files, progress_bar(recording.name) as done:
         pack, samples, decoder = open_recording(source, settings, cell, capacity_ah, LogOptions(bus, time_unit))
         engine, trace, doubts = Engine(pack), Trace(), Doubts()
-        writer = ResultWriter(files.enter_context(output(out, *inputs)), engine, cells) if out else None
+        writer = ResultWriter(files.enter_context(output(out, *inputs)), pack.cell_count * cells) if out else None
         page = files.enter_context(output(report, *inputs)) if report else None
         for row, sample in enumerate(samples):
             snapshot = engine.step(sample)
             if writer:
                 writer.write(snapshot)
             if page:
-                trace.add(snapshot, engine.outbox.take_events())
+                trace.add(snapshot)
             if row % 10 == 0:
-                doubts.look(engine, sample, snapshot)
+                doubts.look(sample, snapshot)
             if row % 1000 == 0:
                 done(source.progress())
         snapshot = engine.finish()
-        doubts.warn(recording, engine)
-        last = whole_payload(engine, snapshot) | ({"counters": decoder.counters} if decoder else {})
+        doubts.warn(recording, snapshot)
+        last = whole_payload(snapshot) | ({"counters": decoder.counters} if decoder else {})
         if page:
             from bms.reports.replay import replay_page
 
-            trace.add(snapshot, engine.outbox.take_events())
-            page.write(replay_page(settings.name if settings else recording.name, engine, trace, last))
+            trace.add(snapshot)
+            page.write(replay_page(settings.name if settings else recording.name, snapshot, trace))
     print(json.dumps(last, allow_nan=False) if as_json else _summary(last))

@@ -17,7 +17,7 @@ def _start_afresh() -> None:
 
 def run(config: ConfigOption) -> None:
     """The daemon: read the bus, and publish the pack's state."""
-    from bms.config import load_config
+    from bms.config.file import load_config
     from bms.service.daemon import Daemon
     from bms.service.signals import stop_on_signals
 

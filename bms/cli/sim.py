@@ -27,7 +27,7 @@ def sim(
     import can
 
     from bms.canbus.link import open_bus
-    from bms.config import Bus
+    from bms.config.file import Bus
     from bms.files.replacing import replacing
     from bms_sim.outputs import is_own_log, is_truth, play, write_log
     from bms_sim.scenario import load_scenario

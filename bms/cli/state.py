@@ -30,10 +30,10 @@ def state(
     from rich.table import Table
 
     from bms.canbus.mapping import build_mapping
-    from bms.config import load_config
-    from bms.engine import Engine
-    from bms.payloads import cell_columns
-    from bms.service.store import Store, state_folder
+    from bms.config.file import load_config
+    from bms.core.engine import Engine
+    from bms.outputs.fields import cell_columns
+    from bms.state.store import Store, state_folder
 
     settings = load_config(config)
     mapping = build_mapping(settings)
@@ -51,16 +51,16 @@ def state(
                 f"{store.folder}: no saved state here. Under systemd, add --directory /var/lib/bms/INSTANCE."
             )
         if reset_cell:
-            engine.reset_cell(reset_cell - 1)
+            engine.forget_cell(reset_cell - 1)
             changed = store.capture(engine)
-            changed.header = saved.header  # the downtime still counts from the daemon's last save
+            changed.header |= {key: saved.header[key] for key in ("saved_s", "uptime_s", "boot")}  # for the downtime
             store.save(changed)
     except OSError as error:
         raise BmsError(f"{store.folder}: {error.strerror}. Check its permissions and free space.") from None
     finally:
         store.close()
     saved_s = saved.header["saved_s"]
-    columns = cell_columns(engine, saved_s - engine.time_s)
+    columns = cell_columns(engine.snapshot(), saved_s - engine.time_s)
     if as_json:
         print(
             json.dumps({"name": settings.name, "format": saved.header["format"], "saved_s": saved_s, "cells": columns})

@@ -11,7 +11,7 @@ import aiomqtt
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from bms.config import Mqtt
+from bms.config.file import Mqtt
 from bms.dashboard.packs import Packs
 from bms.errors import BmsError
 from bms.mqtt.connection import Connection

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.live import Live
 
 from bms import DATA
-from bms.config import Mqtt, State, load_config
+from bms.config.file import Mqtt, State, load_config
 from bms.dashboard.server import serving
 from bms.demo.broker import embedded_broker, free_port
 from bms.demo.view import headline, screen

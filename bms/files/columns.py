@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from bms.units import Quantity, conversion
+from bms.files.units import Quantity, conversion
 
 _NAMES: dict[str, tuple[Quantity | None, str]] = {
     "time_s": (

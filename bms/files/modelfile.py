@@ -5,12 +5,12 @@ from typing import IO
 
 import yaml
 
-import bms.cell
-from bms.cell.model import FORMAT, CellModel
+import bms.core.cell
+from bms.core.cell.model import FORMAT, CellModel
 from bms.errors import InputError, nearest
 from bms.files.yamlfile import Document
 
-LIBRARY = Path(bms.cell.__file__).parent / "library"
+LIBRARY = Path(bms.core.cell.__file__).parent / "library"
 
 
 def built_in_names() -> list[str]:

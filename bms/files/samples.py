@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bms.core.numeric import Floats
+from bms.core.sample import Sample
 from bms.errors import InputError
 from bms.files.table import Table
 from bms.files.text import Source
-from bms.numeric import Floats
-from bms.sampling import Sample
 
 CURRENT_HOLD_S = 30.0  # a blank current is the last one for this long, as in a log of mixed rates
 

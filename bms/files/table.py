@@ -11,12 +11,12 @@ from itertools import islice
 import numpy as np
 
 from bms import MAX_CELLS
+from bms.core.numeric import Floats, Ints
 from bms.errors import InputError
 from bms.files import fields
 from bms.files.columns import Column, recognise
 from bms.files.text import Source
-from bms.numeric import Floats, Ints
-from bms.units import EXAMPLES, conversion
+from bms.files.units import EXAMPLES, conversion
 
 HEADER_WITHIN_LINES = 200
 BLOCK_VALUES = 100_000

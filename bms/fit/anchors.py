@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from bms.cell.model import OCV_SOC, R0, CellModel
-from bms.fit.recording import REST_C, Recording, runs
-from bms.numeric import Floats, Ints
+from bms.core.cell.model import OCV_SOC, R0, CellModel
+from bms.core.numeric import Floats, Ints
+from bms.fit.recording import REST_C_RATE, Recording, runs
 
 FRESH_SHARE = 0.96  # cycles below this share of the best capacity are an aged cell's, and stay out of the circuit
 
 
 def _anchors(recording: Recording, min_v: float, max_v: float) -> tuple[Ints, Floats]:
     """Rows at which the cell was full (1) or empty (0), in order."""
-    current_c, voltage_v = recording.current_c, recording.voltage_v
-    full = (voltage_v > max_v - 0.04) & (abs(current_c) < 0.07)
-    empty = (voltage_v < min_v + 0.1) & (current_c < 0)
+    current_c_rate, voltage_v = recording.current_c_rate, recording.voltage_v
+    full = (voltage_v > max_v - 0.04) & (abs(current_c_rate) < 0.07)
+    empty = (voltage_v < min_v + 0.1) & (current_c_rate < 0)
     found = [(rows.start + int(recording.count[rows].argmax()), 1.0) for rows in runs(full, recording.gap)]
     for rows in runs(empty, recording.gap):
         later = recording.count[rows.stop : np.searchsorted(recording.time_s, recording.time_s[rows.stop - 1] + 600)]
@@ -21,9 +21,9 @@ def _anchors(recording: Recording, min_v: float, max_v: float) -> tuple[Ints, Fl
             found.append((rows.stop - 1, 0.0))
     if recording.kind != "drive cycle":
         for rows in runs(np.ones(len(full), bool), recording.gap):
-            if voltage_v[rows.start] < min_v + 0.45 and current_c[rows.start] >= 0:
+            if voltage_v[rows.start] < min_v + 0.45 and current_c_rate[rows.start] >= 0:
                 found.append((rows.start, 0.0))
-            if voltage_v[rows.start] > max_v - 0.1 and -0.13 < current_c[rows.start] <= 0:
+            if voltage_v[rows.start] > max_v - 0.1 and -0.13 < current_c_rate[rows.start] <= 0:
                 found.append((rows.start, 1.0))
     table = np.array(sorted(set(found))).reshape(-1, 2)
     return table[:, 0].astype(np.int64), table[:, 1]
@@ -32,7 +32,7 @@ def _anchors(recording: Recording, min_v: float, max_v: float) -> tuple[Ints, Fl
 def _from_rest(recording: Recording, rows: slice, like: CellModel) -> Floats | None:
     """SOC by the OCV of a rest in which the curve is steep, or else by matching the whole stretch."""
     count, voltage_v = recording.count[rows], recording.voltage_v[rows]
-    resting = abs(recording.current_c[rows]) < REST_C
+    resting = abs(recording.current_c_rate[rows]) < REST_C_RATE
     if resting[0]:
         rest = next(runs(resting, recording.gap[rows]))
         low, soc, high = np.interp(voltage_v[rest.stop - 1] + np.array([-0.02, 0, 0.02]), like.ocv, OCV_SOC)
@@ -41,7 +41,7 @@ def _from_rest(recording: Recording, rows: slice, like: CellModel) -> Floats | N
     if np.ptp(count) < 0.3:
         return None
     some = slice(None, None, len(count) // 2000 + 1)
-    drop_v = like.at(25.0)[R0:].sum(axis=0).mean() * recording.current_c[rows][some]
+    drop_v = like.at(25.0)[R0:].sum(axis=0).mean() * recording.current_c_rate[rows][some]
     starts = np.linspace(-count.min() - 0.02, 1.02 - count.max(), 100)
     misses_v = [voltage_v[some] - np.interp(start + count[some], OCV_SOC, like.ocv) for start in starts]
     scatter = [np.sum((miss - drop_v * max(miss @ drop_v / (drop_v @ drop_v), 0)) ** 2) for miss in misses_v]

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bms.cell.model import ERROR, EXCHANGE_C, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT, TRANSFER, arrhenius
+from bms.core.cell.model import ERROR, EXCHANGE_C_RATE, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT, TRANSFER, arrhenius
+from bms.core.numeric import Bools, Floats, compiled
 from bms.fit.recording import Recording
-from bms.numeric import Bools, Floats, compiled
 
 SOC_KNOTS = np.array([0, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 1])
 ROWS_A_FILE = 4000
@@ -29,7 +29,7 @@ class Rows:
 
 
 @compiled
-def _run_circuit(step_s: Floats, gap: Bools, current_c: Floats, soc: Floats, tau_s: Floats, span: float) -> Floats:
+def _run_circuit(step_s: Floats, gap: Bools, current_c_rate: Floats, soc: Floats, tau_s: Floats, span: float) -> Floats:
     """[row, h and each pair's current]."""
     out = np.zeros((len(soc), 1 + PAIRS))
     pair_c, h, last_soc = np.zeros(PAIRS), 0.0, math.nan
@@ -40,9 +40,9 @@ def _run_circuit(step_s: Floats, gap: Bools, current_c: Floats, soc: Floats, tau
             h = min(max(h + 2 * (soc[row] - last_soc) / span, -1.0), 1.0)
         for k in range(PAIRS):
             if gap[row]:
-                pair_c[k] = current_c[row] * math.exp(-tau_s[k] / 30)
+                pair_c[k] = current_c_rate[row] * math.exp(-tau_s[k] / 30)
             else:
-                pair_c[k] += (current_c[row] - pair_c[k]) * (1 - math.exp(-step_s[row] / tau_s[k]))
+                pair_c[k] += (current_c_rate[row] - pair_c[k]) * (1 - math.exp(-step_s[row] / tau_s[k]))
         out[row, 0], out[row, 1:], last_soc = h, pair_c, soc[row]
     return out
 
@@ -53,15 +53,15 @@ def sample_rows(recording: Recording, tau_s: Floats, hysteresis_soc: float, most
     known = np.flatnonzero((r.soc >= -0.002) & (r.soc <= 1.005))
     if r.kind != "OCV table":
         seconds = np.where(r.gap, 1, r.step_s.clip(1e-3, 60))[known]
-        charge = seconds * abs(r.current_c[known]) + 1e-12
+        charge = seconds * abs(r.current_c_rate[known]) + 1e-12
         share = np.cumsum(seconds / seconds.sum() + charge / charge.sum()) / 2
         known = known[np.searchsorted(share, (np.arange(most) + 0.5) / most)]
-    state = _run_circuit(r.step_s, r.gap, r.current_c, r.soc, tau_s, hysteresis_soc)[known]
+    state = _run_circuit(r.step_s, r.gap, r.current_c_rate, r.soc, tau_s, hysteresis_soc)[known]
     inputs = np.zeros((len(known), RC + PAIRS))
     inputs[:, SHIFT] = 1
     inputs[:, HYSTERESIS] = 0 if r.kind == "OCV table" else state[:, 0]
-    inputs[:, R0] = r.current_c[known]
-    inputs[:, TRANSFER] = EXCHANGE_C * np.arcsinh(state[:, 1] / EXCHANGE_C)
+    inputs[:, R0] = r.current_c_rate[known]
+    inputs[:, TRANSFER] = EXCHANGE_C_RATE * np.arcsinh(state[:, 1] / EXCHANGE_C_RATE)
     inputs[:, RC:] = state[:, 1:]
     inputs[:, R0:] *= np.array([arrhenius(t) for t in r.temperature_c[known]])[:, None]
     return Rows(r, r.soc[known].clip(0, 1), r.temperature_c[known], r.time_s[known], r.voltage_v[known], inputs)

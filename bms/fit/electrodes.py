@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from bms.cell.model import OCV_SOC
-from bms.numeric import Floats
+from bms.core.cell.model import OCV_SOC
+from bms.core.numeric import Floats
 
 LFP_SLOPE_V, OXIDE_SLOPE_V = 0.015, 0.5  # per unit of SOC, at most; from the same half cells as graphite
 

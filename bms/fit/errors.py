@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from bms.cell.model import FAST_PAIRS, R0, RC, Errors
+from bms.core.cell.model import FAST_PAIRS, R0, RC, Errors
+from bms.core.numeric import Floats
 from bms.fit.design import SOC_KNOTS, Rows
 from bms.fit.solve import Solution, load_v
-from bms.numeric import Floats
 
 LEAST_V = 0.002
 # The filter has noise of its own beside these two; the factors make its error bars fit on held-out drives.

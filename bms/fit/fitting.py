@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from bms.cell.model import (
+from bms.core.cell.model import (
     ERROR,
     HYSTERESIS,
     INFERRED_OCV_SOC,
@@ -22,16 +22,16 @@ from bms.cell.model import (
     Chemistry,
     arrhenius,
 )
+from bms.core.numeric import Floats
 from bms.errors import InputError
 from bms.fit.anchors import derive_soc
 from bms.fit.design import SOC_KNOTS, Rows, sample_rows
 from bms.fit.electrodes import negative_curve
 from bms.fit.errors import model_errors
-from bms.fit.recording import REST_C, Recording
+from bms.fit.recording import REST_C_RATE, Recording
 from bms.fit.references import MOST_AGES, reference, sweeps
 from bms.fit.solve import Prior, Solution, solve
 from bms.fit.voltagedrop import fit_voltage_drop
-from bms.numeric import Floats
 
 TAU_S = np.array([1.0, 6.0, 30.0, 180.0, 1200.0])
 DYNAMIC = ("drive cycle", "pulse test")
@@ -53,7 +53,7 @@ def _voltage_limits(recordings: list[Recording], like: CellModel | None) -> tupl
     min_v = round(float(np.median([v for v in lows if v < min(lows) + 0.25])) * 20) / 20
     if like:
         min_v = like.min_v if min_v > max(like.ocv[4], like.min_v + 0.5) else min_v
-        charged = any(r.current_c.max() > REST_C for r in recordings)
+        charged = any(r.current_c_rate.max() > REST_C_RATE for r in recordings)
         max_v = like.max_v if max_v < like.max_v - 0.11 * charged else max_v
     return min_v, max_v
 
@@ -67,8 +67,10 @@ def _nearest(recordings: list[Recording], library: list[CellModel]) -> CellModel
             known = np.isfinite(r.soc)
             if known.any():
                 miss = r.voltage_v[known] - np.interp(r.soc[known], OCV_SOC, model.ocv)
-                current_c = r.current_c[known]
-                miss -= current_c * np.clip(miss @ current_c / (current_c @ current_c + 1e-9), 0, 0.15)
+                current_c_rate = r.current_c_rate[known]
+                miss -= current_c_rate * np.clip(
+                    miss @ current_c_rate / (current_c_rate @ current_c_rate + 1e-9), 0, 0.15
+                )
                 misses.append(np.median(abs(miss)))
             else:
                 misses.append(0.2 * abs(np.median(r.voltage_v) - model.ocv[100]))
@@ -89,9 +91,9 @@ def _resistance_v(files: list[Rows]) -> float | None:
     """The voltage that 1 C drops at once, at 25 degrees, from the current's steps."""
     ratios = []
     for r in (rows.recording for rows in files):
-        steps = np.flatnonzero((abs(np.diff(r.current_c)) > 0.15) & ~r.gap[1:] & (r.soc[1:] > 0.1))[:500]
+        steps = np.flatnonzero((abs(np.diff(r.current_c_rate)) > 0.15) & ~r.gap[1:] & (r.soc[1:] > 0.1))[:500]
         heat = np.array([arrhenius(t) for t in r.temperature_c[steps]])
-        ratios.extend(np.diff(r.voltage_v)[steps] / np.diff(r.current_c)[steps] / heat)
+        ratios.extend(np.diff(r.voltage_v)[steps] / np.diff(r.current_c_rate)[steps] / heat)
     return float(np.clip(np.median(ratios), 0.005, 1)) if ratios else None
 
 
@@ -124,7 +126,7 @@ def _shows_ocv(recordings: list[Recording]) -> bool:
 
 def _notes(recordings: list[Recording], files: list[Rows], temperatures_c: Floats) -> list[str]:
     soc = np.concatenate([rows.soc for rows in files])
-    current_c = np.concatenate([rows.recording.current_c for rows in files])
+    current_c_rate = np.concatenate([rows.recording.current_c_rate for rows in files])
     low, high = temperatures_c[0], temperatures_c[-1]
     found = {
         f"SOC below {100 * soc.min():.0f} %": soc.min() > 0.05,
@@ -132,8 +134,8 @@ def _notes(recordings: list[Recording], files: list[Rows], temperatures_c: Float
         f"temperatures other than {low:g} C" if low == high else f"temperatures outside {low:g}..{high:g} C": True,
         "fast changes of current: add a drive cycle or a pulse test": not any(r.kind in DYNAMIC for r in recordings),
         "the OCV, which rests need to measure capacity: add a slow sweep or pulses": not _shows_ocv(recordings),
-        "charging, and so hysteresis: add a charge": current_c.max() < REST_C,
-        "discharging: add a discharge": current_c.min() > -REST_C,
+        "charging, and so hysteresis: add a charge": current_c_rate.max() < REST_C_RATE,
+        "discharging: add a discharge": current_c_rate.min() > -REST_C_RATE,
         "ageing: add cycles over a cell's life": not any(r.kind == "ageing cycles" for r in recordings),
     }
     for r in recordings:
@@ -173,7 +175,7 @@ def fit_model(
         )
     covered = float(_coverage(rough).mean())
     dynamic = any(r.kind in DYNAMIC for r in usable)
-    both_ways = any(r.current_c.max() > 0.1 for r in usable) and any(r.current_c.min() < -0.1 for r in usable)
+    both_ways = any(r.current_c_rate.max() > 0.1 for r in usable) and any(r.current_c_rate.min() < -0.1 for r in usable)
     thin = covered < 0.85 or not (dynamic or both_ways)
     temperatures_c = _temperature_knots(rough)
     leant_on = like if asked or thin else None

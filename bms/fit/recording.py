@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from bms.core.numeric import Bools, Floats
+from bms.core.sample import LONGEST_STEP_S, is_gap
 from bms.errors import InputError
 from bms.files.table import Table
 from bms.files.text import open_source
-from bms.numeric import Bools, Floats
-from bms.sampling import LONGEST_STEP_S, is_gap
 
 MAX_ROWS = 5_000_000
-REST_C = 0.01
+REST_C_RATE = 0.01
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Recording:
     path: Path
     kind: str
     time_s: Floats
-    current_c: Floats  # as a C-rate of the given capacity
+    current_c_rate: Floats  # as a C-rate of the given capacity
     voltage_v: Floats
     temperature_c: Floats
     soc: Floats  # NaN where it is unknown, or where the row is of an aged cell
@@ -36,7 +36,7 @@ class Recording:
         for row in np.flatnonzero(self.step_s > 60):
             self.gap[row] = is_gap(self.step_s[row], self.step_s[row - 1])
         self.gap[0] = True
-        self.count = np.cumsum(np.where(self.gap, 0, self.current_c * self.step_s / 3600))
+        self.count = np.cumsum(np.where(self.gap, 0, self.current_c_rate * self.step_s / 3600))
 
 
 def runs(mask: Bools, breaks: Bools) -> Iterator[slice]:
@@ -49,14 +49,14 @@ def runs(mask: Bools, breaks: Bools) -> Iterator[slice]:
 
 def steady_runs(recording: Recording, sign: int, least: float) -> Iterator[slice]:
     """Stretches of constant current in one direction that move at least `least` of a capacity."""
-    current_c = sign * recording.current_c
-    for rows in runs(current_c > REST_C, recording.gap):
+    current_c_rate = sign * recording.current_c_rate
+    for rows in runs(current_c_rate > REST_C_RATE, recording.gap):
         if abs(recording.count[rows.stop - 1] - recording.count[rows.start]) < least:
             continue
-        charge = np.cumsum(current_c[rows] * recording.step_s[rows] * ~recording.gap[rows])
-        usual_c = current_c[rows][np.searchsorted(charge, charge[-1] / 3)]
-        steady = np.zeros(len(current_c), bool)
-        steady[rows] = abs(current_c[rows] / usual_c - 1) < 0.06
+        charge = np.cumsum(current_c_rate[rows] * recording.step_s[rows] * ~recording.gap[rows])
+        usual_c = current_c_rate[rows][np.searchsorted(charge, charge[-1] / 3)]
+        steady = np.zeros(len(current_c_rate), bool)
+        steady[rows] = abs(current_c_rate[rows] / usual_c - 1) < 0.06
         for part in runs(steady, recording.gap):
             if abs(recording.count[part.stop - 1] - recording.count[part.start]) >= least:
                 yield part
@@ -90,31 +90,33 @@ def _columns(path: Path) -> dict[str, Floats]:
 
 
 def _check_current(recording: Recording, capacity_ah: float) -> None:
-    path, current_c = recording.path, recording.current_c
-    if (peak_c := np.quantile(abs(current_c), 0.99)) > 30:
+    path, current_c_rate = recording.path, recording.current_c_rate
+    if (peak_c := np.quantile(abs(current_c_rate), 0.99)) > 30:
         raise InputError(
             f"{path}: wrong units? The current reaches {peak_c * capacity_ah:g}, or {peak_c:.0f} C. "
             "If it is in mA, name the column current_ma; otherwise check --capacity-ah."
         )
     # Voltage steps with the current, and climbs with the charge; a file has at least one of the two.
-    jump_c, jump_v = np.diff(current_c), np.diff(recording.voltage_v)
+    jump_c, jump_v = np.diff(current_c_rate), np.diff(recording.voltage_v)
     jumps = (abs(jump_c) > 0.1) & ~recording.gap[1:]
     if jumps.sum() >= 3:
         agreement = np.sign(jump_c * jump_v)[jumps].mean()
     else:
-        agreement = np.sum(np.sign(current_c[1:]) * jump_v * ~recording.gap[1:]) / 0.2
+        agreement = np.sum(np.sign(current_c_rate[1:]) * jump_v * ~recording.gap[1:]) / 0.2
     if agreement < -0.3:
         raise InputError(
             f"{path}: the current has the wrong sign: the voltage falls when it is positive. "
             "It must be positive when charging, so negate the column."
         )
-    stretches = list(runs(np.ones(len(current_c), bool), recording.gap))
+    stretches = list(runs(np.ones(len(current_c_rate), bool), recording.gap))
     swing = max(np.ptp(recording.count[rows]) for rows in stretches)
-    one_way = [np.ptp(recording.count[rows]) for sign in (1, -1) for rows in runs(sign * current_c > 0, recording.gap)]
-    light = abs(current_c) < 0.3  # under a light load, the voltage moves only if charge does
+    one_way = [
+        np.ptp(recording.count[rows]) for sign in (1, -1) for rows in runs(sign * current_c_rate > 0, recording.gap)
+    ]
+    light = abs(current_c_rate) < 0.3  # under a light load, the voltage moves only if charge does
     light[1:] &= light[:-1]
     sweep_v = max(np.ptp(recording.voltage_v[rows][light[rows]]) if light[rows].any() else 0 for rows in stretches)
-    if np.median(recording.step_s) > LONGEST_STEP_S and peak_c > REST_C:
+    if np.median(recording.step_s) > LONGEST_STEP_S and peak_c > REST_C_RATE:
         raise InputError(f"{path}: wrong units? The rows are over an hour apart. If time is in ms, name it time_ms.")
     if max(one_way, default=0) > 1.6 or (swing < 0.02 and sweep_v > 0.5):
         raise InputError(
@@ -125,20 +127,26 @@ def _check_current(recording: Recording, capacity_ah: float) -> None:
 
 def _kind(recording: Recording) -> str:
     discharges = list(steady_runs(recording, -1, 0.5))
-    moving = abs(recording.current_c) > REST_C
+    moving = abs(recording.current_c_rate) > REST_C_RATE
     flowing_s = recording.step_s[moving & ~recording.gap].sum()
-    steps = np.count_nonzero(abs(np.diff(recording.current_c)) > 0.1)
+    steps = np.count_nonzero(abs(np.diff(recording.current_c_rate)) > 0.1)
     if not moving.any():
         return "rest"
     if len(discharges) >= 3:
         return "ageing cycles"
-    if np.quantile(abs(recording.current_c[moving]), 0.95) < 0.13:
+    if np.quantile(abs(recording.current_c_rate[moving]), 0.95) < 0.13:
         return "slow sweep"
     if steps > 200 and flowing_s > 0.1 * recording.step_s[~recording.gap].sum():
         return "drive cycle"
     if steps >= 10:
         return "pulse test"
-    return "charge" if recording.current_c.min() > -0.1 else "cycle" if recording.current_c.max() > 0.1 else "discharge"
+    return (
+        "charge"
+        if recording.current_c_rate.min() > -0.1
+        else "cycle"
+        if recording.current_c_rate.max() > 0.1
+        else "discharge"
+    )
 
 
 def read_recording(path: Path, capacity_ah: float) -> Recording:
@@ -163,8 +171,8 @@ def read_recording(path: Path, capacity_ah: float) -> Recording:
         return Recording(
             path, "OCV table", day_s, 0 * day_s, voltage_v[order], temperature_c[order], soc[order], len(known) > 0
         )
-    current_c = columns["current_a"] / capacity_ah
-    recording = Recording(path, "", columns["time_s"], current_c, voltage_v, temperature_c, soc, len(known) > 0)
+    current_c_rate = columns["current_a"] / capacity_ah
+    recording = Recording(path, "", columns["time_s"], current_c_rate, voltage_v, temperature_c, soc, len(known) > 0)
     _check_current(recording, capacity_ah)
     recording.kind = _kind(recording)
     return recording

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms.cell.model import Reference
-from bms.fit.recording import REST_C, Recording, runs, steady_runs
-from bms.numeric import Floats
+from bms.core.cell.model import Reference
+from bms.core.numeric import Floats
+from bms.fit.recording import REST_C_RATE, Recording, runs, steady_runs
 
 POINTS = 101
 MOST_AGES = 40
@@ -29,9 +29,9 @@ def sweeps(recordings: list[Recording], sign: int, min_v: float, max_v: float) -
     """The ones from end to end, at the most usual rate above a slow sweep's."""
     found = []
     for r in recordings:
-        flows = list(runs(sign * r.current_c > -REST_C, r.gap))
+        flows = list(runs(sign * r.current_c_rate > -REST_C_RATE, r.gap))
         for rows in steady_runs(r, sign, 0.4):
-            voltage_v, rate_c = r.voltage_v[rows], float(np.median(abs(r.current_c[rows])))
+            voltage_v, rate_c = r.voltage_v[rows], float(np.median(abs(r.current_c_rate[rows])))
             start = max(rows.start - 1, 0)
             if sign < 0:
                 whole = r.voltage_v[start] > max_v - 0.15 and voltage_v[-1] < min_v + 0.25
@@ -44,8 +44,8 @@ def sweeps(recordings: list[Recording], sign: int, min_v: float, max_v: float) -
                 soc = (r.count[rows] - r.count[start]) / soh
             if whole and rate_c > 0.13 and soh > LEAST_SOH:
                 found.append(Sweep(soh, rate_c, float(r.temperature_c[rows.start]), r.time_s[rows], soc, voltage_v))
-    rates_c, heats_c = np.array([[sweep.rate_c, sweep.temperature_c] for sweep in found]).reshape(-1, 2).T
-    alike = (abs(rates_c[:, None] / rates_c - 1) < 0.1) & (abs(heats_c[:, None] - heats_c) < 8)
+    c_rates, heats_c = np.array([[sweep.rate_c, sweep.temperature_c] for sweep in found]).reshape(-1, 2).T
+    alike = (abs(c_rates[:, None] / c_rates - 1) < 0.1) & (abs(heats_c[:, None] - heats_c) < 8)
     return [found[k] for k in np.flatnonzero(alike[alike.sum(axis=1).argmax()])] if found else []
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from bms.cell.model import FAST_PAIRS, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT
+from bms.core.cell.model import FAST_PAIRS, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT
+from bms.core.numeric import Floats
 from bms.fit.design import SOC_KNOTS, TABLES, Rows, design_matrix
-from bms.numeric import Floats
 
 # Model error lasts for minutes, so a file is worth this many independent readings, however long it is.
 READINGS = {"OCV table": 10.0, "slow sweep": 60.0}

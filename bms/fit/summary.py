@@ -7,9 +7,9 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+from bms.core.numeric import rms
 from bms.fit.fitting import Fit
 from bms.fit.recording import Recording, runs
-from bms.numeric import rms
 
 POOR_MISS_V = 0.04
 log = logging.getLogger(__name__)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bms.cell.model import VoltageDrop
+from bms.core.cell.model import VoltageDrop
+from bms.core.health.curves.voltagedrop import LEAST_POINTS, estimate, readings
+from bms.core.numeric import rms
 from bms.fit.references import Sweep
-from bms.health.voltagedrop import LEAST_POINTS, estimate, readings
-from bms.numeric import rms
 
 LOW_V, HIGH_V = 3.55, 3.95
 BASE_SOC = 0.7  # where alpha is 1

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import aiomqtt
 
-from bms.config import Mqtt
+from bms.config.file import Mqtt
 from bms.errors import InputError
 from bms.files.text import read_text
 

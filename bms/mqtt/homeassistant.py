@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from bms import __version__
-from bms.config import Mqtt
+from bms.config.file import Mqtt
 
 EXPIRY_S = 60.0
 MOST_CELLS_IN_ONE = 128  # about 230 kB

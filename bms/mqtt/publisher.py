@@ -11,7 +11,7 @@ from typing import Any
 
 import aiomqtt
 
-from bms.config import Config, Mqtt
+from bms.config.file import Config, Mqtt
 from bms.mqtt.connection import Connection
 from bms.mqtt.homeassistant import Discovery
 

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from bms.canbus.dbc import Catalogue, Found, natural
-from bms.units import Quantity, conversion
+from bms.files.units import Quantity, conversion
 
 _SUMMARY = r"min|max|high|low|avg|average|mean|sum|total|delta|diff|limit|nominal|target|request|open|ocv|thresh"
 _NOT_THE_PACK = (

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bms.engine import Engine, Snapshot
-from bms.estimate.circuit import RESISTANCE
-from bms.sampling import MOST_C, Sample
+from bms.core.filter.view import RESISTANCE
+from bms.core.sample import MOST_C_RATE, Sample
+from bms.core.snapshot import Snapshot
 
 log = logging.getLogger(__name__)
 
@@ -16,18 +16,18 @@ class Doubts:
     def __init__(self) -> None:
         self._looks = self._loaded = self._backwards = self._too_large = self._out_of_range = 0
 
-    def look(self, engine: Engine, sample: Sample, snapshot: Snapshot) -> None:
-        pack = engine.pack
+    def look(self, sample: Sample, snapshot: Snapshot) -> None:
+        pack = snapshot.pack
         self._looks += 1
-        self._too_large += abs(sample.current_a) >= MOST_C * pack.rated_ah
+        self._too_large += abs(sample.current_a) >= MOST_C_RATE * pack.rated_ah
         self._out_of_range += snapshot.cell_min_v > pack.max_v + 0.1 or snapshot.cell_max_v < pack.min_v - 0.3
         if abs(snapshot.current_a) > 0.05 * pack.rated_ah and snapshot.status != "starting":
             self._loaded += 1
-            self._backwards += engine.cells.x[RESISTANCE].mean() < 0.1  # the filter would have it negative
+            self._backwards += snapshot.cell_rows[RESISTANCE].mean() < 0.1  # the filter would have it negative
 
-    def warn(self, path: Path, engine: Engine) -> None:
+    def warn(self, path: Path, last: Snapshot) -> None:
         found = {
-            f"many currents are over {MOST_C:g} C, and were left out. Check their unit, and the capacity": (
+            f"many currents are over {MOST_C_RATE:g} C, and were left out. Check their unit, and the capacity": (
                 self._too_large > 0.02 * self._looks
             ),
             "the voltages are often outside the model's range. Check the model, min_v and max_v": (
@@ -37,7 +37,7 @@ class Doubts:
                 self._backwards > max(0.3 * self._loaded, 5)
             ),
             "the cells hold far more than their rating. Check it, and the units of time and current": bool(
-                np.median(engine.health.capacity.capacity_ah) > 1.3 * engine.pack.rated_ah
+                np.median(last.health.cells.capacity_ah) > 1.3 * last.pack.rated_ah
             ),
         }
         for doubt in (doubt for doubt, holds in found.items() if holds):

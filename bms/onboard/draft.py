@@ -18,9 +18,9 @@ from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.frames import Frames
 from bms.canbus.ids import Ids
 from bms.canbus.mapping import CURRENT_SLOT, build_mapping
-from bms.config import Config
+from bms.config.file import Config
+from bms.core.numeric import Bools
 from bms.errors import InputError
-from bms.numeric import Bools
 from bms.onboard import candidates
 from bms.onboard.candidates import Family
 from bms.onboard.patterns import patterns, shortest_name

@@ -4,10 +4,10 @@ import numpy as np
 
 from bms.canbus.frames import id_text
 from bms.canbus.mapping import CURRENT_SLOT, FIRST_CELL_SLOT, PACK_VOLTAGE_SLOT, Mapping
-from bms.canbus.status import status_keys
-from bms.config import Config
+from bms.config.file import Config
+from bms.core.settings import Pack
 from bms.onboard.survey import Survey
-from bms.settings import Pack
+from bms.outputs.status import status_keys
 
 
 def roles(mapping: Mapping) -> list[str]:

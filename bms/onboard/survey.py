@@ -8,9 +8,9 @@ import numpy as np
 from bms.canbus.decoder import READINGS, REFUSED, SEEN_S, VALUE, Decoder
 from bms.canbus.frames import Frames
 from bms.canbus.mapping import Mapping
-from bms.cell.model import OCV_SOC, CellModel
-from bms.numeric import Floats
-from bms.sampling import Sample
+from bms.core.cell.model import OCV_SOC, CellModel
+from bms.core.numeric import Floats
+from bms.core.sample import Sample
 
 TICK_S = 0.5
 PLAUSIBLE_DROP_V = (0.003, 1.5)  # at 1 C

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from bms.cell.model import ERROR, HYSTERESIS, OCV_SOC, R0, TABLE_SOC
+from bms.core.cell.model import ERROR, HYSTERESIS, OCV_SOC, R0, TABLE_SOC
 from bms.fit.fitting import Fit
 from bms.reports.page import Page
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bms.engine import Engine
-from bms.health.dischargefit import impedance_ohm
-from bms.health.measurement import METHODS
-from bms.payloads import Payload
+from bms.core.health.curves.dischargefit import impedance_ohm
+from bms.core.health.measurement import METHODS
+from bms.core.snapshot import Snapshot
+from bms.outputs.fields import Payload, whole_payload
 from bms.reports.page import Page
 from bms.reports.trace import Trace
 
@@ -32,15 +32,15 @@ _CELL_FIELDS = (
 )
 
 
-def _cells(page: Page, engine: Engine, last: Payload) -> None:
-    now, capacity = engine.health.alignment, engine.health.capacity
+def _cells(page: Page, snapshot: Snapshot, last: Payload) -> None:
+    now, cells = snapshot.alignment, snapshot.health.cells
     numbers = np.arange(1, len(now.soc) + 1)
-    assumed = "" if capacity.measured.all() else " Grey cells have not been measured: theirs is the rating."
+    assumed = "" if cells.method.all() else " Grey cells have not been measured: theirs is the rating."
     page.section("Each cell's capacity", "With two sigma." + assumed)
     with page.figure("Cell", "Ah") as axes:
-        colours = np.where(capacity.measured, "#2f6fde", "#b8c0cc")
-        axes.bar(numbers, now.capacity_ah, color=colours, yerr=2 * capacity.sigma_ah, error_kw={"lw": 0.6})
-        axes.axhline(engine.pack.rated_ah, color="k", lw=0.8, ls="--", label="rated")
+        colours = np.where(cells.method, "#2f6fde", "#b8c0cc")
+        axes.bar(numbers, now.capacity_ah, color=colours, yerr=2 * cells.sigma_ah, error_kw={"lw": 0.6})
+        axes.axhline(snapshot.pack.rated_ah, color="k", lw=0.8, ls="--", label="rated")
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if np.isnan(now.soc).all():
         return
@@ -58,7 +58,7 @@ def _cells(page: Page, engine: Engine, last: Payload) -> None:
     page.section("The pack's OCV curve", "The sum of the cells' own curves, over the window that the string can use.")
     with page.figure("Pack SOC (%)", "V") as axes:
         soc = np.linspace(0, 1, 101)
-        axes.plot(100 * soc, now.pack_ocv_v(engine.cells.ocv, soc))
+        axes.plot(100 * soc, now.pack_ocv_v(snapshot.cell_ocv, soc))
 
 
 def _methods(page: Page, trace: Trace, start_s: float) -> None:
@@ -93,8 +93,8 @@ def _methods(page: Page, trace: Trace, start_s: float) -> None:
         page.table(list(fits[-1]["parameters"]), [list(fits[-1]["parameters"].values())])
 
 
-def replay_page(name: str, engine: Engine, trace: Trace, last: Payload) -> str:
-    page = Page(name)
+def replay_page(name: str, snapshot: Snapshot, trace: Trace) -> str:
+    page, last = Page(name), whole_payload(snapshot)
     page.table(list(_PACK_FIELDS.values()), [[last[field] for field in _PACK_FIELDS]])
     time_s, soc, sigma = np.array(trace.points).T
     page.section("State of charge", "The band is two sigma.")
@@ -102,7 +102,7 @@ def replay_page(name: str, engine: Engine, trace: Trace, last: Payload) -> str:
         hours = (time_s - time_s[0]) / 3600
         axes.fill_between(hours, 100 * (soc - 2 * sigma).clip(0), 100 * (soc + 2 * sigma).clip(max=1), alpha=0.25, lw=0)
         axes.plot(hours, 100 * soc)
-    _cells(page, engine, last)
+    _cells(page, snapshot, last)
     _methods(page, trace, time_s[0])
     page.section("Cells")
     page.table(_CELL_FIELDS, [[cell[field] for field in _CELL_FIELDS] for cell in last["cells"]])

@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from bms.engine import Snapshot
-from bms.work import Event
+from bms.core.jobs import Event
+from bms.core.snapshot import Snapshot
 
 MOST_POINTS = 4000
 
@@ -14,8 +14,8 @@ class Trace:
         self.events: deque[Event] = deque(maxlen=1000)
         self._stride, self._count = 1, 0
 
-    def add(self, snapshot: Snapshot, events: list[Event]) -> None:
-        self.events.extend(events)
+    def add(self, snapshot: Snapshot) -> None:
+        self.events.extend(snapshot.events)
         if self._count % self._stride == 0:
             self.points.append((snapshot.time_s, snapshot.soc, snapshot.soc_sigma))
             if len(self.points) > MOST_POINTS:

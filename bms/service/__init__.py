@@ -1,1 +1,1 @@
-"""The daemon, its saved state and its ties to systemd."""
+"""The daemon, and its ties to systemd."""

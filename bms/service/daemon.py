@@ -16,17 +16,18 @@ from bms.canbus.decoder import Decoder
 from bms.canbus.ids import TwoSendersError
 from bms.canbus.link import Link, take_together
 from bms.canbus.mapping import build_mapping
-from bms.config import Config
-from bms.engine import Engine, Snapshot
+from bms.config.file import Config
+from bms.core.engine import Engine
+from bms.core.jobs import Job
+from bms.core.snapshot import Snapshot
 from bms.errors import BmsError, InputError
 from bms.service.clocks import BootClock
-from bms.service.meter import Meter
 from bms.service.notify import Watchdog, notify
 from bms.service.outputs import Every, Outputs
-from bms.service.stateformat import SavedState
-from bms.service.store import Store, downtime_s, state_folder
 from bms.service.warmup import warm_up
-from bms.work import Job
+from bms.state.meter import Meter
+from bms.state.schema import SavedState
+from bms.state.store import Store, downtime_s, state_folder
 
 LONGEST_WAKE_S = 0.1  # outputs keep their beat at any tick rate
 GOODBYE_S = 3.0
@@ -47,7 +48,7 @@ class Daemon:
         self._health, self._disk = ThreadPoolExecutor(1, "health"), ThreadPoolExecutor(1, "disk")
         pack = self.engine.pack
         self._meter = Meter(self._store.folder, pack.cell_count * pack.max_v * pack.rated_ah, self._disk.submit)
-        self._outputs = Outputs(config, self.engine, mapping, self._links, self._clock, self._meter)
+        self._outputs = Outputs(config, pack, mapping, self._links, self._meter)
         self._job: tuple[Job[Any], Future[Any]] | None = None
         self._saving: Future[None] | None = None
         self.lateness_s: deque[float] = deque(maxlen=3000)
@@ -59,7 +60,7 @@ class Daemon:
         links, publisher = self._outputs.links, self._outputs.publisher
         late_ms = 1000 * np.sort(self.lateness_s or [0.0])
         return self._decoder.counters | {
-            "outliers": self.engine.outliers,
+            "outliers": self.snapshot.outliers if self.snapshot else 0,
             "kernel_drops": sum(link.kernel_drops for link in self._links),
             "unsent_frames": sum(link.unsent for link in links),
             "can_reconnections": sum(link.reconnections for link in links),
@@ -83,7 +84,7 @@ class Daemon:
             )
             return
         if state := self._store.load(self.engine):
-            self._meter.restore(np.array([self.engine.energy_in_wh, self.engine.energy_out_wh]))
+            self._meter.restore(np.array([state.arrays[f"totals.energy_{way}_wh"] for way in ("in", "out")]))
             down_s = downtime_s(state)
             self.engine.resume(down_s)
             self._clock.go_on_from(self.engine.time_s)
@@ -100,7 +101,7 @@ class Daemon:
             log.warning("%s: cannot save the state (%s). Going on, and trying again", self._store.folder, error)
 
     def _save(self) -> None:
-        if self.snapshot and self.engine.cells.cells["started"].any():
+        if self.snapshot and self.engine.view.started.any():
             self._saving = self._disk.submit(self._write, self._store.capture(self.engine))
 
     def _turn_jobs(self) -> None:
@@ -142,10 +143,11 @@ class Daemon:
             self.lateness_s.append(now_s - due_s)
             if now_s > due_s + period_s:
                 due_s += (now_s - due_s) // period_s * period_s
-            until_s = self._clock.now()
+            until_s, offset_s = self._clock.now(), self._clock.to_wall_s()
             try:
                 for sample in self._decoder.samples(take_together(self._links, self._mapping.ids), until_s):
                     self.snapshot = self.engine.step(sample)
+                    self._outputs.tell(self.snapshot, offset_s)
                     watchdog.feed(self._status_line)
             except TwoSendersError as error:
                 raise self._config.error(("can",), str(error)) from None
@@ -153,7 +155,7 @@ class Daemon:
             self._on_each_link(Link.check)
             self._turn_jobs()
             if self.snapshot:
-                self._outputs.send(self.snapshot, now_s, self.counters)
+                self._outputs.send(self.snapshot, now_s, offset_s, self.counters)
             if not (self._saving and not self._saving.done()) and save_due(now_s):
                 self._save()
 

@@ -2,21 +2,23 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bms.canbus import inverter
 from bms.canbus.link import Link
 from bms.canbus.mapping import Mapping
-from bms.canbus.status import StatusFrames, status_keys
-from bms.config import Bus, Config
-from bms.engine import Engine, Snapshot
+from bms.config.file import Bus, Config
+from bms.core.settings import Pack
+from bms.core.snapshot import Snapshot
 from bms.mqtt.publisher import Publisher
-from bms.payloads import Payload, cell_columns, event_payload, pack_payload
-from bms.service.clocks import BootClock
-from bms.service.meter import Meter
+from bms.outputs import inverter
+from bms.outputs.fields import cell_columns, event_payload, pack_payload
+from bms.outputs.status import StatusFrames, status_keys
+from bms.state.meter import Meter
 
+_LEVELS = {"critical": logging.ERROR, "fault": logging.ERROR, "warning": logging.WARNING}
 log = logging.getLogger(__name__)
 
 
@@ -34,12 +36,10 @@ class Every:
 
 
 class Outputs:
-    def __init__(
-        self, config: Config, engine: Engine, mapping: Mapping, pack_links: list[Link], clock: BootClock, meter: Meter
-    ) -> None:
-        self._name, self._engine, self._clock, self._meter = config.name, engine, clock, meter
+    def __init__(self, config: Config, pack: Pack, mapping: Mapping, pack_links: list[Link], meter: Meter) -> None:
+        self._name, self._cell_count, self._meter = config.name, pack.cell_count, meter
         self.links = list(pack_links)
-        self._on_state: list[tuple[Every, Callable[[Payload, float], None]]] = []
+        self._senders: list[tuple[Every, Callable[[Snapshot, float], None]]] = []
         if (out := config.can_out) and (bus := config.status_bus()):
             shared = next((link for link in pack_links if link.settings == bus), None)
             if shared and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
@@ -47,61 +47,55 @@ class Outputs:
                     ("can_out", "base_id"), "the pack itself uses some of these ids. Choose another base_id."
                 )
             link, status = shared or self._link(bus), StatusFrames(out.base_id)
-            self._on_state.append((Every(out.period_s), lambda state, _: link.send(status.frames(state))))
+            self._senders.append((Every(out.period_s), lambda snapshot, _: link.send(status.frames(snapshot))))
         if config.inverter:
-            inverter.check_inverter(config, config.inverter, engine.pack)
-            inverter_link, frames = self._link(config.inverter), inverter.InverterFrames(config.inverter, engine.pack)
-            self._on_state.append(
-                (Every(inverter.PERIOD_S), lambda state, now_s: inverter_link.send(frames.frames(state, now_s)))
+            inverter.check_inverter(config, config.inverter, pack)
+            own_link, frames = self._link(config.inverter), inverter.InverterFrames(config.inverter)
+            self._senders.append(
+                (Every(inverter.PERIOD_S), lambda snapshot, now_s: own_link.send(frames.frames(snapshot, now_s)))
             )
         self.publisher = None
         if config.mqtt:
-            self.publisher = publisher = Publisher(config, config.mqtt, engine.pack.cell_count)
-            self._on_state.append(
-                (Every(config.mqtt.period_s), lambda state, _: publisher.post("state", self._metered(state)))
-            )
-            self._cells_due = Every(config.mqtt.cells_period_s)
+            self.publisher = Publisher(config, config.mqtt, pack.cell_count)
+            self._state_due, self._cells_due = Every(config.mqtt.period_s), Every(config.mqtt.cells_period_s)
         self._last_status = ""
 
     def _link(self, bus: Bus) -> Link:
-        self.links.append(Link(bus, {}, self._clock.stamp))
+        self.links.append(Link(bus, {}, lambda _: 0.0))
         return self.links[-1]
 
-    def _metered(self, state: Payload) -> Payload:
-        counted_wh = np.array([self._engine.energy_in_wh, self._engine.energy_out_wh])
-        in_kwh, out_kwh = (self._meter.show(counted_wh, state["power_w"] or 0.0) / 1000).round(4).tolist()
-        return state | {"energy_in_kwh": in_kwh, "energy_out_kwh": out_kwh}
+    def _metered(self, s: Snapshot) -> Snapshot:
+        shown_wh = self._meter.show(np.array([s.energy_in_wh, s.energy_out_wh]), s.voltage_v * s.current_a)
+        return replace(s, energy_in_wh=shown_wh[0], energy_out_wh=shown_wh[1])
 
-    def status_line(self, snapshot: Snapshot | None) -> str:
+    def status_line(self, s: Snapshot | None) -> str:
         """For `systemctl status`."""
-        s, count = snapshot, self._engine.pack.cell_count
-        parts = [s.status, f"{s.cells_seen}/{count} cells"] if s else ["starting", f"0/{count} cells"]
+        parts = [s.status if s else "starting", f"{s.cells_seen if s else 0}/{self._cell_count} cells"]
         if s and s.soc >= 0:
-            parts += [
-                f"SOC {100 * s.soc:.1f} +- {200 * s.soc_sigma:.1f} %",
-                f"SOH {100 * s.soh:.0f} % ({s.health.source})",
-            ]
+            parts.append(f"SOC {100 * s.soc:.1f} +- {200 * s.soc_sigma:.1f} %")
+            parts.append(f"SOH {100 * s.soh:.0f} % ({s.health.source})")
         parts += [f"{link.settings.channel} is down" for link in self.links if link.fault]
         parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []
         return ", ".join(parts + [f"{alarm.name} {alarm.level}" for alarm in (s.alarms if s else ())])
 
-    def send(self, snapshot: Snapshot, now_s: float, counters: Callable[[], dict[str, Any]]) -> None:
-        engine, offset_s = self._engine, self._clock.to_wall_s()
+    def tell(self, snapshot: Snapshot, offset_s: float) -> None:
+        """Each snapshot's events."""
+        for event in snapshot.events:
+            log.log(_LEVELS.get(event.data.get("level", event.kind), logging.INFO), "%s", event.text)
+            if self.publisher:
+                self.publisher.event(event_payload(event, offset_s))
+
+    def send(self, snapshot: Snapshot, now_s: float, offset_s: float, counters: Callable[[], dict[str, Any]]) -> None:
+        """Whatever is due."""
         if changed := snapshot.status != self._last_status:
             log.info("Status: %s", snapshot.status)
             self._last_status = snapshot.status
-        for event in engine.outbox.take_events():
-            level = {"critical": logging.ERROR, "warning": logging.WARNING}.get(
-                event.data.get("level", ""), logging.INFO
-            )
-            log.log(logging.ERROR if event.kind == "fault" else level, "%s", event.text)
-            if self.publisher:
-                self.publisher.event(event_payload(event, offset_s))
-        if due := [send for every, send in self._on_state if every(now_s)]:
-            state = {"name": self._name} | pack_payload(engine, snapshot, offset_s)
-            for send in due:
-                send(state, now_s)
+        for every, send in self._senders:
+            if every(now_s):
+                send(snapshot, now_s)
+        if self.publisher and self._state_due(now_s):
+            self.publisher.post("state", {"name": self._name} | pack_payload(self._metered(snapshot), offset_s))
         if self.publisher and (self._cells_due(now_s) or changed):
             stamp = {"time_s": round(snapshot.time_s + offset_s, 3)}
-            self.publisher.post("cells", stamp | cell_columns(engine, offset_s))
+            self.publisher.post("cells", stamp | cell_columns(snapshot, offset_s))
             self.publisher.post("counters", stamp | counters())

@@ -53,44 +53,48 @@ class Cells:
         self._resistance = spec.resistance * np.exp(spec.resistance_spread * resistance)
         self._pace = 1 + 0.15 * pace  # of ageing
         self._leak_a = np.array(spec.leaks_a or 0.0)
-        self._surface_c = self._film_c = self._branch = 0.0
+        self._surface_c_rate = self._film_c_rate = self._branch = 0.0
         self._ocv_v = np.array(self.chemistry.ocv_v)
         self.voltage_v = self.voltage_after(0.0, 0.0)
 
-    def _lags(self, current_c: float, step_s: float) -> tuple[float, float, float]:
+    def _lags(self, current_c_rate: float, step_s: float) -> tuple[float, float, float]:
         def towards(value: float, target: float, amount: float) -> float:
             return target + (value - target) * math.exp(-amount)
 
         return (
-            towards(self._surface_c, current_c, step_s / SURFACE_S),
-            towards(self._film_c, current_c, step_s / FILM_S),
-            towards(self._branch, math.copysign(1, current_c), 60 * abs(current_c) * step_s / 3600),
+            towards(self._surface_c_rate, current_c_rate, step_s / SURFACE_S),
+            towards(self._film_c_rate, current_c_rate, step_s / FILM_S),
+            towards(self._branch, math.copysign(1, current_c_rate), 60 * abs(current_c_rate) * step_s / 3600),
         )
 
     def voltage_after(self, current_a: float, step_s: float) -> Array:
-        chemistry, current_c = self.chemistry, current_a / self.spec.capacity_ah
-        surface_c, film_c, branch = self._lags(current_c, step_s)
+        chemistry, current_c_rate = self.chemistry, current_a / self.spec.capacity_ah
+        surface_c_rate, film_c_rate, branch = self._lags(current_c_rate, step_s)
         cold = math.exp(3200 * (1 / (self.temperature_c + 273.15) - 1 / 298.15))
         surface = (
-            self.soc + current_a * step_s / 3600 / self.capacity_ah + chemistry.lag_soc * math.sqrt(cold) * surface_c
+            self.soc
+            + current_a * step_s / 3600 / self.capacity_ah
+            + chemistry.lag_soc * math.sqrt(cold) * surface_c_rate
         )
-        drop_v = chemistry.ohmic_v * math.sqrt(cold) * current_c + chemistry.transfer_v * math.asinh(cold * film_c)
+        drop_v = chemistry.ohmic_v * math.sqrt(cold) * current_c_rate + chemistry.transfer_v * math.asinh(
+            cold * film_c_rate
+        )
         return np.asarray(
             np.interp(surface, _SOC, self._ocv_v) + chemistry.hysteresis_v * branch + drop_v * self._resistance
         )
 
     def step(self, current_a: float, step_s: float) -> None:
-        spec, current_c = self.spec, current_a / self.spec.capacity_ah
+        spec, current_c_rate = self.spec, current_a / self.spec.capacity_ah
         self.voltage_v = voltage_v = self.voltage_after(current_a, step_s)
-        self._surface_c, self._film_c, self._branch = self._lags(current_c, step_s)
+        self._surface_c_rate, self._film_c_rate, self._branch = self._lags(current_c_rate, step_s)
         lost_a = self._leak_a
         if spec.balancer_a and current_a >= 0:
             lost_a = lost_a + spec.balancer_a * (voltage_v > max(self.chemistry.balance_v, voltage_v.min() + 0.01))
         self.soc = self.soc + (current_a - lost_a) * step_s / 3600 / self.capacity_ah
-        settled_c = self.ambient_c + HEATING_K * current_c**2
+        settled_c = self.ambient_c + HEATING_K * current_c_rate**2
         self.temperature_c = settled_c + (self.temperature_c - settled_c) * math.exp(-step_s / THERMAL_S)
         if spec.fade_per_cycle:
-            self.age(spec.fade_per_cycle * abs(current_c) * step_s / 7200)
+            self.age(spec.fade_per_cycle * abs(current_c_rate) * step_s / 7200)
 
     def age(self, fade: float) -> None:
         kept = (1 - fade * self._pace).clip(0.05)

@@ -6,9 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from bms import MAX_CELLS
+from bms.core.section import Positive, Section
 from bms.errors import InputError, nearest
 from bms.files.yamlfile import Document
-from bms.schema import Positive, Section
 
 BUILT_IN = Path(__file__).parent / "scenarios"
 Share = Annotated[float, Field(ge=0, le=1)]

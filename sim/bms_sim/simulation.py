@@ -9,7 +9,7 @@ import numpy as np
 from bms_sim.cells import Array, Cells
 from bms_sim.scenario import Scenario, Step
 
-TAPER_END_C = 0.03
+TAPER_END_C_RATE = 0.03
 MODULE_CELLS = 4
 LONGEST_STEP_H = 1000.0
 
@@ -71,7 +71,7 @@ class Simulation:
             share += 0.5**halving * bearable(wanted_a * (share + 0.5**halving))
         return wanted_a * share
 
-    def _demand_c(self, step: Step) -> Iterator[float]:
+    def _demand_c_rate(self, step: Step) -> Iterator[float]:
         step_s, elapsed_s, level, until_s = self.scenario.step_s, 0.0, 0.0, 0.0
         while elapsed_s < 3600 * (step.hours or (24 if step.do == "solar" else LONGEST_STEP_H)) - 1e-6:
             if step.do == "drive" and elapsed_s >= until_s:  # pulls, cruising, stops and some regeneration
@@ -94,14 +94,14 @@ class Simulation:
         if step.do == "age":
             cells.age(step.fade)
             return
-        for demand_c in self._demand_c(step):
-            current_a = self._within_limits(demand_c * rated_ah)
-            limited = current_a != demand_c * rated_ah
-            if step.do == "solar" and limited and (current_a < TAPER_END_C * rated_ah):
+        for demand_c_rate in self._demand_c_rate(step):
+            current_a = self._within_limits(demand_c_rate * rated_ah)
+            limited = current_a != demand_c_rate * rated_ah
+            if step.do == "solar" and limited and (current_a < TAPER_END_C_RATE * rated_ah):
                 current_a = 0.0
             yield self.advance(current_a, step.silent)
             if step.do == "charge":
-                if cells.pack_soc >= (step.until_soc or 2) or (limited and current_a < TAPER_END_C * rated_ah):
+                if cells.pack_soc >= (step.until_soc or 2) or (limited and current_a < TAPER_END_C_RATE * rated_ah):
                     return
             elif step.do in ("drive", "discharge") and (
                 (limited and current_a <= 0) or cells.pack_soc <= (step.until_soc or -1)

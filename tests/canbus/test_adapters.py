@@ -13,7 +13,7 @@ from helpers import wait_for
 
 from bench.data import ROOT
 from bms.canbus import link
-from bms.config import Bus
+from bms.config.file import Bus
 
 FRAMES = {0x100: "0000000000000000", 0x101: "0000889088908890", 0x102: "FA00FA00"}
 

@@ -10,7 +10,7 @@ from bms.canbus.dbc import Catalogue, Found, expand
 from bms.canbus.decoder import VALUE, Decoder
 from bms.canbus.frames import ERROR_FRAME, Frames, key_of
 from bms.canbus.mapping import FIRST_CELL_SLOT, Builder, build_mapping
-from bms.config import load_config
+from bms.config.file import load_config
 from bms.errors import InputError
 
 DBC = """VERSION ""

@@ -7,7 +7,7 @@ import yaml
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames, key_of
 from bms.canbus.mapping import build_mapping
-from bms.config import load_config
+from bms.config.file import load_config
 from bms.errors import InputError
 
 DBC = """VERSION ""

@@ -10,7 +10,7 @@ from helpers import BMS, Run, scenario, wait_for
 from playwright.sync_api import expect, sync_playwright
 
 from bms.dashboard import packs
-from bms.payloads import cell_columns, pack_payload
+from bms.outputs.fields import cell_columns, pack_payload
 
 MARKUP = '<img src=x onerror="document.title=1">'
 
@@ -23,7 +23,7 @@ def payloads(cells):
         {"do": "charge", "hours": 1},
     ]
     run = Run(scenario(steps, 30, cells=cells, soc=0.9, soh=0.88))
-    return pack_payload(run.engine, run.snapshots[-1]), cell_columns(run.engine)
+    return pack_payload(run.snapshots[-1]), cell_columns(run.snapshots[-1])
 
 
 @pytest.fixture

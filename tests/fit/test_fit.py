@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from helpers import Run, scenario
 
-from bms.cell.model import ERROR
-from bms.engine import Engine
+from bms.core.cell.model import ERROR
+from bms.core.engine import Engine
+from bms.core.settings import Pack
 from bms.files.modelfile import load_model
 from bms.fit.recording import read_recording
-from bms.settings import Pack
 from bms_sim.simulation import Simulation
 
 CELL = {"cells": 1, "capacity_spread": 0, "soc_spread": 0, "resistance_spread": 0, "capacity_ah": 3}

@@ -6,7 +6,7 @@ from helpers import LivePack
 
 from bench.data import ROOT
 from bms.canbus.mapping import build_mapping
-from bms.config import load_config
+from bms.config.file import load_config
 
 
 def drafted(bms, tmp_path, *words):

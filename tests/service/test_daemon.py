@@ -14,10 +14,10 @@ from helpers import BMS, LivePack, scenario, wait_for
 
 from bench.data import ROOT
 from bms.canbus import link
-from bms.config import Bus, load_config
-from bms.logs import Throttle
+from bms.config.file import Bus, load_config
+from bms.core.jobs import Job
 from bms.service.clocks import FrameClock
-from bms.work import Job
+from bms.service.journal import Throttle
 from bms_sim.outputs import play
 from bms_sim.simulation import Simulation
 
@@ -189,7 +189,7 @@ def test_the_wall_clock_steps(daemon, config, broker, monkeypatch, days):
         wait_for(lambda: states and abs(states[-1]["time_s"] - time.time()) < 5)
         after = reaches(service, "ok")
     assert 0 <= after.time_s - before.time_s < 30
-    assert -0.2 < service.engine.net_charge_ah < 0
+    assert -0.2 < after.net_charge_ah < 0
 
 
 def test_a_health_job_that_raises_or_hangs_stops_no_tick(daemon, config, broker):
@@ -211,11 +211,11 @@ def test_a_restart_goes_on_from_the_saved_state(daemon, config):
     path = config()
     with LivePack(path):
         first = daemon(path)
-        wait_for(lambda: first.engine.net_charge_ah < -0.005)
+        wait_for(lambda: first.snapshot and first.snapshot.net_charge_ah < -0.005)
         first.stop()
         second = daemon(path)
         after = reaches(second, "ok")
-    assert second.engine.net_charge_ah <= first.engine.net_charge_ah
+    assert after.net_charge_ah <= first.snapshot.net_charge_ah
     assert after.soc == pytest.approx(first.snapshot.soc, abs=0.005)
 
 

@@ -19,13 +19,12 @@ def test_a_winter_of_sensor_offset_stays_inside_the_error_bar():
     assert run["true_soc"].max() < 0.9
     assert run.coverage() > 0.95
     assert abs(run["soc"] - run["true_soc"])[-1440:].mean() < 0.1  # counting is 72 points off by now
-    assert run.engine.cells.string["offset_c"] * 100 == pytest.approx(0.1, abs=0.04)
+    assert run.engine.view.offset_c_rate * 100 == pytest.approx(0.1, abs=0.04)
 
 
 @pytest.mark.parametrize("told", [False, True])
 def test_a_hidden_load_is_no_rest_and_voltage_pulls_soc_back(told):
-    engine = engine_for(load_scenario("hidden-load"))
-    engine.cells.constants["deadband_c"] = 0.025 * told
+    engine = engine_for(load_scenario("hidden-load"), deadband_a=2.5 * told)
     run = Run("hidden-load", engine)
     assert "hidden_load" in run.reasons()
     assert abs(run["soc"] - run["true_soc"]).max() < (0.05 if told else 0.1)
@@ -50,13 +49,12 @@ def test_soh_says_how_and_when_it_was_measured(full_cycle):
     assert first.health.source == "assumed" and np.isnan(first.health.measured_s)
     assert last.health.source in ("two_point", "dtw", "discharge_fit") and 0 < last.health.measured_s <= last.time_s
     true_ah = full_cycle.truths[-1].true_cell_capacity_ah
-    assert full_cycle.engine.health.capacity.capacity_ah == pytest.approx(true_ah, abs=2)
+    assert full_cycle.snapshots[-1].health.cells.capacity_ah == pytest.approx(true_ah, abs=2)
 
 
 def test_a_silent_sensor_stops_the_count_and_the_limits():
     spec = load_scenario("dropouts")
-    engine = engine_for(spec)
-    engine.readings["max_age_s"] = 10
+    engine = engine_for(spec, max_age_s=10)
     run = Run(spec, engine)
     silent, module = (run.snapshots[round(hours * 1800)] for hours in (0.29, 0.49))
     assert (silent.status, module.status, run.snapshots[round(0.39 * 1800)].status) == ("stale", "degraded", "ok")

@@ -1,0 +1,213 @@
+"""Sample in, Snapshot out. The engine has no I/O and no clock, so live and replayed data give the same result."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from bms.core.filter.ekf import CellFilter
+from bms.core.health.evidence import Gap, Tick
+from bms.core.health.monitor import HealthMonitor
+from bms.core.jobs import Outbox
+from bms.core.numeric import Floats, Saved
+from bms.core.pack.window import Window
+from bms.core.protect.alarms import CHARGE, DISCHARGE, Alarms
+from bms.core.protect.limits import Limits
+from bms.core.protect.voltages import VoltageLimits
+from bms.core.sample import MOST_C_RATE, Sample, is_gap
+from bms.core.screen.readings import Screen, Summary
+from bms.core.settings import Pack
+from bms.core.snapshot import Snapshot
+
+LONGEST_GAP_S = 1e9  # numerical
+STARTING_S = 120.0  # design: by then, what has not arrived is stale
+STALE_C_RATE = 0.1  # design: the sigma of the current while it is unknown, for the error bar that is shown
+MEAN_PAIR = -2  # design: the RC pair whose current is the mean of the last few minutes
+
+
+class _Part(Protocol):
+    def export(self) -> Saved: ...
+
+    def restore(self, saved: Saved) -> None: ...
+
+
+class Engine:
+    """With `inline` false, the caller runs `outbox.jobs` elsewhere, and hands each result to `outbox.finish`."""
+
+    def __init__(self, pack: Pack, inline: bool = True) -> None:
+        self.pack, self._inline, self.outbox = pack, inline, Outbox()
+        self._screen, self._ekf = screen, ekf = Screen(pack), CellFilter(pack)
+        self.view = ekf.view
+        self._window, self._health = Window(pack, ekf.view, screen), HealthMonitor(pack, ekf, self.outbox)
+        self._alarms, self._limits = Alarms(pack, screen, self.outbox), Limits(pack, ekf.view, screen)
+        self._voltages = VoltageLimits(pack)
+        self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
+        self._no_values = np.full(pack.cell_count, np.nan)
+        self.time_s = self._current_a = math.nan
+        self._clock_s = self._net_charge_ah = self._energy_in_wh = self._energy_out_wh = 0.0
+        self._last_step_s = self._running_s = 0.0
+        self._outliers, self._unwatched_s, self._gap_timed, self._was_live = 0, math.inf, True, False
+        self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
+
+    def step(self, sample: Sample) -> Snapshot:
+        time_s = float(sample.time_s)  # any other kind of number would have every kernel compiled again
+        step_s = min(time_s - self.time_s, LONGEST_GAP_S) if math.inf > time_s > self.time_s else 0.0
+        known = abs(sample.current_a) < MOST_C_RATE * self.pack.rated_ah
+        self._current_a = current_a = float(sample.current_a) if known else math.nan
+        gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
+        counted_s = step_s if known and not gap else 0.0
+        charge_ah = current_a * counted_s / 3600 if known else 0.0
+        if gap or not known:
+            self._lose_sight(step_s)
+        if math.isfinite(time_s):
+            self.time_s = self.outbox.time_s = time_s
+        self._clock_s += step_s
+        self._running_s += step_s
+        self._screen.step(sample, step_s, charge_ah)
+        self._ekf.set_temperature(self._screen.mean_c)
+        if known:
+            self._track(counted_s, current_a, self._no_values if sample.paired_a is None else sample.paired_a)
+            self._count(charge_ah)
+        self._health.upkeep(self._clock_s, step_s, abs(charge_ah))
+        if self._inline and self.outbox.jobs:
+            self.outbox.run_jobs()
+        return self._conclude(step_s, counted_s)
+
+    def finish(self) -> Snapshot:
+        """The recording has ended: read the rest or the curve that was under way."""
+        for source in self._health.sources.values():
+            source.lose_sight(self._clock_s)
+        self.outbox.run_jobs()
+        return self._conclude(0.0, 0.0)
+
+    def snapshot(self) -> Snapshot:
+        """Without a new sample."""
+        self._health.sum_up(self._clock_s)
+        return self._conclude(0.0, 0.0)
+
+    def _lose_sight(self, step_s: float) -> None:
+        if not self._unwatched_s:
+            for source in self._health.sources.values():
+                source.lose_sight(self._clock_s)
+            if self._inline:  # what they measure was true before the gap
+                self.outbox.run_jobs()
+        self._unwatched_s += max(step_s, 1e-9)
+        self._ekf.step(step_s, math.nan, self._no_values, self._no_values)
+
+    def _track(self, step_s: float, current_a: float, paired_a: Floats) -> None:
+        tick, sources = self._tick, self._health.sources.values()
+        if self._unwatched_s:
+            gap = Gap(self._unwatched_s, self._ekf.wake(current_a, self._unwatched_s), self._gap_timed)
+            self._unwatched_s, self._gap_timed = 0.0, True
+            for source in sources:
+                source.wake(gap)
+        self._outliers += self._ekf.step(step_s, current_a, tick.fresh_v, paired_a)
+        tick.clock_s, tick.step_s, tick.current_a = self._clock_s, step_s, current_a
+        for source in sources:
+            source.watch(tick)
+
+    def _count(self, charge_ah: float) -> None:
+        self._net_charge_ah += charge_ah
+        if (voltage_v := float(self._screen.summary["mean_v"]) * self.pack.cell_count) > 0:
+            self._energy_in_wh += max(charge_ah, 0.0) * voltage_v
+            self._energy_out_wh += max(-charge_ah, 0.0) * voltage_v
+
+    def _status(self, voltages: Summary, soc: float) -> str:
+        if voltages.live and not math.isnan(self._current_a + soc):
+            self._was_live = True
+            return "ok" if voltages.live == self.pack.cell_count else "degraded"
+        return "stale" if self._was_live or self._running_s > STARTING_S else "starting"
+
+    def _protect(self, step_s: float, counted_s: float, voltages: Summary, status: str) -> None:
+        blind = status != "ok" or (self.pack.temperature_required and math.isnan(self._screen.extremes_c[0]))
+        missing = 2 if status == "stale" else int(blind and self._running_s > self._patience_s)
+        self._alarms.step(step_s, voltages, self._current_a, self._health.summary.drifting_cells, missing)
+        self._limits.step(counted_s, CHARGE | DISCHARGE if blind else self._alarms.stopped)
+        self._voltages.step(counted_s, voltages, self._current_a, float(self._limits.values[0, 0, -1]))
+
+    def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
+        pack, view, screen = self.pack, self.view, self._screen
+        self._health.feed_back(self._clock_s)
+        soc, sigma, capacity_ah, display, dominant = self._window.step(counted_s, self._current_a)
+        voltages = Summary._make(screen.summary.item())
+        if (status := self._status(voltages, soc)) in ("starting", "stale"):
+            sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)
+        if not self._was_live or math.isnan(soc):
+            soc = sigma = display = math.nan
+        self._protect(step_s, counted_s, voltages, status)
+        return Snapshot(
+            pack=pack,
+            time_s=self.time_s,
+            status=status,
+            soc=soc,
+            soc_sigma=sigma,
+            display_soc=display,
+            capacity_ah=capacity_ah,
+            dominant_cell=dominant + 1 if soc >= 0 else None,
+            current_a=self._current_a,
+            mean_current_a=float(view.string["pair_c_rate"][0, MEAN_PAIR]) * pack.rated_ah,
+            current_offset_a=view.offset_c_rate * pack.rated_ah,
+            voltage_v=voltages.sum_v,
+            temperature_min_c=screen.extremes_c[0],
+            temperature_max_c=screen.extremes_c[1],
+            cells_seen=voltages.seen,
+            cell_min_v=voltages.min_v,
+            cell_max_v=voltages.max_v,
+            net_charge_ah=self._net_charge_ah,
+            energy_in_wh=self._energy_in_wh,
+            energy_out_wh=self._energy_out_wh,
+            alarms=self._alarms.active,
+            limits=self._limits.values.copy(),
+            charge_voltage_v=self._voltages.charge_v,
+            discharge_voltage_v=self._voltages.discharge_v,
+            health=self._health.summary,
+            cell_v=screen.live_v(),
+            cell_rows=view.rows.copy(),
+            cell_ocv=view.ocv,
+            outliers=self._outliers,
+            events=self.outbox.take_events(),
+        )
+
+    def _parts(self) -> dict[str, _Part]:
+        health = self._health
+        own: dict[str, _Part] = {"filter": self._ekf, "window": self._window, "capacity": health.fusion}
+        return {**own, "resistance": health.resistances, "history": health.history, **health.sources}
+
+    def export(self) -> dict[str, Saved]:
+        """A copy of all that is worth keeping, by part. bms/state/schema.py lists the keys."""
+        totals = {
+            "time_s": self.time_s,
+            "clock_s": self._clock_s,
+            "net_charge_ah": self._net_charge_ah,
+            "energy_in_wh": self._energy_in_wh,
+            "energy_out_wh": self._energy_out_wh,
+            "unwatched_s": self._unwatched_s,
+        }
+        parts = {"totals": totals} | {name: part.export() for name, part in self._parts().items()}
+        return {name: {key: np.array(value) for key, value in saved.items()} for name, saved in parts.items()}
+
+    def restore(self, parts: dict[str, Saved]) -> None:
+        totals = {key: float(value) for key, value in parts["totals"].items()}
+        self.time_s, self._clock_s, self._unwatched_s = totals["time_s"], totals["clock_s"], totals["unwatched_s"]
+        self._energy_in_wh, self._energy_out_wh = totals["energy_in_wh"], totals["energy_out_wh"]
+        self._net_charge_ah = totals["net_charge_ah"]
+        for name, part in self._parts().items():
+            part.restore(parts[name])
+        self._ekf.set_capacities(self._health.fusion.capacity_ah, self._health.fusion.sigma_ah)
+        self._health.sum_up(self._clock_s)
+
+    def resume(self, downtime_s: float | None) -> None:
+        """Go on from restored state. A downtime of None is of unknown length, and earns no credit as a rest."""
+        self._lose_sight(downtime_s or 0.0)
+        self._clock_s += downtime_s or 0.0
+        self.time_s += downtime_s or 0.0
+        self._health.fusion.age(0, (downtime_s or 0) / 86400)
+        if downtime_s is None:
+            self._ekf.doubt_everything()
+            self._gap_timed = False
+
+    def forget_cell(self, cell: int) -> None:
+        """That cell, counted from 0, has been replaced."""
+        self._ekf.forget(np.arange(self.pack.cell_count) == cell)
+        self._health.forget(cell)
+        self._window.forget()

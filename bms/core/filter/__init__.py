@@ -1,0 +1,1 @@
+"""The Kalman filter of every cell. docs/filter.md gives its equations."""

@@ -1,0 +1,178 @@
+"""The owner of the filter's arrays. Every change to them comes through here."""
+
+import math
+
+import numpy as np
+
+from bms.core.cell.model import OCV_SOC, REFERENCE_C, TABLE_SOC, CellModel
+from bms.core.filter import kalman, states, step, view
+from bms.core.filter.states import GAIN, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
+from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, RESTART
+from bms.core.filter.view import Correction, Instant, View
+from bms.core.numeric import Bools, Floats, Saved, read_only
+from bms.core.settings import Pack
+
+TEMPERATURE_STEP_K = 0.15  # numerical: the model's tables are made again after this change
+CONTRADICTION_SIGMAS = 2.5  # design: a correction this far off is taken, though it is the less sure
+
+# Keys of the saved state, and the fields that they hold
+_CELL_KEYS = {
+    "capacity_ah": "capacity_ah",
+    "capacity_sigma_share": "gain_sigma",
+    "started": "started",
+    "found_resistance": "found_resistance",
+    "unwatched_s": "unwatched_s",
+    "unread_s": "unread_s",
+    "outliers": "outliers",
+    "outlier_s": "outlier_s",
+    "jumps": "jumps",
+    "static_error_v2": "static_v2",
+    "load_error_v2": "load_v2",
+}
+_STRING_KEYS = {
+    "pairs_c_rate": "pair_c_rate",
+    "pairs_sigma_c_rate": "unknown_c_rate",
+    "hysteresis_low": "h_low",
+    "hysteresis_high": "h_high",
+    "current_c_rate": "current_c_rate",
+    "offset_c_rate": "offset_c_rate",
+    "awake_s": "awake_s",
+    "awake_c_rate_s": "awake_c_rate_s",
+    "past_c_rate": "past_c_rate",
+    "past_branch": "past_branch",
+    "before_gap_c_rate": "before_gap_c_rate",
+}
+
+
+class CellFilter:
+    def __init__(self, pack: Pack) -> None:
+        count, model = pack.cell_count, pack.model
+        self._pack, self._charge_ah, self._rows = pack, 0.0, np.zeros((view.ROWS, count))
+        self._arrays = arrays = Arrays(
+            x=np.zeros((STATES, count)),
+            p=np.zeros((STATES, STATES, count)),
+            cells=np.zeros(count, states.CELL),
+            shared=np.zeros(1, states.STRING),
+            table=model.at(REFERENCE_C),
+            curves=np.zeros((states.CURVES, len(TABLE_SOC))),
+            ocv=read_only(np.tile(model.ocv, (count, 1))),
+            work=np.zeros((states.WORK_ROWS, count)),
+        )
+        self._string = string = arrays.shared[0]
+        string["rated_ah"], string["deadband_c_rate"] = pack.rated_ah, pack.deadband_a / pack.rated_ah
+        string["h_low"], string["h_high"] = -1, 1
+        self.view = View(
+            rows=read_only(self._rows),
+            string=read_only(arrays.shared),
+            table=read_only(arrays.table),
+            ocv=arrays.ocv,
+            model=model,
+            temperature_c=REFERENCE_C,
+        )
+        self._load_model(model)
+        self.forget(np.ones(count, bool))
+
+    def _load_model(self, model: CellModel) -> None:
+        string, self.view.model = self._string, model
+        top_slope_v = (model.ocv[-1] - np.interp(1 - BOUNDS.top_slope_soc, OCV_SOC, model.ocv)) / BOUNDS.top_slope_soc
+        overfull = np.clip((self._pack.max_v - model.max_v) / top_slope_v, 0, BOUNDS.most_overfull_soc)
+        string["top_soc"], string["tau_s"] = BOUNDS.top_soc + overfull, model.tau_s
+        string["hysteresis_soc"], string["noise_v"] = model.hysteresis_soc, model.errors.noise_v
+        self._load_temperature(self.view.temperature_c)
+
+    def _load_temperature(self, temperature_c: float) -> None:
+        model, self.view.temperature_c = self.view.model, temperature_c
+        self._arrays.table[:] = model.at(temperature_c)
+        outside_share = DRIFT.outside_load_share_per_k * model.outside_k(temperature_c)
+        self._string["load_share"] = math.hypot(model.errors.load_share, outside_share)
+        self._string["soc_error"] = model.soc_error(temperature_c)
+
+    def _publish(self) -> None:
+        step.publish(self._arrays, self._rows)
+
+    def set_temperature(self, temperature_c: float) -> None:
+        if abs(temperature_c - self.view.temperature_c) > TEMPERATURE_STEP_K:
+            self._load_temperature(temperature_c)
+
+    def step(self, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats) -> int:
+        """Predict over a step, then correct the cells whose voltage is not NaN. Returns the number of outliers."""
+        if not math.isnan(current_a):
+            self._charge_ah += current_a * step_s / 3600
+        return step.step(self._arrays, self._rows, step_s, current_a, cell_v, paired_a)
+
+    def wake(self, current_a: float, unwatched_s: float) -> float:
+        """The current is known again, but not what the RC pairs hold. Returns the sigma of the SOC that was missed."""
+        string, current_c_rate = self._string, current_a / self._pack.rated_ah
+        refilled = 1 - np.exp(-unwatched_s / string["tau_s"])
+        doubt_c_rate = math.inf if math.isinf(unwatched_s) else PAST.idle_c_rate + abs(current_c_rate)
+        string["pair_c_rate"] += current_c_rate * refilled * np.exp(-string["tau_s"] / PAST.recent_s)
+        string["unknown_c_rate"] = np.hypot(string["unknown_c_rate"], min(doubt_c_rate, PAST.unknown_c_rate) * refilled)
+        string["current_c_rate"] = current_c_rate
+        if math.isinf(unwatched_s):
+            return math.inf
+        ends_c_rate = abs(current_c_rate), abs(float(string["before_gap_c_rate"]))
+        flowed_c_rate_s = sum(ends_c_rate) / 2 * min(unwatched_s, PAST.one_end_s)
+        flowed_c_rate_s += min(ends_c_rate) * min(unwatched_s, PAST.both_ends_s)
+        missed = PAST.missed_share * flowed_c_rate_s / 3600
+        self._arrays.p[SOC, SOC] += min(missed, PAST.most_missed_soc) ** 2
+        string["awake_s"] = PAST.last_s
+        return missed
+
+    def doubt_everything(self) -> None:
+        """After a gap of unknown length, each cell's next reading may put it anywhere."""
+        self._arrays.cells["unwatched_s"] = RESTART.unbounded_s
+
+    def now(self) -> Instant:
+        return Instant(self._charge_ah)
+
+    def correct(self, correction: Correction) -> None:
+        """Carry a correction forward from its instant. The static error that went with the old SOC is dropped."""
+        (x, p, cells), seen, sigma = self._arrays[:3], self.view, correction.sigma
+        soc = correction.soc + (self._charge_ah - correction.instant.charge_ah) / cells["capacity_ah"]
+        contradicts = abs(soc - seen.soc) > CONTRADICTION_SIGMAS * np.hypot(sigma, seen.soc_sigma)
+        for cell in np.flatnonzero((correction.overrules | (sigma < seen.soc_sigma) | contradicts) & seen.started):
+            kalman.forget(x, p, SOC, int(cell), float(np.clip(soc[cell], 0, 1)), sigma[cell] ** 2)
+            kalman.forget(x, p, STATIC_ERROR, int(cell), 0.0, cells["static_v2"][cell])
+        self._publish()
+
+    def set_capacities(self, capacity_ah: Floats, sigma_ah: Floats) -> None:
+        """NaN leaves a cell as it is."""
+        x, p, cells = self._arrays[:3]
+        for cell in np.flatnonzero(np.isfinite(capacity_ah) & (capacity_ah != cells["capacity_ah"])):
+            share = sigma_ah[cell] / capacity_ah[cell]
+            cells["capacity_ah"][cell], cells["gain_sigma"][cell] = capacity_ah[cell], share
+            kalman.forget(x, p, GAIN, int(cell), 0.0, share**2)
+        self._publish()
+
+    def set_curves(self, which: Bools, ocv: Floats) -> None:
+        """Give some cells their own OCV curves; `ocv` is [cell, SOC], or one curve for all."""
+        self.view.ocv = read_only(np.where(which[:, None], ocv, self.view.ocv))
+        self._arrays = self._arrays._replace(ocv=self.view.ocv)
+
+    def forget(self, which: Bools) -> None:
+        """Forget all about some cells."""
+        (x, p, cells), model = self._arrays[:3], self.view.model
+        gain_sigma = PRIOR.generic_gain if model.generic else PRIOR.fitted_gain
+        cells[which] = 0
+        cells["capacity_ah"][which], cells["gain_sigma"][which] = self._pack.rated_ah, gain_sigma
+        x[:, which] = 0
+        x[SOC, which], x[RESISTANCE, which] = 0.5, 1
+        sigmas = PRIOR.offset_c_rate, gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
+        p[:, :, which] = np.diag([PRIOR.soc_variance, *np.square(sigmas)])[:, :, None]
+        self.set_curves(which, model.ocv)
+        self._publish()
+
+    def export(self) -> Saved:
+        arrays = self._arrays
+        own = {key: arrays.cells[field] for key, field in _CELL_KEYS.items()}
+        shared = {key: self._string[field] for key, field in _STRING_KEYS.items()}
+        return {"states": arrays.x, "covariance": arrays.p, **own, **shared}
+
+    def restore(self, saved: Saved) -> None:
+        arrays = self._arrays
+        arrays.x[:], arrays.p[:] = saved["states"], saved["covariance"]
+        for key, field in _CELL_KEYS.items():
+            arrays.cells[field] = saved[key]
+        for key, field in _STRING_KEYS.items():
+            self._string[field] = saved[key]
+        self._publish()

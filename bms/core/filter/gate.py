@@ -1,0 +1,43 @@
+"""Step 4: leave outliers out, and weigh the other readings."""
+
+import math
+
+from bms.core.filter.states import GAIN, INNOVATION_V, NOISE_V2, SOC, STATIC_ERROR, VARIANCE_V2, WEIGHT, Arrays, H
+from bms.core.filter.tuning import GATE, READING, RESTART
+from bms.core.numeric import inlined
+
+
+@inlined
+def _relieve_strain(arrays: Arrays, c: int) -> None:
+    """If the static error is larger than the model admits, the count is wrong: widen SOC and gain."""
+    cell, p = arrays.cells[c], arrays.p
+    strain_v = abs(arrays.x[STATIC_ERROR, c]) - GATE.strain_sigmas * math.sqrt(cell.static_v2)
+    if strain_v > 0:
+        strain_soc = min(strain_v / max(arrays.work[H + SOC, c], GATE.strain_least_slope_v), GATE.strain_most_soc)
+        slack = strain_soc**2 * min(cell.unread_s / GATE.strain_s, 1.0)
+        p[SOC, SOC, c] += slack
+        p[GAIN, GAIN, c] += slack * (p[GAIN, GAIN, c] < GATE.strain_most_gain_variance)
+
+
+@inlined
+def gate(arrays: Arrays) -> int:
+    """Returns the number of outliers."""
+    work, outliers = arrays.work, 0
+    for c in range(len(arrays.cells)):
+        if work[WEIGHT, c] == 0:
+            continue
+        cell = arrays.cells[c]
+        if work[INNOVATION_V, c] ** 2 > GATE.sigmas**2 * (work[VARIANCE_V2, c] + GATE.floor_v**2):
+            outliers += 1
+            cell.outlier_s += cell.unread_s * (cell.outliers > 0)
+            cell.outliers += 1
+            work[WEIGHT, c] = 0.0
+            if cell.outliers >= GATE.restart_count and cell.outlier_s >= GATE.restart_s:
+                cell.unwatched_s = RESTART.unbounded_s  # the estimate is at fault, not the readings
+        else:
+            cell.outliers, cell.outlier_s = 0, 0.0
+            repeats = max(READING.independent_s / max(cell.unread_s, 1e-6) - 1, 0.0)  # that share this one's noise
+            work[WEIGHT, c] = 1 / (work[VARIANCE_V2, c] + work[NOISE_V2, c] * repeats)
+            _relieve_strain(arrays, c)
+        cell.unread_s = 0.0
+    return outliers

@@ -1,0 +1,63 @@
+"""Step 3: each reading's innovation, its row of H, and its noise."""
+
+import math
+
+from bms.core.filter.circuit import observe
+from bms.core.filter.states import (
+    INNOVATION_V,
+    LASTING_V,
+    LOAD_ERROR,
+    NOISE_V2,
+    RESISTANCE,
+    SOC,
+    STATIC_ERROR,
+    VARIANCE_V2,
+    WEIGHT,
+    Arrays,
+    H,
+)
+from bms.core.filter.tuning import READING
+from bms.core.numeric import Floats, clamp, inlined, lookup
+
+
+@inlined
+def _lasting_v(arrays: Arrays, c: int, soc: float) -> float:
+    return lookup(arrays.ocv, c, soc) + lookup(arrays.curves, LASTING_V, soc)
+
+
+@inlined
+def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
+    """The curve's slope across the error bar, and by how many volts it bends there.
+
+    The flatter side sets the slope's limit, so that a knee nearby does not count as evidence before it is reached.
+    """
+    soc, sigma = arrays.x[SOC, c], math.sqrt(arrays.p[SOC, SOC, c])
+    reach = clamp(READING.reach_sigmas * sigma, READING.least_reach_soc, READING.most_reach_soc)
+    here_v = _lasting_v(arrays, c, soc)
+    below_v, above_v = here_v - _lasting_v(arrays, c, soc - reach), _lasting_v(arrays, c, soc + reach) - here_v
+    flatter_v = max(min(below_v, above_v), 0.0)
+    rise_v = clamp((below_v + above_v) / 2, 0.0, READING.most_slope_ratio * flatter_v)
+    return rise_v / reach, rise_v - flatter_v
+
+
+@inlined
+def linearise(arrays: Arrays, cell_v: Floats) -> None:
+    x, p, work, string = arrays.x, arrays.p, arrays.work, arrays.shared[0]
+    for c in range(len(cell_v)):
+        if work[WEIGHT, c] == 0:
+            continue
+        cell = arrays.cells[c]
+        work[INNOVATION_V, c] = cell_v[c] - observe(arrays, c, x[SOC, c]) - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
+        slope_v, bend_v = _slope(arrays, c)
+        # Where the model is worse than it was a moment ago, its error states get the difference.
+        static_v2 = work[H + STATIC_ERROR, c] ** 2 + (slope_v * string.soc_error) ** 2 + bend_v**2
+        more_static_v2 = max(static_v2 - cell.static_v2, 0.0)
+        more_load_v2 = max(work[H + LOAD_ERROR, c] ** 2 - cell.load_v2, 0.0)
+        cell.static_v2 += more_static_v2
+        cell.load_v2 += more_load_v2
+        p[STATIC_ERROR, STATIC_ERROR, c] += more_static_v2
+        p[LOAD_ERROR, LOAD_ERROR, c] += more_load_v2
+        work[H + SOC, c], work[H + STATIC_ERROR, c], work[H + LOAD_ERROR, c] = slope_v, 1.0, 1.0
+        timing_v = READING.timing_share * work[H + RESISTANCE, c]
+        noise_v2 = string.noise_v**2 + timing_v**2 + READING.white_share * (static_v2 + cell.load_v2)
+        work[NOISE_V2, c] = work[VARIANCE_V2, c] = noise_v2

@@ -1,0 +1,72 @@
+"""The filter's arrays. Nothing outside this package may depend on their layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.core.cell.model import PAIRS
+from bms.core.numeric import Floats, Records, record
+
+STATES = 8
+SOC = 0
+OFFSET = 1  # of the current sensor, as a C-rate
+GAIN = 2  # relative error of charge over capacity
+RESISTANCE = 3  # this cell's, over the model's
+STATIC_ERROR = 4  # of the OCV, in volts; it changes as SOC moves
+LOAD_ERROR = 5  # of the overpotential, in volts; it changes within minutes
+SLOW_CURRENT = 6  # what the slowest pair held before the filter watched, as a C-rate
+BRANCH = 7  # where hysteresis lies between its bounds, from -1 to 1
+
+# Rows of `curves`: over SOC, the voltages that this instant's currents give, and their sensitivities.
+TOTAL_V, LASTING_V, FAST_V, R0_V, ERROR_V, LOAD_V, SLOW_V, BRANCH_V, CURVES = range(9)
+
+# Rows of `work`, which holds one step's intermediate values for each cell. The last four are blocks of rows.
+NOISE_V2, VARIANCE_V2, INNOVATION_V, WEIGHT, EXTRA_C_RATE, COUPLING = range(6)
+PROCESS_NOISE, H, PH, WORK_ROWS = (COUPLING + 2 + block * STATES for block in range(4))
+
+STRING = record(  # what all cells share, as they carry one current
+    "rated_ah",
+    "hysteresis_soc",
+    "load_share",
+    "noise_v",
+    "soc_error",
+    "top_soc",
+    "deadband_c_rate",
+    "current_c_rate",
+    "offset_c_rate",
+    "h_low",  # hysteresis lies between these two, which meet once enough charge has moved
+    "h_high",
+    "awake_s",  # since a cold start
+    "awake_c_rate_s",  # the charge since then
+    "past_c_rate",  # what has been credited to the time before it
+    "past_branch",
+    "before_gap_c_rate",  # the last known current
+    tau_s=(float, PAIRS),
+    pair_c_rate=(float, PAIRS),  # the current in each RC pair's resistor
+    unknown_c_rate=(float, PAIRS),  # its sigma, after a start or a gap
+    decay=(float, STATES),  # of each state over this step
+)
+CELL = record(
+    "capacity_ah",
+    "gain_sigma",  # of that capacity, as a share of it
+    "found_resistance",  # the factor with which its SOC was found
+    "unwatched_s",  # time without a current since the last reading
+    "unread_s",
+    "outlier_s",
+    "static_v2",  # the variance that each model error has been granted so far
+    "load_v2",
+    outliers=np.int64,  # in a row
+    jumps=np.int64,  # times that the voltage overruled the count
+    started=bool,
+)
+
+
+class Arrays(NamedTuple):
+    x: Floats  # [state, cell]
+    p: Floats  # [state, state, cell]; only the upper triangle is kept
+    cells: Records
+    shared: Records  # one STRING
+    table: Floats  # the cell model at the present temperature, [row, SOC]
+    curves: Floats
+    ocv: Floats  # [cell, SOC]
+    work: Floats

@@ -1,0 +1,77 @@
+"""One step of the filter, for every cell."""
+
+import math
+
+from bms.core.filter import circuit, kalman, view
+from bms.core.filter.gate import gate
+from bms.core.filter.linearise import linearise
+from bms.core.filter.predict import predict
+from bms.core.filter.reset import infer_past, restart
+from bms.core.filter.states import (
+    EXTRA_C_RATE,
+    INNOVATION_V,
+    OFFSET,
+    PH,
+    RESISTANCE,
+    SOC,
+    VARIANCE_V2,
+    WEIGHT,
+    Arrays,
+    H,
+)
+from bms.core.filter.tuning import PAST, RESTART
+from bms.core.filter.update import update
+from bms.core.numeric import Floats, inlined, kernel
+from bms.core.sample import MOST_C_RATE
+
+
+@inlined
+def _take_readings(arrays: Arrays, cell_v: Floats, paired_a: Floats) -> bool:
+    """Give each cell that has a reading a weight. True if one of them must restart."""
+    work, string, restarts = arrays.work, arrays.shared[0], False
+    for c in range(len(cell_v)):
+        cell = arrays.cells[c]
+        work[VARIANCE_V2, c], work[INNOVATION_V, c], work[WEIGHT, c] = 1.0, 0.0, 0.0
+        if math.isnan(cell_v[c]):
+            continue
+        # How far the current at the reading's own instant was above the step's mean
+        paired_c_rate = paired_a[c] / string.rated_ah
+        extra_c_rate = paired_c_rate - string.offset_c_rate - string.current_c_rate
+        work[EXTRA_C_RATE, c], work[WEIGHT, c] = extra_c_rate if abs(paired_c_rate) < MOST_C_RATE else 0.0, 1.0
+        if string.awake_s < PAST.last_s and arrays.x[RESISTANCE, c] > RESTART.refind_factor * cell.found_resistance:
+            cell.started = False  # its first SOC rested on a resistance that has proved far too low
+        restarts |= not cell.started or cell.unwatched_s > 0
+    return restarts
+
+
+@inlined
+def publish(arrays: Arrays, rows: Floats) -> None:
+    """Fill the view. Python calls this too, after a correction, so fields go by their names."""
+    x, p = arrays.x, arrays.p
+    for c in range(len(arrays.cells)):
+        cell = arrays.cells[c]
+        rows[view.SOC, c], rows[view.SOC_VARIANCE, c] = x[SOC, c], p[SOC, SOC, c]
+        rows[view.STARTED, c], rows[view.CAPACITY_AH, c] = cell["started"], cell["capacity_ah"]
+        rows[view.RESISTANCE, c], rows[view.RESISTANCE_VARIANCE, c] = x[RESISTANCE, c], p[RESISTANCE, RESISTANCE, c]
+        rows[view.OUTLIERS, c], rows[view.JUMPS, c] = cell["outliers"], cell["jumps"]
+        rows[view.UNREAD_S, c], rows[view.OFFSET_VARIANCE, c] = cell["unread_s"], p[OFFSET, OFFSET, c]
+
+
+@kernel
+def step(arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats) -> int:
+    """Returns the number of outliers."""
+    string, work, outliers = arrays.shared[0], arrays.work, 0
+    predict(arrays, step_s, current_a)
+    if not math.isnan(current_a):
+        string.before_gap_c_rate = current_a / string.rated_ah
+        if string.awake_s < PAST.last_s:
+            infer_past(arrays, step_s)
+        circuit.fill_curves(arrays.curves, arrays.table, string)
+        if _take_readings(arrays, cell_v, paired_a):
+            restart(arrays, cell_v)
+        linearise(arrays, cell_v)
+        kalman.project(arrays.p, work[H:PH], work[PH:], work[VARIANCE_V2])
+        outliers = gate(arrays)
+        update(arrays)
+    publish(arrays, rows)
+    return outliers

@@ -1,0 +1,72 @@
+"""What others may see of the filter, and what they may hand it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms.core.cell.model import CellModel
+from bms.core.numeric import Bools, Floats, Records
+
+# Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
+SOC, SOC_VARIANCE, STARTED, CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE = range(6)
+OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, ROWS = range(6, 11)
+
+
+def soc_of(rows: Floats) -> Floats:
+    """NaN for a cell that has not been read."""
+    return np.where(rows[STARTED], rows[SOC].clip(0, 1), np.nan)
+
+
+def soc_sigma_of(rows: Floats) -> Floats:
+    return np.where(rows[STARTED], np.sqrt(rows[SOC_VARIANCE]).clip(max=0.5), np.nan)
+
+
+@dataclass(frozen=True)
+class Instant:
+    """Where the filter stood when something was measured."""
+
+    charge_ah: float  # counted so far
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Each cell's SOC at an instant; NaN for none. It is taken where it is surer than the filter or contradicts it,
+    and wherever it `overrules`."""
+
+    instant: Instant
+    soc: Floats
+    sigma: Floats
+    overrules: Bools
+
+
+@dataclass
+class View:
+    """Its arrays are read-only, and follow the filter. Copy what a job needs."""
+
+    rows: Floats  # [row, cell]
+    string: Records  # an array of one: the currents in the RC pairs, hysteresis, and the sensor's offset
+    table: Floats  # the cell model at the present temperature
+    ocv: Floats  # [cell, SOC]. It is replaced, never changed, so it needs no copy
+    model: CellModel
+    temperature_c: float
+
+    @property
+    def soc(self) -> Floats:
+        return soc_of(self.rows)
+
+    @property
+    def soc_sigma(self) -> Floats:
+        return soc_sigma_of(self.rows)
+
+    @property
+    def started(self) -> Bools:
+        return np.asarray(self.rows[STARTED] > 0)
+
+    @property
+    def offset_c_rate(self) -> float:
+        return float(self.string["offset_c_rate"][0])
+
+    @property
+    def branch(self) -> tuple[float, float]:
+        """The bounds of hysteresis, from -1 after a discharge to 1 after a charge."""
+        return float(self.string["h_low"][0]), float(self.string["h_high"][0])

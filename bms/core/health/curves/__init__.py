@@ -1,0 +1,1 @@
+"""Evidence from steady charges and discharges."""

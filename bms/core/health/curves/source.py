@@ -1,0 +1,109 @@
+"""Running the curve methods whenever a long enough charge or discharge comes by."""
+
+from functools import partial
+
+import numpy as np
+
+from bms.core.cell.model import OCV_SOC
+from bms.core.filter.view import CAPACITY_AH, SOC, SOC_VARIANCE
+from bms.core.health.curves.curve import CurveRecorder
+from bms.core.health.curves.methods import CURVE_METHODS, Case, OwnCharge, Reading
+from bms.core.health.evidence import Desk, Gap, Tick
+from bms.core.health.measurement import Declined
+from bms.core.numeric import Saved
+
+FLOWING_C_RATE = 0.03  # design: a smaller current ends a curve
+TAPERED_C_RATE = 0.07  # design: the voltage at a smaller charging current is one from before the next curve
+SHORTEST, LEAST_POINTS = 0.3, 10  # design: of rated capacity
+REREAD = 0.05  # design: of rated capacity; a discharge may be cut off unseen, so it is read again after each such step
+RESTED_FULL_V, CHARGED_FULL_V = 0.02, 0.03  # tuned on ageing: this near the OCV's top, or max_v, a cell starts full,
+FULL_SIGMA = 0.002  # tuned on ageing: within this much SOC of where the references start
+
+Outcome = tuple[list[Reading], dict[str, str]]  # and why each other method declined
+
+
+def read_curve(case: Case, ended: bool) -> Outcome:
+    readings, declined = [], {}
+    for name, method in CURVE_METHODS.items():
+        if method.charging == case.curve.charging and (ended or method.midway):
+            try:
+                readings.append(method.read(case))
+            except Declined as reason:
+                declined[name] = str(reason)
+    return readings, declined
+
+
+class CurveSource:
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self._recorder = CurveRecorder(desk.pack.cell_count, desk.pack.rated_ah)
+        self._number, self._due_ah, self._idle_before = 0, 0.0, False
+        self._before_v = np.full(desk.pack.cell_count, np.nan)
+        self.own_charge: OwnCharge | None = None
+
+    def watch(self, tick: Tick) -> None:
+        recorder, view, rated_ah = self._recorder, self._desk.view, self._desk.pack.rated_ah
+        c_rate = tick.current_a / rated_ah
+        direction = (c_rate > FLOWING_C_RATE) - (c_rate < -FLOWING_C_RATE)
+        if direction != recorder.direction:
+            before_v = self._before_v if self._idle_before else np.nan
+            self.lose_sight(tick.clock_s)
+            soc = view.rows[SOC] - tick.current_a * tick.step_s / 3600 / view.rows[CAPACITY_AH]
+            recorder.begin(direction, before_v, soc, view.rows[SOC_VARIANCE])
+            self._due_ah = SHORTEST * rated_ah
+        self._idle_before = 0 <= c_rate < TAPERED_C_RATE or not direction
+        if self._idle_before:
+            self._before_v[:] = tick.last_v
+        if direction:
+            recorder.add(tick.step_s, tick.current_a, view.temperature_c, tick.fresh_v)
+            if direction < 0 and recorder.charge_ah >= self._due_ah and view.model.discharge:
+                self._due_ah = recorder.charge_ah + REREAD * rated_ah
+                self._submit(ended=False)
+
+    def lose_sight(self, clock_s: float) -> None:
+        if self._recorder.direction and self._recorder.charge_ah >= SHORTEST * self._desk.pack.rated_ah:
+            self._submit(ended=True)
+        self._recorder.direction, self._idle_before = 0, False
+        self._number += 1
+
+    def wake(self, gap: Gap) -> None:
+        """No curve spans a gap."""
+
+    def _submit(self, ended: bool) -> None:
+        desk, model = self._desk, self._desk.view.model
+        if self._recorder.count < LEAST_POINTS or (desk.busy and not ended):
+            return
+        curve = self._recorder.curve()
+        full = curve.before_v >= min(model.ocv[-1] - RESTED_FULL_V, model.max_v - CHARGED_FULL_V)
+        curve.start_soc[full], curve.start_sigma[full] = 1.0, FULL_SIGMA
+        work = partial(read_curve, Case(curve, model, desk.pack.rated_ah, self.own_charge), ended)
+        desk.submit("curve reading", work, partial(self._apply, self._number, ended))
+
+    def _apply(self, number: int, ended: bool, outcome: Outcome) -> None:
+        (readings, declined), desk, model = outcome, self._desk, self._desk.view.model
+        if readings:  # methods that read one curve are not independent evidence, so only the surest counts
+            surest = min(readings, key=lambda reading: float(np.nanmedian(reading.measurement.sigma_ah)))
+            desk.report(surest.measurement, f"curve {number}")
+        if not ended:
+            return
+        for reading in readings:
+            if model.generic or not model.charge:
+                self.own_charge = self.own_charge or reading.own_charge
+            found = reading.measurement
+            curve = "A charge" if CURVE_METHODS[found.method].charging else "A discharge"
+            text = f"{curve} gave {found.summary()} ({found.method})."
+            desk.say("measurement", text, **found.data(), **reading.details)
+        if not readings:
+            reasons = "; ".join(f"{method}: {reason}" for method, reason in declined.items())
+            desk.say("declined", f"No capacity from this curve. {reasons}.", reasons=declined)
+
+    def forget(self, cell: int) -> None:
+        """The reference is of the kind of cell, not of one."""
+
+    def export(self) -> Saved:
+        own = self.own_charge or OwnCharge(np.zeros(len(OCV_SOC)), 0.0)
+        return {"own_charge_v": own.voltage_v, "own_charge_ah": own.capacity_ah}
+
+    def restore(self, saved: Saved) -> None:
+        if saved["own_charge_ah"]:
+            self.own_charge = OwnCharge(saved["own_charge_v"], float(saved["own_charge_ah"]))

@@ -1,0 +1,88 @@
+"""What every source of evidence is, and all that it may touch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from bms.core.filter.ekf import CellFilter
+from bms.core.filter.view import Correction, Instant
+from bms.core.health.fusion import CapacityFusion
+from bms.core.health.measurement import Measurement
+from bms.core.jobs import Job, Outbox, Result
+from bms.core.numeric import Bools, Floats, Saved
+from bms.core.settings import Pack
+
+
+@dataclass(slots=True)
+class Tick:
+    """One step with a known current. It is used again for the next, so copy what must last."""
+
+    clock_s: float  # the pack's own time, which never steps
+    step_s: float
+    current_a: float
+    fresh_v: Floats  # NaN for a cell without a new, believable reading
+    last_v: Floats
+
+
+@dataclass(frozen=True)
+class Gap:
+    duration_s: float  # infinite before the first sample
+    missed_soc: float  # the sigma of what probably flowed
+    timed: bool = True  # False if it may have been much longer
+
+
+class Source(Protocol):
+    """It watches the pack, does its slow work in jobs, and hands what it finds to the Desk."""
+
+    def watch(self, tick: Tick) -> None: ...
+
+    def lose_sight(self, clock_s: float) -> None:
+        """The current is unknown from here on: finish what was under way."""
+
+    def wake(self, gap: Gap) -> None:
+        """The current is known again."""
+
+    def forget(self, cell: int) -> None:
+        """That cell has been replaced."""
+
+    def export(self) -> Saved: ...
+
+    def restore(self, saved: Saved) -> None: ...
+
+
+class Desk:
+    """A source reads `pack` and `view`. It changes nothing but through these methods, and never from a job's work."""
+
+    def __init__(self, pack: Pack, ekf: CellFilter, fusion: CapacityFusion, outbox: Outbox) -> None:
+        self.pack, self.view = pack, ekf.view
+        self._ekf, self._fusion, self._outbox = ekf, fusion, outbox
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._outbox.jobs)
+
+    @property
+    def capacity_sigma_ah(self) -> Floats:
+        return self._fusion.sigma_ah
+
+    def now(self) -> Instant:
+        return self._ekf.now()
+
+    def submit(self, name: str, work: Callable[[], Result], apply: Callable[[Result], None]) -> None:
+        self._outbox.jobs.append(Job(name, work, apply))
+
+    def say(self, kind: str, text: str, **data: Any) -> None:
+        self._outbox.say(kind, text, **data)
+
+    def report(self, measurement: Measurement, occasion: str) -> Bools:
+        """Returns the cells that took it. A second measurement from one occasion replaces the first."""
+        return self._fusion.update(measurement, occasion, self._outbox.time_s)
+
+    def report_unseen_use(self, duration_s: float, chance: float = 1.0) -> None:
+        self._fusion.unseen(duration_s, chance)
+
+    def correct(self, correction: Correction) -> None:
+        self._ekf.correct(correction)
+
+    def set_curves(self, which: Bools, ocv: Floats) -> None:
+        self._ekf.set_curves(which, ocv)

@@ -1,0 +1,55 @@
+"""What every capacity method returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bms.core.numeric import Floats, rounded
+
+METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match")
+RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current,
+COLDER_K, WARMER_K = 8.0, 15.0  # tuned on ageing: and these degrees; a cell warms up under load
+
+
+class Declined(Exception):
+    """The data cannot give a capacity by this method. The message says why, for the user."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Each cell's capacity; NaN for a cell that the method could not read."""
+
+    method: str
+    capacity_ah: Floats
+    sigma_ah: Floats
+
+    def or_decline(self, worst_sigma_ah: float, reason: str) -> "Measurement":
+        """Without the cells that are too vague; declines if that is all of them."""
+        sharp = (self.sigma_ah < worst_sigma_ah) & (self.capacity_ah > 0)
+        if not sharp.any():
+            raise Declined(reason)
+        return Measurement(
+            self.method, np.where(sharp, self.capacity_ah, np.nan), np.where(sharp, self.sigma_ah, np.nan)
+        )
+
+    def summary(self) -> str:
+        found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]
+        if len(found_ah) == 1:
+            return f"one cell's capacity: {found_ah[0]:.4g} Ah"
+        return f"the capacities of {len(found_ah)} cells: {found_ah.min():.4g} to {found_ah.max():.4g} Ah"
+
+    def data(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "capacity_ah": [rounded(value, 4) for value in self.capacity_ah],
+            "capacity_sigma_ah": [rounded(value, 4) for value in self.sigma_ah],
+        }
+
+
+def check_conditions(c_rate: float, temperature_c: float, fitted_c_rate: float, fitted_c: float) -> None:
+    """Decline a curve at another rate or temperature than a method was fitted at."""
+    if abs(c_rate / fitted_c_rate - 1) > RATE_TOLERANCE:
+        raise Declined(f"it holds at {fitted_c_rate:.2g} C, not at {c_rate:.2g} C")
+    if not -COLDER_K < temperature_c - fitted_c < WARMER_K:
+        raise Declined(f"it holds near {fitted_c:.0f} degrees, not at {temperature_c:.0f}")

@@ -1,0 +1,68 @@
+"""Extrapolating a rest's voltages to equilibrium."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms.core.numeric import Floats, kernel
+
+SHORTEST_S = 900.0  # tuned on rests: a shorter one cannot be extrapolated
+BINS_AN_OCTAVE, BINS, FIRST_BIN_S = 4, 64, SHORTEST_S / 16  # numerical
+SLOWEST_RATIO = 0.7  # physics: of one octave's drift to the one before, for diffusion's 1 / sqrt(t)
+DRIFT_NOISE_V = 0.0003  # tuned on rests: a smaller drift says nothing of that ratio, which is then a half
+RATIO_DECAY = 0.8  # tuned on rests: the ratio itself shrinks by this, in the octaves to come
+TO_COME_SIGMA, DRIFT_SIGMA = 0.7, 0.3  # tuned on rests: shares of the drift that is to come, and of the last octave's
+LEAST_SIGMA_V, UNKNOWN_SIGMA_V = 0.0005, 0.005  # design: of any result, and of one without a drift to go by
+LOADED_RATIO, LOADED_V = 1.5, 0.002  # physics: a steady current doubles the drift in each octave
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    voltage_v: Floats
+    sigma_v: Floats
+    loaded: bool  # the voltages fall or climb steadily, so a current flows that the sensor does not show
+
+
+@kernel
+def _add(sums: Floats, elapsed_s: float, fresh_v: Floats) -> None:
+    k = min(max(int(BINS_AN_OCTAVE * math.log2(max(elapsed_s, 1.0) / FIRST_BIN_S)), 0), BINS - 1)
+    for c in range(len(fresh_v)):
+        if not math.isnan(fresh_v[c]):
+            sums[0, k, c] += 1
+            sums[1, k, c] += fresh_v[c]
+
+
+class RestRecorder:
+    """Each cell's mean voltage, in bins that are even in log time."""
+
+    def __init__(self, cell_count: int) -> None:
+        self._sums = np.zeros((2, BINS, cell_count))
+        self.elapsed_s = 0.0
+
+    def add(self, step_s: float, fresh_v: Floats) -> None:
+        self.elapsed_s += step_s
+        _add(self._sums, self.elapsed_s - 1e-6, fresh_v)
+
+    def clear(self) -> None:
+        self._sums[:] = 0
+        self.elapsed_s = 0.0
+
+    def extrapolate(self) -> Relaxed:
+        """Relaxation shrinks by a steady ratio from each doubling of time to the next; sum that series."""
+        counts, sums_v = self._sums
+        last = int(np.flatnonzero(counts.any(axis=1)).max(initial=0))
+        windows = [slice(max(end - 1, 0), max(end + 1, 1)) for end in last - BINS_AN_OCTAVE * np.array([2, 1, 0])]
+        with np.errstate(invalid="ignore"):
+            early_v, middle_v, late_v = (sums_v[window].sum(axis=0) / counts[window].sum(axis=0) for window in windows)
+        first_v, second_v = middle_v - early_v, late_v - middle_v
+        known = np.isfinite(first_v + second_v)
+        if not known.any():
+            return Relaxed(late_v, np.full(len(late_v), UNKNOWN_SIGMA_V), loaded=False)
+        before_v, after_v = np.median(first_v[known]), np.median(second_v[known])
+        ratio = (before_v * after_v + 0.5 * DRIFT_NOISE_V**2) / (before_v**2 + DRIFT_NOISE_V**2)
+        kept = float(np.clip(ratio, 0, SLOWEST_RATIO))
+        drift_v = np.where(known, second_v, after_v)
+        to_come_v = drift_v * kept / (1 - RATIO_DECAY * kept)
+        sigma_v = np.sqrt((TO_COME_SIGMA * to_come_v) ** 2 + (DRIFT_SIGMA * drift_v) ** 2 + LEAST_SIGMA_V**2)
+        return Relaxed(late_v + to_come_v, sigma_v, loaded=bool(ratio > LOADED_RATIO and abs(after_v) > LOADED_V))

@@ -1,0 +1,71 @@
+"""A silent bus was a rest, if the first voltages after it are where the filter left them."""
+
+import math
+
+import numpy as np
+
+from bms.core.cell.model import ERROR, OCV_SOC, TABLE_SOC
+from bms.core.filter.view import JUMPS
+from bms.core.health.evidence import Desk, Gap, Tick
+from bms.core.health.rests.anchors import AnchorLog
+from bms.core.health.rests.relaxation import SHORTEST_S, Relaxed
+from bms.core.numeric import Bools
+
+LEAST_S = 60.0  # design: a shorter gap is a dropout
+WAKE_S = 120.0  # design: how long to wait for every cell's first reading
+IN_USE_SOC = 0.05  # design: if this much probably flowed, the pack was in use,
+JUMPED_SHARE = 0.3  # design: as it was if this share of the cells was found elsewhere
+CYCLE_S, CYCLE_CHANCE = 86400.0, 0.1  # design: a longer silence hides a whole cycle with this chance
+SLOPE_SOC, LEAST_RISE_V = 0.1, 1e-4  # numerical: the width over which the curve's slope is taken
+BLUR_SHARE, MOST_C_RATE = 0.3, 0.1  # design: of the charge that the model's error could hide, what it did, at most
+SETTLED_V, UNSETTLED_V = 0.002, 0.01  # tuned on rests: the sigma of a first reading, and more after a short silence
+
+
+class Silence:
+    def __init__(self, desk: Desk, anchors: AnchorLog) -> None:
+        self._desk, self._anchors = desk, anchors
+        self.duration_s = self._awake_s = 0.0  # the first is 0 unless a silence waits to be judged
+        self._first_v, self._jumps = np.zeros((2, desk.pack.cell_count))
+        self._was_in_use = False
+
+    def begin(self) -> None:
+        if not self.duration_s:
+            self._jumps = self._desk.view.rows[JUMPS].copy()
+
+    def end(self, gap: Gap) -> None:
+        self._anchors.uncounted(gap.missed_soc if gap.timed else 1.0)
+        self._was_in_use = gap.missed_soc > IN_USE_SOC
+        if LEAST_S < gap.duration_s < math.inf:
+            self.duration_s, self._awake_s = self.duration_s + gap.duration_s, 0.0
+            self._first_v[:] = np.nan
+
+    def _hidden_soc(self, read: Bools, duration_s: float) -> float:
+        """The sigma of charge that could have moved, although the voltages agree. The steepest cell sets it."""
+        view = self._desk.view
+        soc, ends = view.soc[read], np.array([-SLOPE_SOC, SLOPE_SOC]) / 2
+        rise_v = [np.diff(np.interp(z + ends, OCV_SOC, ocv))[0] for z, ocv in zip(soc, view.ocv[read], strict=True)]
+        error_v = np.interp(soc, TABLE_SOC, view.table[ERROR])
+        blur = float(np.nanmin(error_v / np.maximum(rise_v, LEAST_RISE_V) * SLOPE_SOC))
+        return min(BLUR_SHARE * blur, MOST_C_RATE * duration_s / 3600) if blur > 0 else 1.0
+
+    def judge(self, tick: Tick, loaded: bool) -> tuple[float, Relaxed] | None:
+        """Once the cells have been read: the rest's length and its voltages, if it was one."""
+        desk, view = self._desk, self._desk.view
+        self._awake_s += tick.step_s
+        np.copyto(self._first_v, tick.fresh_v, where=np.isnan(self._first_v))
+        read = np.isfinite(self._first_v) & view.started
+        if self._awake_s < WAKE_S and (not read.any() or (np.isnan(self._first_v).any() and not loaded)):
+            return None
+        duration_s, self.duration_s = self.duration_s, 0.0
+        if self._was_in_use or not read.any() or (view.rows[JUMPS] > self._jumps)[read].mean() > JUMPED_SHARE:
+            self._anchors.uncounted(1.0)
+            desk.report_unseen_use(duration_s)
+            desk.say("declined", "The silence was no rest: charge went uncounted.", reason="uncounted")
+            return None
+        if duration_s > CYCLE_S:
+            desk.report_unseen_use(duration_s, CYCLE_CHANCE)
+        self._anchors.uncounted(self._hidden_soc(read, duration_s))
+        if duration_s < SHORTEST_S or loaded:
+            return None
+        sigma_v = np.full(len(read), SETTLED_V + UNSETTLED_V * math.sqrt(SHORTEST_S / duration_s))
+        return duration_s, Relaxed(self._first_v.copy(), sigma_v, loaded=False)

@@ -1,0 +1,159 @@
+"""Turning rests into corrections: each cell's SOC from one, and its capacity and OCV curve from two or more."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bms.core.cell.electrodes import aged_curve
+from bms.core.cell.model import INFERRED_OCV_SOC
+from bms.core.filter.view import OFFSET_VARIANCE, Correction, Instant
+from bms.core.health.evidence import Desk, Gap, Tick
+from bms.core.health.measurement import Measurement
+from bms.core.health.rests.anchors import AnchorLog
+from bms.core.health.rests.relaxation import SHORTEST_S, Relaxed, RestRecorder
+from bms.core.health.rests.silence import Silence
+from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, recalibrate, rest_soc
+from bms.core.numeric import Floats, Saved
+
+REST_C_RATE, SMOOTHING_S = 0.01, 20.0  # physics: the drop of this mean current is under a millivolt
+DISTURBED_C_RATE = 0.05  # design: and no sample may be over this
+REREAD_RATIO, LAST_READ_RATIO = 2.0, 1.3  # design: a rest is read again when it is this much longer, or has ended
+LONGEST_S = 86400.0  # design: then it counts as a new rest
+LEAST_SWING = 0.2  # tuned on packs: of rated capacity, between rests
+WORST_SIGMA = 0.06  # tuned on packs: of rated capacity; a vaguer capacity is declined
+BALANCER_C_RATE = {"none": 0.0003, "passive": 0.001, "active": 0.01}  # design: what one cell may lose uncounted
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    soc: Floats  # on each cell's present curve
+    sigma: Floats
+    fit: Recalibration | None = None
+    curves: Floats | None = None
+
+
+class RestSource:
+    def __init__(self, desk: Desk) -> None:
+        self._desk, pack = desk, desk.pack
+        self._family = AgedCurves(pack.model)
+        self._recorder, self.anchors = RestRecorder(pack.cell_count), AnchorLog(pack.cell_count, pack.rated_ah)
+        self._silence = Silence(desk, self.anchors)
+        self._losses = np.zeros((2, pack.cell_count))  # of lithium, and of negative electrode
+        self._smooth_c_rate = self._read_s = 0.0
+        self._rest_number, self._said = 0, ""
+
+    def lose_sight(self, clock_s: float) -> None:
+        self._end_rest(clock_s)
+        self._silence.begin()
+
+    def wake(self, gap: Gap) -> None:
+        self._silence.end(gap)
+
+    def watch(self, tick: Tick) -> None:
+        self.anchors.counted(tick.step_s, tick.current_a)
+        c_rate = tick.current_a / self._desk.pack.rated_ah
+        c_rate = min(c_rate, c_rate - self._desk.view.offset_c_rate, key=abs)
+        self._smooth_c_rate += (c_rate - self._smooth_c_rate) * min(tick.step_s / SMOOTHING_S, 1.0)
+        disturbed = abs(c_rate) > DISTURBED_C_RATE
+        if self._silence.duration_s and (slept := self._silence.judge(tick, disturbed)):
+            self._read(tick.clock_s, *slept)
+            self._read_s = SHORTEST_S / 2  # if it stays quiet, the same rest goes on
+        if disturbed or abs(self._smooth_c_rate) > REST_C_RATE:
+            if self._recorder.elapsed_s:
+                self._end_rest(tick.clock_s)
+            return
+        self._recorder.add(tick.step_s, tick.fresh_v)
+        if self._recorder.elapsed_s >= max(SHORTEST_S, REREAD_RATIO * self._read_s):
+            self._read(tick.clock_s, self._recorder.elapsed_s, self._recorder.extrapolate())
+            if self._recorder.elapsed_s > LONGEST_S:
+                self._end_rest(tick.clock_s)
+
+    def _end_rest(self, clock_s: float) -> None:
+        if self._read_s and self._recorder.elapsed_s > LAST_READ_RATIO * self._read_s:
+            self._read(clock_s, self._recorder.elapsed_s, self._recorder.extrapolate())
+        self._recorder.clear()
+        self._read_s = 0.0
+
+    def _decline(self, reason: str, text: str) -> None:
+        if self._said != reason:
+            self._said = reason
+            self._desk.say("declined", f"No capacity from this rest: {text}.", method="two_point", reason=reason)
+
+    def _can_measure(self, anchors: Anchors) -> bool:
+        """Says why not."""
+        pack = self._desk.pack
+        swing = float(np.ptp(anchors.charge_ah)) / pack.rated_ah
+        if pack.model.errors.soc >= INFERRED_OCV_SOC and not pack.model.generic:
+            # On such a curve, the fit would hand back its own prior, the model's capacity, as a measurement.
+            self._decline("inferred_ocv", "the cell model's OCV curve was not measured; fit it with a slow sweep")
+        elif self.anchors.lost:
+            self._decline("uncounted", "charge went uncounted since the last rest")
+        elif len(anchors.hours) == 1:
+            self._decline("first_rest", "it is the first, and two are needed")
+        elif swing < LEAST_SWING:
+            self._decline(
+                "small_swing", f"the rests are only {swing:.0%} of a charge apart ({LEAST_SWING:.0%} is needed)"
+            )
+        else:
+            return True
+        return False
+
+    def _read(self, clock_s: float, rested_s: float, relaxed: Relaxed) -> None:
+        desk, view = self._desk, self._desk.view
+        if not self._read_s:
+            self._rest_number, self._said = self._rest_number + 1, ""
+        self._read_s, same_rest = rested_s, self._said not in ("", "hidden_load")
+        if relaxed.loaded:
+            self.anchors.uncounted(REST_C_RATE * rested_s / 3600)
+            self._decline("hidden_load", "the voltages keep moving, so a current flows that the sensor misses")
+            return
+        if np.isnan(relaxed.voltage_v).all():
+            return
+        if not same_rest:
+            self._said = "rest"
+            desk.say("rest", f"The pack has rested for {rested_s / 60:.0f} minutes.", rested_s=round(rested_s))
+        anchors = self.anchors.add(clock_s, relaxed, view, same_rest)
+        offset_c_rate = math.sqrt(np.median(view.rows[OFFSET_VARIANCE]))
+        drift_a = math.hypot(offset_c_rate, BALANCER_C_RATE[desk.pack.balancing]) * desk.pack.rated_ah
+        work = partial(self._work, anchors, view.ocv, drift_a, self._can_measure(anchors))
+        desk.submit("rest recalibration", work, partial(self._apply, self._rest_number, desk.now()))
+
+    def _work(self, anchors: Anchors, ocv: Floats, drift_a: float, measure: bool) -> _Outcome:
+        pack = self._desk.pack
+        own = [rest_soc(pack.model, ocv[c : c + 1], anchors, -1, slice(c, c + 1)) for c in range(len(ocv))]
+        soc, sigma = np.array(own)[:, :, 0, 0].T
+        if not measure:
+            return _Outcome(soc, sigma)
+        fit = recalibrate(self._family, anchors, pack.rated_ah, drift_a)
+        losses = np.nan_to_num([fit.lithium_loss, fit.negative_loss]).T
+        return _Outcome(soc, sigma, fit, np.array([aged_curve(pack.model, *pair)[0] for pair in losses]))
+
+    def _apply(self, rest_number: int, instant: Instant, outcome: _Outcome) -> None:
+        desk, soc, sigma, fit = self._desk, outcome.soc, outcome.sigma, outcome.fit
+        refitted = np.zeros(len(soc), bool)
+        if fit is not None and outcome.curves is not None:
+            if (sharp := fit.capacity_sigma_ah < WORST_SIGMA * desk.pack.rated_ah).any():
+                measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
+                refitted = desk.report(measurement, f"rest {rest_number}")
+                refitted &= fit.capacity_sigma_ah < 2 * desk.capacity_sigma_ah
+                self._losses[:, refitted] = fit.lithium_loss[refitted], fit.negative_loss[refitted]
+                desk.set_curves(refitted, outcome.curves)
+                soc, sigma = np.where(refitted, fit.soc, soc), np.where(refitted, fit.soc_sigma, sigma)
+                desk.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
+            else:
+                self._decline("flat_curve", "the OCV curve is too flat at these rests, or none of them is near empty")
+        desk.correct(Correction(instant, soc, sigma, overrules=refitted))
+
+    def forget(self, cell: int) -> None:
+        self._losses[:, cell], self.anchors.readings[:, :, cell] = 0, np.nan
+
+    def export(self) -> Saved:
+        return self.anchors.export() | {"lithium_loss": self._losses[0], "negative_loss": self._losses[1]}
+
+    def restore(self, saved: Saved) -> None:
+        self.anchors.restore(saved)
+        self._losses[:] = saved["lithium_loss"], saved["negative_loss"]
+        curves = np.array([aged_curve(self._desk.pack.model, *losses)[0] for losses in self._losses.T])
+        self._desk.set_curves(np.asarray(self._losses.any(axis=0)), curves)

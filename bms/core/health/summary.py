@@ -1,0 +1,33 @@
+"""The pack's health, as the Snapshot carries it."""
+
+import math
+from dataclasses import dataclass
+
+from bms.core.health.trends import Life
+from bms.core.numeric import Floats, Ints
+
+
+@dataclass(frozen=True)
+class CellHealth:
+    """Arrays by cell. They are replaced, never changed."""
+
+    capacity_ah: Floats
+    sigma_ah: Floats
+    method: Ints  # a place in METHODS
+    measured_s: Floats
+    resistance_ohm: Floats
+    leak_ah_day: Floats  # above the median cell's
+
+
+@dataclass(frozen=True)
+class Health:
+    """What needs a measured capacity is NaN or None until there is one."""
+
+    cells: CellHealth
+    source: str = "assumed"
+    measured_s: float = math.nan
+    ageing_loss_ah: float = math.nan
+    imbalance_loss_ah: float = math.nan
+    replace_cell: int | None = None
+    drifting_cells: tuple[int, ...] = ()
+    life: Life | None = None

@@ -1,0 +1,131 @@
+"""The health history, and what its trends say: self-discharge, drifting cells and remaining life."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms.core.numeric import Floats, Ints, Saved
+from bms.core.pack.alignment import Alignment
+
+MOST_POINTS = 32  # design: of the history
+LEAST_POINTS, LEAST_DAYS = 5, 7.0  # design: for a trend
+END_OF_LIFE = 0.8  # design: the customary share of the rating
+LONGEST_DAYS = 30 * 365.0  # design
+SOONER, LATER = 3.0, 1.5  # tuned on ageing: fade may speed up by this factor at a knee, or slow by that
+AHEAD_DAYS = np.append(0, np.geomspace(1, LONGEST_DAYS, 200))  # numerical
+APART_DEVIATIONS = 6.0  # design: a cell stands apart by this many median deviations, and at least by
+APART_CAPACITY, APART_RESISTANCE = 0.08, 1.6  # design: this share of rated capacity, this factor,
+APART_LEAK_A_DAY, APART_LEAK_SIGMAS = 0.01 / 30, 4.0  # design: or this share, and this many of its sigmas
+
+
+@dataclass(frozen=True)
+class Life:
+    """Days until the pack holds 80 % of its rating."""
+
+    low_days: float
+    days: float
+    high_days: float
+
+
+def _slopes(days: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Each column's slope against time, and its standard error."""
+    centred = days - days.mean()
+    slope = centred @ (values - values.mean(axis=0)) / (centred @ centred)
+    scatter = (values - values.mean(axis=0) - np.outer(centred, slope)).std(axis=0, ddof=2)
+    return slope, scatter / np.sqrt(centred @ centred)
+
+
+class History:
+    """Each cell's capacity, and its room less the median cell's. These hold what sf and tf hold, in Ah.
+
+    When it is full, the point nearest its neighbours goes, so it spans the pack's life in fixed memory.
+    """
+
+    def __init__(self, cell_count: int) -> None:
+        self.days = np.zeros(MOST_POINTS)
+        self.values = np.zeros((MOST_POINTS, 2, cell_count), np.float32)
+        self.count = 0
+
+    def record(self, clock_s: float, alignment: Alignment) -> None:
+        """At most one point a day; a later one replaces that day's."""
+        day = clock_s / 86400
+        if np.isnan(alignment.soc).all():
+            return
+        if self.count and int(day) == int(self.days[self.count - 1]):
+            self.count -= 1
+        if self.count == MOST_POINTS:
+            crowded = 1 + int((self.days[2:] - self.days[:-2]).argmin())
+            self.days[crowded:-1], self.values[crowded:-1] = self.days[crowded + 1 :], self.values[crowded + 1 :]
+            self.count -= 1
+        extra_room_ah = np.nan_to_num(alignment.room_ah - np.nanmedian(alignment.room_ah))
+        self.days[self.count], self.values[self.count] = day, (alignment.capacity_ah, extra_room_ah)
+        self.count += 1
+
+    def forget(self, cell: int) -> None:
+        self.values[:, :, cell] = np.nan
+
+    def export(self) -> Saved:
+        values = self.values[: self.count]
+        return {"day": self.days[: self.count], "capacity_ah": values[:, 0], "extra_room_ah": values[:, 1]}
+
+    def restore(self, saved: Saved) -> None:
+        self.count = count = len(saved["day"])
+        self.days[:count] = saved["day"]
+        self.values[:count, 0], self.values[:count, 1] = saved["capacity_ah"], saved["extra_room_ah"]
+
+    def _trend(self, row: int, first: int = 0) -> tuple[Floats, Floats] | None:
+        days, values = self.days[first : self.count], self.values[first : self.count, row].astype(float)
+        if len(days) < LEAST_POINTS or np.ptp(days) < LEAST_DAYS:
+            return None
+        slope, error = _slopes(days, values)
+        for cell in np.flatnonzero(np.isnan(slope)):  # a replaced cell has a shorter past
+            own = np.isfinite(values[:, cell])
+            if own.sum() >= LEAST_POINTS:
+                (slope[cell],), (error[cell],) = _slopes(days[own], values[own, cell, None])
+        return slope, error
+
+    def self_discharge_ah_day(self) -> tuple[Floats, Floats]:
+        """Each cell's leak above the median, and its standard error. Leaks make room; ageing does not."""
+        unknown = np.full(self.values.shape[2], np.nan)
+        return self._trend(1) or (unknown, unknown)
+
+    def remaining_life(self, now: Alignment, rated_ah: float, balanced: bool) -> Life | None:
+        """Carry each cell's capacity and offset forward until the string holds too little. None without a trend."""
+        if now.pack_ah <= END_OF_LIFE * rated_ah and self.count:
+            return Life(0, 0, 0)
+        whole, drift = self._trend(0), self._trend(1)
+        if whole is None or drift is None or not np.nanmedian(whole[0] + 2 * whole[1]) < 0:
+            return None
+        recent = self._trend(0, self.count // 2) or whole
+        ahead = AHEAD_DAYS[:, None]
+        leak = np.where((abs(drift[0]) > 2 * drift[1]) & (not balanced), drift[0], 0)
+        room_ah = now.room_ah + leak * ahead
+
+        def days_at(slope: Floats) -> float:
+            capacity_ah = now.capacity_ah + np.nan_to_num(slope).clip(max=0) * ahead
+            pack_ah = np.nanmin(capacity_ah - room_ah, axis=1) + np.nanmin(room_ah, axis=1)
+            return float(np.interp(-END_OF_LIFE * rated_ah, np.maximum.accumulate(-pack_ah), ahead[:, 0]))
+
+        fastest = np.fmin(whole[0] - whole[1], recent[0])
+        slowest = np.fmax(whole[0] + whole[1], np.minimum(recent[0], whole[0] / 2))
+        return Life(days_at(fastest) / SOONER, days_at(whole[0]), min(days_at(slowest) * LATER, LONGEST_DAYS))
+
+
+def drifting_cells(
+    capacity_ah: Floats, sigma_ah: Floats, resistance_ohm: Floats, leak_ah_day: tuple[Floats, Floats], rated_ah: float
+) -> Ints:
+    """Cells that stand apart from their neighbours in capacity, resistance or self-discharge."""
+
+    def apart(values: Floats, least: Floats | float) -> Floats:
+        if np.isfinite(values).sum() < 3:
+            return np.zeros(len(values), bool)
+        excess = values - np.nanmedian(values)
+        return np.asarray(excess > np.maximum(APART_DEVIATIONS * np.nanmedian(abs(excess)), least))
+
+    leak, leak_error = leak_ah_day
+    found = (
+        apart(-capacity_ah, np.maximum(APART_CAPACITY * rated_ah, 2 * sigma_ah)),
+        apart(np.log(resistance_ohm), np.log(APART_RESISTANCE)),
+        apart(leak, np.maximum(APART_LEAK_A_DAY * rated_ah, APART_LEAK_SIGMAS * leak_error)),
+    )
+    return np.flatnonzero(np.any(found, axis=0))

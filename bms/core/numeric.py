@@ -1,0 +1,90 @@
+"""Array types, and the one way in which functions are compiled."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+from bms.core.compilecache import Cache
+from bms.core.imports import import_without
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Records = Any  # a structured array or one row of it; compiled code reads its fields as attributes
+Saved = dict[str, Any]  # arrays and numbers, by their keys in the saved state
+
+MAD_TO_SIGMA = 1.48  # physics: a normal distribution's sigma over its median absolute deviation
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+import_without("numba.np.arraymath", "scipy.linalg")  # no kernel of ours needs its BLAS, which takes 12 MB
+
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}  # not all of fastmath, so NaN keeps its meaning
+
+
+def compiled(function: Function, **options: Any) -> Function:
+    """Compile a function that Python calls. The GIL is released, and the code is cached."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError, OSError):  # nowhere to keep a cache
+        dispatcher._cache = Cache(function)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Like `compiled`, for code that makes no arrays. Without reference counts it compiles and runs faster."""
+    return compiled(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """A part of a kernel, compiled into each caller. Called from Python, it stays Python."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+@inlined
+def clamp(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@inlined
+def lookup(curves: Floats, row: int, soc: float) -> float:
+    """A curve on an even grid over 0..1, extended in a straight line."""
+    place = soc * (curves.shape[1] - 1)
+    index = np.uint64(min(max(int(place), 0), curves.shape[1] - 2))  # unsigned: no wrap-around check
+    low: float = curves[np.uint64(row), index]
+    high: float = curves[np.uint64(row), index + np.uint64(1)]
+    value: float = low + (place - float(index)) * (high - low)
+    return value
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that follows the array, and that neither Python nor compiled code can write through."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def record(*names: str, **others: Any) -> np.dtype[np.void]:
+    """The type of a record: floats by name, and other fields with their types."""
+    return np.dtype([*((name, float) for name in names), *others.items()], align=True)
+
+
+def boxed(record: Records) -> Records:
+    """The array of one that holds a record. numba takes ten times as long to accept the record itself."""
+    return record.base
+
+
+def rounded(value: float, digits: int) -> float | None:
+    """A number for JSON, where unknown is null."""
+    return round(float(value), digits) + 0.0 if math.isfinite(value) else None
+
+
+def rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,44 @@
+"""Noticing that the pack is full or empty."""
+
+import math
+
+from bms.core.filter.view import OUTLIERS
+from bms.core.numeric import Floats, Records, inlined
+
+MOST_LEAD_V = 0.45  # design: a cell further above the mean than this is a bad reading, not a full cell
+TAPER_S = 20.0  # design: a taper must last this long,
+SUDDEN_END_SHARE = 0.7  # design: unless it is over this share of its end current, as chargers stop right there
+TAPER_SHARES = (-0.2, 0.1, 1.02)  # design: of the end current: the least in a taper, the least to begin one, the most
+GENTLE_TAPERS = 2.0  # design: a discharge under this many times the end current is gentle
+GENTLE_MARGIN_V, MARGIN_V = 0.08, 0.015  # design: over min_v, where a gentle and a hard discharge count as empty
+APPROACH_V = 0.6  # design: the reading before must be this near min_v
+RECENT_S, GRADUAL_V = 30.0, 0.15  # design: an outlier counts if it is within this of the readings of that long
+
+
+@inlined
+def is_full(window: Records, summary: Records, rows: Floats, fresh_v: Floats, step_s: float, current_a: float) -> bool:
+    """At the end of a taper. A reading that the filter rejects counts only if it lasts."""
+    share, read = current_a / window.taper_a, not math.isnan(fresh_v[summary.max_cell])
+    at_top = summary.max_v >= window.full_v and summary.max_v - summary.mean_v < MOST_LEAD_V
+    if not (at_top and TAPER_SHARES[0] <= share <= TAPER_SHARES[2]):
+        window.taper_s = 0.0
+    elif window.taper_s > 0 or (read and share > TAPER_SHARES[1]):
+        ended: bool = window.taper_s >= TAPER_S or (share > SUDDEN_END_SHARE and not rows[OUTLIERS, summary.max_cell])
+        window.taper_s += step_s
+        return read and ended
+    return False
+
+
+@inlined
+def is_empty(window: Records, summary: Records, rows: Floats, fresh_v: Floats, step_s: float, current_a: float) -> bool:
+    """At the lowest cell's cut-off."""
+    empty = False
+    if not math.isnan(fresh_v[summary.min_cell]):
+        margin_v = GENTLE_MARGIN_V if -current_a <= GENTLE_TAPERS * window.taper_a else MARGIN_V
+        believed = not rows[OUTLIERS, summary.min_cell] or window.recent_min_v < summary.min_v + GRADUAL_V
+        approached = believed and window.last_min_v < window.min_v + APPROACH_V
+        empty = current_a < 0 and approached and summary.min_v <= window.min_v + margin_v
+        window.last_min_v = summary.min_v
+    lag_v = window.recent_min_v - summary.min_v
+    window.recent_min_v = summary.min_v + (0.0 if math.isnan(lag_v) else lag_v * math.exp(-step_s / RECENT_S))
+    return empty

@@ -1,0 +1,178 @@
+"""From cells to the pack: the dominant cell, and the window that the string can use (Chun et al. 2014)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.core.filter.view import CAPACITY_AH, JUMPS, SOC, SOC_VARIANCE, STARTED, View
+from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kernel, record
+from bms.core.pack import display, ends
+from bms.core.screen.readings import Screen
+from bms.core.settings import Pack
+
+# These are shares of rated capacity.
+SWITCH_MARGIN = 0.003  # tuned in simulation: by how much a cell must lead to become dominant
+RELEASE = 0.002  # design: the counted charge that ends "full" or "empty",
+UNSEEN = 0.05  # design: or this much by the voltages, if charge has moved uncounted
+PASSED = 0.02  # design: a string that goes this far past a learnt end had been stopped there by load or cold
+LEAST_CAPACITY = 0.01  # numerical
+
+NONE, PASSIVE, ACTIVE = range(3)
+FULL, EMPTY = 1, -1
+WINDOW = record(
+    "soc",
+    "sigma",
+    "capacity_ah",
+    "display",
+    "rated_ah",
+    "min_v",
+    "full_v",
+    "taper_a",
+    "floor_ah",  # charge left in the dominant cell at the last cut-off (the paper's SOC_L)
+    "ceiling_ah",  # room left when the last taper ended (SOC_H)
+    "met_ah",  # whichever of those two is in force, when its end was last met
+    "since_end_ah",
+    "taper_s",
+    "last_min_v",
+    "recent_min_v",
+    dominant=np.int64,
+    end=np.int64,  # FULL, EMPTY or 0
+    jumps=np.int64,
+    balancing=np.int64,
+)
+_KEYS = {  # of the saved state, and the fields that they hold
+    "display_soc": "display",
+    "dominant_cell": "dominant",
+    "floor_ah": "floor_ah",
+    "ceiling_ah": "ceiling_ah",
+    "met_ah": "met_ah",
+    "since_end_ah": "since_end_ah",
+    "taper_s": "taper_s",
+    "last_min_v": "last_min_v",
+    "recent_min_v": "recent_min_v",
+    "end": "end",
+    "jumps": "jumps",
+}
+
+
+class PackState(NamedTuple):
+    soc: float
+    sigma: float
+    capacity_ah: float
+    display: float
+    dominant: int  # counted from 0
+
+
+@inlined
+def _stored_and_room(window: Records, rows: Floats) -> tuple[float, float, int, int]:
+    """What the string can give and take (their sum is eq. 1), its emptiest cell, and its fullest. Moves `dominant`."""
+    least_ah = least_room_ah = smallest_ah = dominant_ah = math.inf
+    count, stored_sum_ah, room_sum_ah, emptiest, fullest = 0, 0.0, 0.0, -1, -1
+    for c in range(rows.shape[1]):
+        if rows[STARTED, c]:
+            stored_ah = clamp(rows[SOC, c], 0.0, 1.0) * rows[CAPACITY_AH, c]
+            room_ah, smallest_ah = rows[CAPACITY_AH, c] - stored_ah, min(smallest_ah, rows[CAPACITY_AH, c])
+            count, stored_sum_ah, room_sum_ah = count + 1, stored_sum_ah + stored_ah, room_sum_ah + room_ah
+            if stored_ah < least_ah:
+                emptiest, least_ah = c, stored_ah
+            if room_ah < least_room_ah:
+                fullest, least_room_ah = c, room_ah
+            if c == window.dominant:
+                dominant_ah = stored_ah
+    if dominant_ah > least_ah + SWITCH_MARGIN * window.rated_ah:
+        window.dominant = emptiest
+    if window.balancing == ACTIVE:
+        return stored_sum_ah / count, room_sum_ah / count, emptiest, emptiest
+    if window.balancing == PASSIVE:
+        return least_ah, smallest_ah - least_ah, emptiest, emptiest
+    return least_ah, least_room_ah, emptiest, fullest
+
+
+@inlined
+def _relearn(window: Records, met: int, stored_ah: float, room_ah: float) -> None:
+    """Eqs. 3 and 4, in Ah: wherever a cell meets its limit is the window's end."""
+    if met or window.end * window.since_end_ah > 0:
+        window.since_end_ah = 0.0
+    if met or abs(window.since_end_ah) > RELEASE * window.rated_ah:
+        window.end = met
+    end = window.end
+    if end:
+        end_ah = room_ah if end == FULL else stored_ah
+        window.met_ah = end_ah if met else min(window.met_ah, end_ah)
+        if end_ah > window.met_ah + UNSEEN * window.rated_ah:
+            end_ah, window.end = window.met_ah, 0
+        if end == FULL:
+            window.ceiling_ah = end_ah
+        else:
+            window.floor_ah = end_ah
+    if stored_ah < window.floor_ah - PASSED * window.rated_ah:
+        window.floor_ah = 0.0
+    if room_ah < window.ceiling_ah - PASSED * window.rated_ah:
+        window.ceiling_ah = 0.0
+
+
+@kernel
+def _track(
+    window_box: Records, summary_box: Records, rows: Floats, fresh_v: Floats, step_s: float, current_a: float
+) -> tuple[float, float, float, float, int]:
+    window, summary = window_box[0], summary_box[0]
+    stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows)
+    if emptiest < 0:
+        return math.nan, math.nan, math.nan, math.nan, -1
+    known, met = not math.isnan(current_a) and summary.live > 0, 0
+    if known:
+        met = FULL if ends.is_full(window, summary, rows, fresh_v, step_s, current_a) else 0
+        met = EMPTY if ends.is_empty(window, summary, rows, fresh_v, step_s, current_a) else met
+        window.since_end_ah += current_a * step_s / 3600
+    _relearn(window, met, stored_ah, room_ah)
+    usable_ah = stored_ah + room_ah - window.floor_ah - window.ceiling_ah
+    window.capacity_ah = max(usable_ah, LEAST_CAPACITY * window.rated_ah)
+    window.soc = clamp((stored_ah - window.floor_ah) / window.capacity_ah, 0.0, 1.0)
+    if window.end:
+        window.soc = 1.0 if window.end == FULL else 0.0
+    # The two ends' errors have one cause, the model, so they add.
+    low_ah = math.sqrt(rows[SOC_VARIANCE, emptiest]) * rows[CAPACITY_AH, emptiest]
+    high_ah = math.sqrt(rows[SOC_VARIANCE, fullest]) * rows[CAPACITY_AH, fullest]
+    window.sigma = min(((1 - window.soc) * low_ah + window.soc * high_ah) / window.capacity_ah, 0.5)
+    jumps = 0
+    for c in range(rows.shape[1]):
+        jumps += int(rows[JUMPS, c])
+    if jumps != window.jumps and abs(window.soc - window.display) > UNSEEN:  # the pack was found somewhere else
+        window.display = math.nan
+    window.jumps = jumps
+    if known or math.isnan(window.display):
+        display.follow(window, step_s, current_a if known else 0.0)
+    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant
+
+
+class Window:
+    def __init__(self, pack: Pack, view: View, screen: Screen) -> None:
+        self._view, self._screen = view, screen
+        self._state = state = np.zeros(1, WINDOW)[0]
+        state["rated_ah"], state["min_v"], state["full_v"] = pack.rated_ah, pack.min_v, pack.full_v
+        state["taper_a"] = pack.taper_c_rate * pack.rated_ah
+        state["balancing"] = {"none": NONE, "passive": PASSIVE, "active": ACTIVE}[pack.balancing]
+        self.forget()
+
+    def forget(self) -> None:
+        for field in _KEYS.values():
+            self._state[field] = np.nan if field in ("display", "last_min_v", "recent_min_v") else 0
+        self._state["dominant"] = -1
+
+    def step(self, step_s: float, current_a: float) -> PackState:
+        screen = self._screen
+        found = _track(boxed(self._state), boxed(screen.summary), self._view.rows, screen.fresh_v, step_s, current_a)
+        return PackState(*found)
+
+    def export(self) -> Saved:
+        limits_v = np.array([self._state["min_v"], self._state["full_v"]])
+        return {key: self._state[field] for key, field in _KEYS.items()} | {"limits_v": limits_v}
+
+    def restore(self, saved: Saved) -> None:
+        """Ends that were learnt at other voltage limits are dropped."""
+        state = self._state
+        for key, field in _KEYS.items():
+            state[field] = saved[key]
+        if saved["limits_v"].tolist() != [state["min_v"], state["full_v"]]:
+            state["floor_ah"] = state["ceiling_ah"] = state["end"] = 0

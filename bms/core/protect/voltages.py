@@ -1,0 +1,54 @@
+"""The pack voltages at which to stop charging and discharging. Some inverters obey nothing else."""
+
+import math
+
+from bms.core.protect.bounds import Bounds
+from bms.core.screen.readings import Summary
+from bms.core.settings import Pack
+
+TOLERATED_C_RATE = 0.02  # design: a charger this far over the current limit still counts as obeying it
+METER_ERROR_V = 0.5  # design: how far a charger's voltmeter may be from the sum of the cells
+USUAL_DROP_V = 0.08  # physics: 1 C moves most cells by 40 to 200 mV
+SETTLING_S = 20.0  # tuned in simulation: twice the longest lag of a simulated inverter, so that the loop does not swing
+RELEASE_C_RATE = 0.005  # tuned in simulation: lifts the cap off a charger that obeys a limit of 0 A
+DEEPEST_CUT_V = 0.1  # design: for each cell, how far under the pack's voltage the charge limit may go
+
+
+class VoltageLimits:
+    """Each is the pack's voltage when its worst cell reaches its end, within the fixed bounds.
+
+    A charger that passes the current limit is also held back by a cap on its voltage. The cap integrates the excess
+    current, so it settles where the limit is kept, whatever the charger's voltmeter reads.
+    """
+
+    def __init__(self, pack: Pack) -> None:
+        self._count, self._rated_ah, self._range = pack.cell_count, pack.rated_ah, Bounds.of(pack).voltage_v
+        self._cap_v = self._range.high
+        self.charge_v = self.discharge_v = math.nan
+
+    def step(self, step_s: float, cells: Summary, current_a: float, charge_limit_a: float) -> None:
+        pack_v, count, (floor_v, ceiling_v) = cells.sum_v, self._count, self._range
+        if math.isnan(pack_v):
+            self.charge_v = self.discharge_v = math.nan
+            return
+        headroom_v, footroom_v = ceiling_v - count * cells.max_v, count * cells.min_v - floor_v
+        wanted_v = min(pack_v + headroom_v, ceiling_v)
+        if math.isnan(current_a):  # nothing says that the charger is obeying
+            wanted_v = min(wanted_v, pack_v)
+        else:
+            self._move_cap(step_s, pack_v, headroom_v, current_a, charge_limit_a)
+        # Under the pack's voltage, some inverters discharge it. That must not empty the lowest cell.
+        deepest_v = pack_v - max(min(footroom_v, count * DEEPEST_CUT_V + METER_ERROR_V), 0.0)
+        self._cap_v = min(max(self._cap_v, deepest_v), ceiling_v)
+        self.charge_v = self._range.clip(max(min(wanted_v, self._cap_v), deepest_v))
+        self.discharge_v = min(self._range.clip(pack_v - footroom_v), self.charge_v)
+
+    def _move_cap(self, step_s: float, pack_v: float, headroom_v: float, current_a: float, limit_a: float) -> None:
+        excess_c_rate = (current_a - limit_a) / self._rated_ah
+        over_top = headroom_v < 0 < current_a
+        if excess_c_rate > TOLERATED_C_RATE or over_top:
+            self._cap_v = min(self._cap_v, pack_v + METER_ERROR_V)
+        error_v = (excess_c_rate - RELEASE_C_RATE) * USUAL_DROP_V * self._count
+        if over_top:
+            error_v = max(error_v, -headroom_v)
+        self._cap_v -= error_v * min(step_s / SETTLING_S, 1.0)

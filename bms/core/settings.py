@@ -1,0 +1,95 @@
+"""What the engine can be told about a pack. These are sections of the configuration file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from bms.core.cell.model import CellModel
+from bms.core.sample import GAP_S, PLAUSIBLE_C
+from bms.core.section import Positive, Section
+
+DISCHARGE_C_RATE = 3.0  # design: the discharge limit, until the user gives one
+FULL_MARGIN_V = 0.03  # design: a charger may stop this far short of max_v
+LFP_FULL_V = 3.45  # physics: LFP is past its top knee here, and many chargers go no higher
+
+Balancing = Literal["none", "passive", "active"]
+CellVolts = Annotated[float, Field(ge=1, le=5)]
+
+
+class CellSettings(Section):
+    capacity_ah: Annotated[float, Field(ge=1e-4, le=1e6)] | None = None
+    min_v: CellVolts | None = None
+    max_v: CellVolts | None = None
+    balancing: Balancing = "none"
+    taper_c: Annotated[float, Field(gt=0, le=0.5)] = 0.05  # a C-rate
+
+
+class Levels(Section):
+    """An alarm's thresholds; one left out keeps its default."""
+
+    warning: float | None = None
+    critical: float | None = None
+    delay_s: Annotated[float, Field(ge=0)] | None = None
+
+
+def _within(low: float, high: float, what: str) -> AfterValidator:
+    """A threshold in another unit would turn its alarm off."""
+
+    def check(levels: Levels) -> Levels:
+        if any(value is not None and not low <= value <= high for value in (levels.warning, levels.critical)):
+            raise ValueError(f"give {what}, from {low:g} to {high:g}")
+        return levels
+
+    return AfterValidator(check)
+
+
+VoltageLevels = Annotated[Levels, _within(0, 5, "volts of one cell")]
+TemperatureLevels = Annotated[Levels, _within(*PLAUSIBLE_C, "degrees Celsius")]
+CurrentLevels = Annotated[Levels, _within(0, 1e5, "amperes")]
+
+
+class AlarmSettings(Section):
+    high_voltage_v: VoltageLevels = Levels()
+    low_voltage_v: VoltageLevels = Levels()
+    spread_v: VoltageLevels = Levels()
+    high_temperature_c: TemperatureLevels = Levels()
+    low_temperature_c: TemperatureLevels = Levels()
+    cold_charge_c: TemperatureLevels = Levels()
+    charge_current_a: CurrentLevels = Levels()
+    discharge_current_a: CurrentLevels = Levels()
+
+
+class LimitSettings(Section):
+    max_charge_a: Positive | None = None
+    max_discharge_a: Positive | None = None
+    charge_temperature_c: tuple[float, float] = (0, 50)
+    discharge_temperature_c: tuple[float, float] = (-20, 60)
+    recover_s: Positive = 60
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        ranges = self.charge_temperature_c, self.discharge_temperature_c
+        if any(not PLAUSIBLE_C[0] <= low < high <= PLAUSIBLE_C[1] for low, high in ranges):
+            raise ValueError("give each temperature range as [lowest, highest], in degrees Celsius")
+        return self
+
+
+class Pack:
+    """A cell model and the settings, with every default filled in."""
+
+    def __init__(
+        self, model: CellModel, cell_count: int, cell: CellSettings | None = None,
+        limits: LimitSettings | None = None, alarms: AlarmSettings | None = None,
+    ) -> None:  # fmt: skip
+        cell = cell or CellSettings()
+        self.model, self.cell_count = model, cell_count
+        self.limits, self.alarms = limits or LimitSettings(), alarms or AlarmSettings()
+        self.rated_ah = cell.capacity_ah or model.capacity_ah
+        self.min_v, self.max_v = cell.min_v or model.min_v, cell.max_v or model.max_v
+        self.balancing, self.taper_c_rate = cell.balancing, cell.taper_c
+        self.max_charge_a = self.limits.max_charge_a or self.rated_ah
+        self.max_discharge_a = self.limits.max_discharge_a or DISCHARGE_C_RATE * self.rated_ah
+        self.full_v = min(self.max_v - FULL_MARGIN_V, LFP_FULL_V if model.chemistry == "lfp" else model.max_v)
+        self.cell_max_age_s: float | list[float] = GAP_S
+        self.temperature_required = False
+        self.deadband_a = 0.0

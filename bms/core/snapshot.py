@@ -1,0 +1,98 @@
+"""What comes out of the engine. Every output is a function of this alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms.core.cell.model import OCV_SOC
+from bms.core.filter.view import CAPACITY_AH, soc_of, soc_sigma_of
+from bms.core.health.summary import Health
+from bms.core.jobs import Event
+from bms.core.numeric import Floats
+from bms.core.pack.alignment import Alignment
+from bms.core.protect.alarms import Alarm
+from bms.core.settings import Pack
+
+STATUSES = ("starting", "ok", "degraded", "stale")
+MOVING_C_RATE = 0.01  # design: under this, there is no time to full or to empty
+_SLICES = (np.arange(10) + 0.5) / 10  # numerical: of the charge that is left
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """The pack at one instant. Nothing in it changes later. Unknown is NaN, SOC is a fraction, cells count from 1."""
+
+    pack: Pack
+    time_s: float
+    status: str
+    soc: float
+    soc_sigma: float
+    display_soc: float
+    capacity_ah: float
+    dominant_cell: int | None
+    current_a: float
+    mean_current_a: float  # of the last few minutes
+    current_offset_a: float
+    voltage_v: float
+    temperature_min_c: float
+    temperature_max_c: float
+    cells_seen: int
+    cell_min_v: float
+    cell_max_v: float
+    net_charge_ah: float
+    energy_in_wh: float
+    energy_out_wh: float
+    alarms: tuple[Alarm, ...]
+    limits: Floats  # [amperes or watts, charge or discharge, horizon]
+    charge_voltage_v: float
+    discharge_voltage_v: float
+    health: Health
+    cell_v: Floats  # NaN if stale or stuck
+    cell_rows: Floats  # a copy of the filter's view
+    cell_ocv: Floats  # [cell, SOC]
+    outliers: int  # since the start
+    events: list[Event]  # since the last snapshot
+
+    @property
+    def live(self) -> bool:
+        return self.status in ("ok", "degraded")
+
+    @property
+    def soh(self) -> float:
+        return self.capacity_ah / self.pack.rated_ah
+
+    @property
+    def capacity_sigma_ah(self) -> float:
+        cells = self.health.cells
+        return float(cells.sigma_ah[cells.capacity_ah.argmin()]) if self.capacity_ah > 0 else math.nan
+
+    @property
+    def cell_soc(self) -> Floats:
+        return soc_of(self.cell_rows)
+
+    @property
+    def cell_soc_sigma(self) -> Floats:
+        return soc_sigma_of(self.cell_rows)
+
+    @property
+    def alignment(self) -> Alignment:
+        return Alignment(self.cell_soc, self.health.cells.capacity_ah)
+
+    @property
+    def remaining_wh(self) -> float:
+        """The energy at open circuit from here down to the pack's 0 %."""
+        if math.isnan(self.soc):
+            return math.nan
+        left_ah, soc = self.soc * self.capacity_ah, self.cell_soc
+        read = np.flatnonzero(np.isfinite(soc))
+        passed = soc[read, None] - left_ah * _SLICES / self.cell_rows[CAPACITY_AH, read, None]
+        points = (passed.clip(0, 1) * (len(OCV_SOC) - 1)).round().astype(int)
+        return float(self.cell_ocv[read[:, None], points].mean() * self.pack.cell_count * left_ah)
+
+    def time_to_end_s(self, full: bool) -> float:
+        """At the mean current; NaN unless that and the present current both lead there."""
+        sign, moving_a = 1 if full else -1, MOVING_C_RATE * self.pack.rated_ah
+        if not (self.live and min(sign * self.mean_current_a, sign * self.current_a) > moving_a):
+            return math.nan
+        return 3600 * self.capacity_ah * (1 - self.soc if full else self.soc) / abs(self.mean_current_a)

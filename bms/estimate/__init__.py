@@ -1,1 +1,0 @@
-"""Fast state: each cell's SOC, the pack's window, and rests."""

@@ -1,0 +1,1 @@
+"""A Snapshot as fields, frames and rows."""

@@ -1,0 +1,106 @@
+"""A Snapshot as plain data, with the field names that MQTT and `--json` share. Unknown is None.
+
+`offset_s` turns the engine's time into the time to publish.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bms.core.health.measurement import METHODS
+from bms.core.jobs import Event
+from bms.core.numeric import Floats, rounded
+from bms.core.protect.limits import HORIZONS_S
+from bms.core.snapshot import Snapshot
+
+Payload = dict[str, Any]
+
+
+def _listed(values: Floats, digits: int) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in (values.round(digits) + 0.0).tolist()]
+
+
+def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
+    health, pack, life = s.health, s.pack, s.health.life
+    limits = {
+        f"{way}_limit_{horizon_s:.0f}s_{unit}": math.floor(s.limits[u, w, h] * 100) / 100
+        for u, unit in enumerate("aw")
+        for w, way in enumerate(("charge", "discharge"))
+        for h, horizon_s in enumerate(HORIZONS_S)
+    }
+    return {
+        "time_s": rounded(s.time_s + offset_s, 3),
+        "status": s.status,
+        "soc_pct": rounded(100 * s.soc, 2),
+        "soc_sigma_pct": rounded(100 * s.soc_sigma, 2),
+        "display_soc_pct": rounded(100 * s.display_soc, 2),
+        "soh_pct": rounded(100 * s.soh, 2),
+        "soh_sigma_pct": rounded(100 * s.capacity_sigma_ah / pack.rated_ah, 2),
+        "soh_source": health.source,
+        "soh_measured_s": rounded(health.measured_s + offset_s, 0),
+        "capacity_ah": rounded(s.capacity_ah, 4),
+        "capacity_sigma_ah": rounded(s.capacity_sigma_ah, 4),
+        "rated_ah": pack.rated_ah,
+        "dominant_cell": s.dominant_cell,
+        "current_a": rounded(s.current_a, 3),
+        "current_offset_a": rounded(s.current_offset_a, 4),
+        "voltage_v": rounded(s.voltage_v, 3),
+        "power_w": rounded(s.voltage_v * s.current_a, 1),
+        "temperature_min_c": rounded(s.temperature_min_c, 1),
+        "temperature_max_c": rounded(s.temperature_max_c, 1),
+        "cell_count": pack.cell_count,
+        "cells_seen": s.cells_seen,
+        "cell_min_v": rounded(s.cell_min_v, 4),
+        "cell_max_v": rounded(s.cell_max_v, 4),
+        "net_charge_ah": rounded(s.net_charge_ah, 5),
+        "energy_in_kwh": rounded(s.energy_in_wh / 1000, 4),
+        "energy_out_kwh": rounded(s.energy_out_wh / 1000, 4),
+        "remaining_kwh": rounded(s.remaining_wh / 1000, 4),
+        "time_to_empty_s": rounded(s.time_to_end_s(full=False), 0),
+        "time_to_full_s": rounded(s.time_to_end_s(full=True), 0),
+        "ageing_loss_ah": rounded(health.ageing_loss_ah, 4),
+        "imbalance_loss_ah": rounded(health.imbalance_loss_ah, 4),
+        "replace_cell": health.replace_cell,
+        "drifting_cells": list(health.drifting_cells),
+        "remaining_life_days": life
+        and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
+        **limits,
+        "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
+        "discharge_voltage_limit_v": rounded(s.discharge_voltage_v, 3),
+        "alarms": [{"name": a.name, "level": a.level, "cell": a.cell, "text": a.text} for a in s.alarms],
+    }
+
+
+def cell_columns(s: Snapshot, offset_s: float = 0.0) -> dict[str, list[Any]]:
+    """One list for each quantity, in the cells' order."""
+    cells, rated_ah, alignment = s.health.cells, s.pack.rated_ah, s.alignment
+    unknown = np.full(s.pack.cell_count, np.nan)
+    aligned = cells.method.any() and np.isfinite(alignment.soc).any()
+    return {
+        "voltage_v": _listed(s.cell_v, 4),
+        "soc_pct": _listed(100 * alignment.soc, 2),
+        "soc_sigma_pct": _listed(100 * s.cell_soc_sigma, 2),
+        "capacity_ah": _listed(cells.capacity_ah, 4),
+        "capacity_sigma_ah": _listed(cells.sigma_ah, 4),
+        "soh_pct": _listed(100 * cells.capacity_ah / rated_ah, 2),
+        "soh_sigma_pct": _listed(100 * cells.sigma_ah / rated_ah, 2),
+        "method": [METHODS[method] for method in cells.method],
+        "measured_s": _listed(cells.measured_s + offset_s, 0),
+        "resistance_mohm": _listed(1000 * cells.resistance_ohm, 4),
+        "self_discharge_pct_month": _listed(100 * 30 * cells.leak_ah_day / rated_ah, 2),
+        "tf_pct": _listed(100 * alignment.tf if aligned else unknown, 2),
+        "sf": _listed(alignment.sf if aligned else unknown, 4),
+        "bleed_ah": _listed(alignment.bleed_ah if aligned else unknown, 4),
+    }
+
+
+def whole_payload(snapshot: Snapshot) -> Payload:
+    """The pack's fields, and `cells`: one object for each."""
+    columns = cell_columns(snapshot)
+    rows = zip(range(1, snapshot.pack.cell_count + 1), *columns.values(), strict=True)
+    return pack_payload(snapshot) | {"cells": [dict(zip(("cell", *columns), row, strict=True)) for row in rows]}
+
+
+def event_payload(event: Event, offset_s: float = 0.0) -> Payload:
+    return {"time_s": rounded(event.time_s + offset_s, 3), "kind": event.kind, "text": event.text, **event.data}

@@ -1,0 +1,134 @@
+"""The low-voltage inverter protocol, in its Pylontech and SMA/Victron dialects."""
+
+import math
+
+from bms.canbus.encoding import Outgoing, camel, encode, floored, own_messages
+from bms.config.file import Config, Inverter
+from bms.core.cell.model import ZERO_C_K
+from bms.core.protect.bounds import Bounds
+from bms.core.settings import Pack
+from bms.core.snapshot import Snapshot
+
+PERIOD_S = 1.0
+MOST_V, MOST_A = 327.67, 3276.7  # what the frames can carry
+SMA_CHARGE_V, SMA_DISCHARGE_V, SMA_MOST_A = (41.0, 63.0), (41.0, 48.0), 1200.0  # it ignores values outside these
+UNKNOWN_TEMPERATURE_C = 25.0  # for a pack without thermometers: the frames cannot say so
+_FLAGS = {"stale_data": "Internal"}  # other alarms have their own names; a dialect that lacks one leaves it out
+_SUPPORTED = (
+    "General",
+    "HighVoltage",
+    "LowVoltage",
+    "HighTemperature",
+    "LowTemperature",
+    "ColdCharge",
+    "DischargeCurrent",
+    "ChargeCurrent",
+    "Internal",
+    "Spread",
+)
+_MEASURED = ("Charge", "Measurements", "Extremes")  # the frames that stale data has no values for
+
+
+def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
+    def refuse(problem: str) -> Exception:
+        return config.error(("inverter",), problem)
+
+    maxima = config.limits.max_charge_a, config.limits.max_discharge_a
+    if None in maxima:
+        raise refuse(
+            "set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring."
+        )
+    if pack.model.generic and None in (config.cell.min_v, config.cell.max_v):
+        raise refuse("set cell.min_v and cell.max_v first, from the data sheet: a built-in model's are another cell's.")
+    top_v, sma = pack.cell_count * pack.max_v, inverter.protocol == "sma"
+    if top_v > MOST_V:
+        raise refuse(f"this pack reaches {top_v:.0f} V, and the frames carry at most {MOST_V} V. Use can_out instead.")
+    if sma and not SMA_CHARGE_V[0] <= Bounds.of(pack).voltage_v.high <= SMA_CHARGE_V[1]:
+        raise refuse(
+            f"this pack charges to {top_v:.1f} V, and SMA takes only {SMA_CHARGE_V[0]:g} to {SMA_CHARGE_V[1]:g} V."
+        )
+    if max(pack.max_charge_a, pack.max_discharge_a) > (most_a := SMA_MOST_A if sma else MOST_A):
+        raise refuse(f"these frames carry at most {most_a:g} A. Lower the maxima under `limits`.")
+    others = filter(None, [*config.can.buses(), config.status_bus()])
+    if any((bus.channel, bus.options) == (inverter.channel, inverter.options) for bus in others):
+        raise refuse(
+            f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own."
+        )
+
+
+class InverterFrames:
+    """Nothing before there is an estimate. On stale data, 0 A and the alarm for a while, and then nothing."""
+
+    def __init__(self, settings: Inverter) -> None:
+        self._settings, self._pylontech = settings, settings.protocol == "pylontech"
+        messages = own_messages("pylontech" if self._pylontech else "sma")
+        self._messages = [m for m in messages.values() if settings.protocol != "sma" or m.frame_id < 0x370]
+        self._good_s, self._blind_charge_v, self._discharge_v = -math.inf, 0.0, 0.0
+
+    def _flags(self, alarms: list[tuple[str, str]]) -> dict[str, float | None]:
+        raised = set()
+        for alarm, level in alarms:
+            flag = _FLAGS.get(alarm, camel(alarm))
+            flag = "LowTemperature" if self._pylontech and flag == "ColdCharge" else flag
+            kinds = ("Warning", "Alarm") if level == "critical" else ("Warning",)
+            raised |= {name + kind for kind in kinds for name in (flag, "General")}
+        clear = 0 if self._pylontech else 2
+        return {
+            name + kind: 1 if name + kind in raised else clear for name in _SUPPORTED for kind in ("Alarm", "Warning")
+        }
+
+    def _voltages(self, s: Snapshot, good: bool) -> tuple[float, float]:
+        """Without good data, the charge limit stays at the pack's last known voltage."""
+        charge_v = self._blind_charge_v
+        if good:
+            safe_v, pack_v = Bounds.of(s.pack).voltage_v, -floored(-s.voltage_v, 0.1)
+            # Rounding alone must not take the limit under the pack's voltage, nor over the ceiling.
+            charge_v = max(floored(s.charge_voltage_v, 0.1), pack_v if s.charge_voltage_v >= s.voltage_v - 1e-6 else 0)
+            charge_v = min(charge_v, floored(safe_v.high, 0.1))
+            self._blind_charge_v = min(charge_v, max(pack_v, safe_v.low))
+            self._discharge_v = -floored(-s.discharge_voltage_v, 0.1)
+        discharge_v = min(self._discharge_v, charge_v)
+        if self._settings.protocol == "sma":
+            return max(charge_v, SMA_CHARGE_V[0]), min(max(discharge_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1])
+        return charge_v, discharge_v
+
+    def frames(self, s: Snapshot, time_s: float) -> list[Outgoing]:
+        settings, heat_known = self._settings, not math.isnan(s.temperature_min_c)
+        if good := s.status == "ok" and not math.isnan(s.soc) and (heat_known or not s.pack.temperature_required):
+            self._good_s = time_s
+        elif time_s - self._good_s > settings.silent_after_s:
+            return []
+        charge_v, discharge_v = self._voltages(s, good)
+        charge_a, discharge_a = (floored(limit_a, 0.1) * good for limit_a in s.limits[0, :, -1].tolist())
+        low_c, high_c = (s.temperature_min_c, s.temperature_max_c) if heat_known else (UNKNOWN_TEMPERATURE_C,) * 2
+        alarms = [(alarm.name, alarm.level) for alarm in s.alarms] + [("stale_data", "critical")] * (not good)
+        values = self._flags(alarms) | {
+            "ChargeVoltage": charge_v,
+            "ChargeCurrent": charge_a,
+            "DischargeCurrent": discharge_a,
+            "DischargeVoltage": discharge_v,
+            "ChargeEnable": charge_a > 0,
+            "DischargeEnable": discharge_a > 0,
+            "Soc": 100 * s.display_soc,
+            "FineSoc": 100 * s.display_soc,
+            "Soh": 100 * s.soh,
+            "Voltage": s.voltage_v,
+            "Current": s.current_a,
+            "Temperature": (low_c + high_c) / 2,
+            "CellMin": s.cell_min_v,
+            "CellMax": s.cell_max_v,
+            "TemperatureMin": low_c + ZERO_C_K,
+            "TemperatureMax": high_c + ZERO_C_K,
+            "Capacity": s.capacity_ah,
+            "InstalledCapacity": s.pack.rated_ah,
+            "Version": 1,
+            "Modules": 1,
+            "Mark": int.from_bytes(b"PN", "little"),
+            "Name": int.from_bytes(b"PYLON   " if self._pylontech else b"BMS     ", "little"),
+        }
+        filler = b"\xff" if settings.protocol == "sma" else b"\0"
+        return [
+            (message.frame_id, encode(message, values).ljust(8 * settings.pad, filler))
+            for message in self._messages
+            if good or message.name not in _MEASURED
+        ]

@@ -1,0 +1,75 @@
+"""From each format of the saved state to the next."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bms.state.schema import FORMAT, SavedState, SchemaError
+
+_RENAMED_IN_2 = {
+    "filter.states": "filter.x",
+    "filter.covariance": "filter.p",
+    "filter.capacity_sigma_share": "filter.cells.gain_sigma",
+    "filter.static_error_v2": "filter.cells.static_v2",
+    "filter.load_error_v2": "filter.cells.load_v2",
+    "filter.pairs_c_rate": "filter.string.pair_c",
+    "filter.pairs_sigma_c_rate": "filter.string.unknown_c",
+    "filter.hysteresis_low": "filter.string.h_low",
+    "filter.hysteresis_high": "filter.string.h_high",
+    "filter.current_c_rate": "filter.string.current_c",
+    "filter.offset_c_rate": "filter.string.offset_c",
+    "filter.awake_s": "filter.string.awake_s",
+    "filter.awake_c_rate_s": "filter.string.awake_cs",
+    "filter.past_c_rate": "filter.string.history_c",
+    "filter.past_branch": "filter.string.history_branch",
+    "filter.before_gap_c_rate": "filter.before_gap_c",
+    "window.display_soc": "window.state.display",
+    "window.dominant_cell": "window.state.dominant",
+    "window.since_end_ah": "window.state.since_limit_ah",
+    "window.end": "window.state.limit",
+    "capacity.outlier_side": "capacity.tracks.doubt",
+    "rests.total_charge_ah": "anchors.charge_ah",
+    "rests.total_counted_s": "anchors.counted_s",
+    "rests.total_uncounted_ah2": "anchors.uncounted_ah2",
+    "rests.cut_off": "anchors.lost",
+    "curves.own_charge_v": "curves.own_reference_v",
+    "curves.own_charge_ah": "curves.own_reference_ah",
+}
+_MOVED_IN_2 = {  # the new part, the old one, and the keys that keep their names
+    ("totals", "engine"): "time_s clock_s net_charge_ah energy_in_wh energy_out_wh unwatched_s",
+    ("filter", "filter.cells"): "capacity_ah started found_resistance unwatched_s unread_s outliers outlier_s jumps",
+    ("window", "window.state"): "floor_ah ceiling_ah met_ah taper_s last_min_v recent_min_v jumps",
+    ("capacity", "capacity.tracks"): "capacity_ah sigma_ah measured_s method",
+}
+_RESTS_IN_1 = ("clock_s", "charge_ah", "counted_s", "uncounted_ah2", "temperature_c", "branch", "branch_sigma")
+
+
+def _from_1(state: SavedState) -> SavedState:
+    """Format 1 did not say which model and rating it was learnt under. What each step derives anew is left behind."""
+    old = state.arrays
+    new = {key: old[before] for key, before in _RENAMED_IN_2.items()}
+    for (part, before), keys in _MOVED_IN_2.items():
+        new |= {f"{part}.{key}": old[f"{before}.{key}"] for key in keys.split()}
+    rests, points = int(old["anchors.count"]), int(old["history.count"])
+    new |= {f"rests.{key}": old[f"anchors.rests.{key}"][:rests] for key in _RESTS_IN_1}
+    new["rests.voltage_v"], new["rests.voltage_sigma_v"] = old["anchors.readings"][:rests].swapaxes(0, 1)
+    new["rests.lithium_loss"], new["rests.negative_loss"] = old["rests.losses"]
+    new["resistance.weighted_factor"], new["resistance.weight"] = old["health.resistance"]
+    new["history.day"] = old["history.days"][:points]
+    new["history.capacity_ah"], new["history.extra_room_ah"] = old["history.values"][:points].swapaxes(0, 1)
+    new["window.limits_v"] = np.array([old["window.state.min_v"], old["window.state.full_v"]])
+    return SavedState(state.header | {"format": 2, "model_fingerprint": None, "rated_ah": None}, new)
+
+
+_STEPS: dict[int, Callable[[SavedState], SavedState]] = {1: _from_1}
+
+
+def migrate(state: SavedState) -> SavedState:
+    """To the present format, and checked against its schema."""
+    for version in range(state.header["format"], FORMAT):
+        try:
+            state = _STEPS[version](state)
+        except KeyError as error:
+            raise SchemaError(f"it has no {error.args[0]}") from None
+    state.check()
+    return state

@@ -1,0 +1,124 @@
+"""Every array of the saved state: its key, its kind and its shape.
+
+A change here needs a new FORMAT, a migration, and a new sample in tests/formats.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+FORMAT = 2
+
+# Each entry is a kind and then the axes. An axis is a number, or a name that has one length within its part.
+PARTS: dict[str, dict[str, str]] = {
+    "totals": {
+        "time_s": "float",
+        "clock_s": "float",
+        "net_charge_ah": "float",
+        "energy_in_wh": "float",
+        "energy_out_wh": "float",
+        "unwatched_s": "float",
+    },
+    "filter": {
+        "states": "float 8 cell",  # in the order of docs/filter.md
+        "covariance": "float 8 8 cell",  # its upper triangle
+        "capacity_ah": "float cell",
+        "capacity_sigma_share": "float cell",
+        "started": "bool cell",
+        "found_resistance": "float cell",
+        "unwatched_s": "float cell",
+        "unread_s": "float cell",
+        "outliers": "int cell",
+        "outlier_s": "float cell",
+        "jumps": "int cell",
+        "static_error_v2": "float cell",
+        "load_error_v2": "float cell",
+        "pairs_c_rate": "float 5",
+        "pairs_sigma_c_rate": "float 5",
+        "hysteresis_low": "float",
+        "hysteresis_high": "float",
+        "current_c_rate": "float",
+        "offset_c_rate": "float",
+        "awake_s": "float",
+        "awake_c_rate_s": "float",
+        "past_c_rate": "float",
+        "past_branch": "float",
+        "before_gap_c_rate": "float",
+    },
+    "window": {
+        "display_soc": "float",
+        "dominant_cell": "int",
+        "floor_ah": "float",
+        "ceiling_ah": "float",
+        "met_ah": "float",
+        "since_end_ah": "float",
+        "taper_s": "float",
+        "last_min_v": "float",
+        "recent_min_v": "float",
+        "end": "int",
+        "jumps": "int",
+        "limits_v": "float 2",
+    },
+    "capacity": {
+        "capacity_ah": "float track cell",
+        "sigma_ah": "float track cell",
+        "measured_s": "float track cell",
+        "method": "int track cell",
+        "outlier_side": "int track cell",
+    },
+    "resistance": {"weighted_factor": "float cell", "weight": "float cell"},
+    "history": {"day": "float point", "capacity_ah": "float point cell", "extra_room_ah": "float point cell"},
+    "rests": {
+        "clock_s": "float rest",
+        "charge_ah": "float rest",
+        "counted_s": "float rest",
+        "uncounted_ah2": "float rest",
+        "temperature_c": "float rest",
+        "branch": "float rest",
+        "branch_sigma": "float rest",
+        "voltage_v": "float rest cell",
+        "voltage_sigma_v": "float rest cell",
+        "total_charge_ah": "float",
+        "total_counted_s": "float",
+        "total_uncounted_ah2": "float",
+        "cut_off": "bool",
+        "lithium_loss": "float cell",
+        "negative_loss": "float cell",
+    },
+    "curves": {"own_charge_v": "float 201", "own_charge_ah": "float"},
+}
+HEADER = ("format", "name", "cell_count", "chemistry", "model_fingerprint", "rated_ah", "saved_s", "uptime_s", "boot")
+_KINDS = {"float": "f", "int": "iu", "bool": "b"}
+
+
+class SchemaError(Exception):
+    """A whole file that does not hold what its format says."""
+
+
+@dataclass
+class SavedState:
+    header: dict[str, Any]
+    arrays: dict[str, NDArray[Any]]  # by `part.key`
+
+    @classmethod
+    def of(cls, header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> "SavedState":
+        return cls(header, {f"{part}.{key}": value for part, saved in parts.items() for key, value in saved.items()})
+
+    def parts(self) -> dict[str, dict[str, Any]]:
+        return {part: {key: self.arrays[f"{part}.{key}"] for key in keys} for part, keys in PARTS.items()}
+
+    def check(self) -> None:
+        for name in HEADER:
+            if name not in self.header:
+                raise SchemaError(f"its header has no {name}")
+        for part, keys in PARTS.items():
+            lengths = {"cell": self.header["cell_count"]}
+            for key, entry in keys.items():
+                if (array := self.arrays.get(f"{part}.{key}")) is None:
+                    raise SchemaError(f"it has no {part}.{key}")
+                kind, *axes = entry.split()
+                sizes = zip(axes, (*array.shape, *[-1] * len(axes)), strict=False)
+                shape = tuple(int(axis) if axis.isdecimal() else lengths.setdefault(axis, size) for axis, size in sizes)
+                if array.shape != shape or array.dtype.kind not in _KINDS[kind]:
+                    raise SchemaError(f"its {part}.{key} is {array.dtype} of shape {array.shape}, not `{entry}`")

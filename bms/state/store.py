@@ -1,0 +1,155 @@
+"""A pack's saved state on disk: atomic, with the last good copy kept, and never shared."""
+
+import fcntl
+import logging
+import os
+import time
+from itertools import count
+from pathlib import Path
+
+from bms.config.file import Config
+from bms.core.engine import Engine
+from bms.errors import BmsError, InputError
+from bms.state import envelope
+from bms.state.envelope import DamagedError
+from bms.state.migrations import migrate
+from bms.state.schema import FORMAT, SavedState, SchemaError
+
+TRUSTED_DOWNTIME_S = (3600.0, 10 * 365 * 86400.0)  # a board without a real-time clock shows less, or nonsense
+log = logging.getLogger(__name__)
+
+
+def state_folder(config: Config) -> Path:
+    if config.state.directory:
+        return config.state.directory
+    if given := os.environ.get("STATE_DIRECTORY"):  # by systemd
+        return Path(given.split(":")[0])
+    return Path(os.environ.get("XDG_STATE_HOME") or Path("~/.local/state").expanduser(), "bms", config.id)
+
+
+def _now() -> dict[str, str | float]:
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    uptime_s = time.clock_gettime(time.CLOCK_BOOTTIME)
+    return {"saved_s": time.time(), "uptime_s": uptime_s, "boot": boot.read_text().strip() if boot.exists() else ""}
+
+
+def downtime_s(state: SavedState) -> float | None:
+    """Exact within one boot. Across boots it rests on the wall clock, and is None where that is doubtful."""
+    then, now = state.header, _now()
+    if then["boot"] and then["boot"] == now["boot"]:
+        return max(float(now["uptime_s"]) - float(then["uptime_s"]), 0.0)
+    elapsed_s = float(now["saved_s"]) - float(then["saved_s"])
+    return elapsed_s if TRUSTED_DOWNTIME_S[0] < elapsed_s < TRUSTED_DOWNTIME_S[1] else None
+
+
+class Store:
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder, self._name = folder, name
+        self.path, self._copy = folder / "state.bin", folder / "state.previous.bin"
+        self._lock: int | None = None
+        self._unread: list[Path] = []  # files that must be set aside before a save may take their place
+
+    def lock(self) -> None:
+        """Raises OSError if the folder cannot be made, and BmsError if another process has it."""
+        if self._lock is not None:
+            return
+        self.folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise BmsError(
+                f"{self.folder}: another bms is using this state. Stop it, or set state.directory."
+            ) from None
+        self._lock, self._unread = descriptor, [self.path, self._copy]
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _read(self, path: Path, engine: Engine) -> SavedState:
+        state = envelope.from_bytes(path.read_bytes())
+        header, pack = state.header, engine.pack
+        if header["format"] > FORMAT:
+            raise InputError(
+                f"{path}: written by a newer bms (format {header['format']}; this reads {FORMAT}). "
+                "It is untouched. Upgrade bms, or set another state.directory."
+            )
+        try:
+            state = migrate(state)
+        except SchemaError as error:
+            raise InputError(
+                f"{path}: not a whole state of format {header['format']}, as {error}. "
+                "It is untouched. Put back a copy, or move it away."
+            ) from None
+        theirs, ours = (
+            (header["name"], header["cell_count"], header["chemistry"] == "lfp"),
+            (self._name, pack.cell_count, pack.model.chemistry == "lfp"),
+        )
+        if theirs != ours:
+            raise InputError(
+                f"{path}: this is the state of another pack ({header['name']!r}, {header['cell_count']} "
+                f"{header['chemistry']} cells), not of {self._name!r} with {pack.cell_count} {pack.model.chemistry} "
+                "cells. It is untouched. Set another state.directory, or move the folder away."
+            )
+        return state
+
+    def load(self, engine: Engine) -> SavedState | None:
+        """Restore the engine from the newest good file. With the lock held, a damaged one is set aside."""
+        damaged, state = [], None
+        for path in (self.path, self._copy):
+            try:
+                found = self._read(path, engine)
+                state = state or found
+            except (FileNotFoundError, NotADirectoryError):
+                continue
+            except PermissionError as error:
+                raise InputError(f"{path}: cannot read it ({error.strerror}). Check its owner, or use sudo.") from None
+            except (DamagedError, OSError) as error:
+                log.warning("%s is damaged (%s), and is not used", path, error)
+                damaged.append(path)
+        self._unread = damaged
+        if self._lock is not None:
+            try:
+                self._set_aside()
+            except OSError as error:
+                log.warning("%s: cannot set the damaged state aside yet (%s)", self.folder, error.strerror)
+        if state:
+            engine.restore(state.parts())
+        return state
+
+    def _set_aside(self) -> None:
+        for path in self._unread:
+            if path.exists():
+                aside = next(name for n in count(1) if not (name := path.with_suffix(f".aside-{n}")).exists())
+                path.rename(aside)
+                log.warning("%s was set aside as %s", path, aside.name)
+        self._unread = []
+
+    def capture(self, engine: Engine) -> SavedState:
+        """A copy, which another thread may write."""
+        pack, model = engine.pack, engine.pack.model
+        header = {"format": FORMAT, "name": self._name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
+        header |= {"model_fingerprint": model.fingerprint, "rated_ah": pack.rated_ah}
+        return SavedState.of(header | _now(), engine.export())
+
+    def save(self, state: SavedState) -> int:
+        """Returns the bytes written. Whenever this is cut short, one of the two files is whole."""
+        self.lock()
+        assert self._lock is not None
+        self._set_aside()
+        data, draft = envelope.to_bytes(state), self.folder / "state.part"
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if os.geteuid() == 0:  # after `sudo bms state`, the service must still own its files
+            owner = self.folder.stat()
+            os.chown(draft, owner.st_uid, owner.st_gid)
+        if self.path.exists():
+            self.path.replace(self._copy)
+        draft.replace(self.path)
+        os.fsync(self._lock)
+        return len(data)

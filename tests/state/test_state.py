@@ -1,0 +1,221 @@
+import errno
+import json
+import os
+import signal
+import time
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import Run, engine_for, hold, scenario
+
+from bms.errors import BmsError, InputError
+from bms.outputs.fields import cell_columns
+from bms.state import envelope
+from bms.state.schema import FORMAT, PARTS
+from bms.state.store import Store, downtime_s
+
+FORMATS = Path(__file__).parents[1] / "formats"
+STEPS = [
+    {"do": "rest", "hours": 0.5},
+    {"do": "drive", "until_soc": 0.06},
+    {"do": "rest", "hours": 0.5},
+    {"do": "charge"},
+]
+SPEC = scenario(STEPS, 30, cells=4, soc=0.95, soh=0.85)
+
+
+@pytest.fixture(scope="module")
+def used():
+    return Run(SPEC).engine
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store(tmp_path / "kept", "test")
+    store.lock()
+    store.load(engine_for(SPEC))
+    yield store
+    store.close()
+
+
+def test_everything_saved_comes_back(used, store):
+    store.save(store.capture(used))
+    store.load(again := engine_for(SPEC))
+    np.testing.assert_equal(again.export(), used.export())
+    np.testing.assert_allclose(again.view.ocv, used.view.ocv)
+    assert cell_columns(again.snapshot()) | {"voltage_v": None} == cell_columns(used.snapshot()) | {"voltage_v": None}
+    assert again.snapshot().health.source == "two_point"
+
+
+def test_the_engine_saves_what_the_schema_says_and_no_more(used):
+    assert {part: set(saved) for part, saved in used.export().items()} == {part: set(PARTS[part]) for part in PARTS}
+
+
+@pytest.mark.parametrize(("version", "key"), [(1, "filter.x"), (FORMAT, "filter.states")])
+def test_a_missing_key_is_a_clear_error(store, version, key):
+    state = envelope.from_bytes((FORMATS / f"state-{version}.bin").read_bytes())
+    del state.arrays[key]
+    store.path.write_bytes(data := envelope.to_bytes(state))
+    with pytest.raises(InputError, match=f"state.bin: .* it has no {key}. It is untouched"):
+        store.load(engine_for(SPEC))
+    assert store.path.read_bytes() == data
+
+
+def test_no_number_of_format_1_is_lost(store):
+    store.path.write_bytes(data := (FORMATS / "state-1.bin").read_bytes())
+    store.load(engine := engine_for(SPEC))
+    kept = np.concatenate([value.ravel() for part in engine.export().values() for value in part.values()])
+    derived = {"filter.cells.residual_v", "window.state.soc", "window.state.sigma", "window.state.capacity_ah"}
+    for key, values in envelope.from_bytes(data).arrays.items():
+        assert key in derived or key.endswith("count") or np.isin(values[values == values], kept).all(), key
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_every_format_opens_and_goes_on(store, version):
+    store.path.write_bytes((FORMATS / f"state-{version}.bin").read_bytes())
+    store.load(engine := engine_for(SPEC))
+    engine.resume(7200)
+    snapshot = hold(engine, 5, [4.18] * 4)
+    assert (snapshot.status, snapshot.health.source) == ("ok", "two_point")
+    assert snapshot.capacity_ah == pytest.approx(83, abs=3)
+
+
+def test_a_window_learnt_at_other_limits_is_dropped(store):
+    engine = engine_for(SPEC, min_v=3.55)
+    hold(engine, 60, [3.56] * 4, current_a=-5)
+    assert hold(engine, 1, [3.57] * 4).soc == 0
+    store.save(store.capture(engine))
+    store.load(engine := engine_for(SPEC))
+    engine.resume(1)
+    assert hold(engine, 1, [3.57] * 4).soc > 0.2
+
+
+def test_a_day_of_saves_of_96_cells_is_under_10_mb(store):
+    engine = Run(scenario(STEPS, 300, repeat=4, cells=96, soc=0.95)).engine
+    state = store.capture(engine)
+    assert len(state.arrays["rests.clock_s"]) == 8
+    for key in ("history.capacity_ah", "history.extra_room_ah"):  # a full one, and of noise, which does not compress
+        state.arrays[key] = np.random.default_rng(len(key)).normal(size=(32, 96)).astype(np.float32)
+    assert store.save(state) * 86400 / 900 < 10e6
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:500], lambda data: b"", lambda data: data[:-9] + b"x" + data[-8:]]
+)
+def test_a_damaged_file_is_set_aside_and_the_copy_is_used(used, store, damage):
+    for _ in range(2):
+        store.save(store.capture(used))
+    store.path.write_bytes(damaged := damage(store.path.read_bytes()))
+    store.load(again := engine_for(SPEC))
+    assert again.snapshot().net_charge_ah == used.snapshot().net_charge_ah
+    store.save(store.capture(again))
+    assert (store.folder / "state.aside-1").read_bytes() == damaged
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [({"format": FORMAT + 1}, "newer bms"), ({"name": "x"}, "another pack"), ({"chemistry": "lfp"}, "another pack")],
+)
+def test_foreign_state_is_refused_and_untouched(used, store, header, message):
+    state = store.capture(used)
+    state.header |= header
+    store.save(state)
+    before = {path: path.read_bytes() for path in store.folder.iterdir()}
+    with pytest.raises(InputError, match=message):
+        store.load(engine_for(SPEC))
+    assert {path: path.read_bytes() for path in store.folder.iterdir()} == before
+
+
+def test_the_state_of_another_count_of_cells_is_refused(used, store):
+    store.save(store.capture(used))
+    with pytest.raises(InputError, match="another pack"):
+        store.load(engine_for(scenario(STEPS, cells=5)))
+
+
+def test_two_daemons_cannot_share_a_state(store):
+    with pytest.raises(BmsError, match="another bms"):
+        Store(store.folder, "test").lock()
+
+
+def test_a_full_disk_costs_no_earlier_save(used, store, monkeypatch):
+    store.save(store.capture(used))
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        store.save(store.capture(engine_for(SPEC)))
+    assert store.load(engine_for(SPEC)).arrays["totals.net_charge_ah"] == used.snapshot().net_charge_ah
+
+
+def test_downtime_across_a_reboot_is_trusted_only_if_plausible(used, store):
+    state = store.capture(used)
+    state.header["saved_s"] += 9e5
+    assert downtime_s(state) < 5  # the same boot: the wall clock does not matter
+    state.header["boot"] = "another"
+    assert downtime_s(state) is None
+    state.header["saved_s"] = time.time() - 7200
+    assert downtime_s(state) == pytest.approx(7200, abs=5)
+
+
+@pytest.mark.parametrize("down_s", [86400, None])
+def test_after_downtime_the_doubt_grows_and_voltages_decide(store, down_s):
+    spec = scenario(STEPS, cells=4, chemistry="lfp")
+    first = engine_for(spec)
+    hold(first, 60, [3.55] * 4)
+    hold(first, 1800, [3.31] * 4, current_a=-20, step_s=10)
+    before = hold(first, 600, [3.335] * 4, step_s=10)
+    store.save(store.capture(first))
+    found = []
+    for cell_v in (3.335, 3.1):
+        store.load(engine := engine_for(spec))
+        engine.resume(down_s)
+        found.append(hold(engine, 1, [cell_v] * 4))
+    assert found[0].soc == pytest.approx(before.soc, abs=0.01)
+    assert found[0].soc_sigma > before.soc_sigma
+    assert found[1].soc < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_kill_9_at_200_random_instants(used, tmp_path):
+    """The child does nothing but save, so most kills land inside one."""
+    rng, folder, start = np.random.default_rng(0), tmp_path / "kept", 0
+    for _ in range(200):
+        heard, tell = os.pipe()
+        if (child := os.fork()) == 0:
+            try:
+                store = Store(folder, "test")
+                store.lock()
+                store.load(used)
+                for used.time_s in count(start + 1.0):
+                    store.save(store.capture(used))
+                    os.write(tell, b".")
+            finally:
+                os._exit(1)
+        os.close(tell)
+        finished = len(os.read(heard, 1))
+        time.sleep(rng.uniform(0, 0.01))
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+        finished += len(os.read(heard, 9999))
+        os.close(heard)
+        kept = int(Store(folder, "test").load(engine_for(SPEC)).arrays["totals.time_s"])
+        assert finished and start + finished <= kept <= start + finished + 1
+        start = kept
+    assert not list(folder.glob("*aside*"))
+
+
+def test_viewing_and_resetting_one_cell(used, store, bms, config):
+    store.save(store.capture(used))
+    words = "state", "--config", config(state={"directory": str(store.folder)})
+    assert "two_point" in bms(*words).out
+    assert "another bms" in bms(*words, "--reset-cell", 2).err
+    store.close()
+    assert bms(*words, "--reset-cell", 5).status == 2
+    assert bms(*words, "--reset-cell", 2).status == 0
+    cells = json.loads(bms(*words, "--json").out)["cells"]
+    assert [method == "assumed" for method in cells["method"]] == [False, True, False, False]
+    assert (cells["capacity_ah"][1], cells["soc_pct"][1]) == (100, None)
