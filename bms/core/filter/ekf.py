@@ -13,6 +13,7 @@ from bms.core.numeric import Bools, Floats, Saved, read_only
 from bms.core.settings import Pack
 
 TEMPERATURE_STEP_K = 0.15  # numerical: the model's tables are made again after this change
+DROPOUT_S = 60.0  # design: a correction is carried over a gap up to this long
 CONTRADICTION_SIGMAS = 2.5  # design: a correction this far off is taken, though it is the less sure
 
 # Keys of the saved state, and the fields that they hold
@@ -47,7 +48,8 @@ _STRING_KEYS = {
 class CellFilter:
     def __init__(self, pack: Pack) -> None:
         count, model = pack.cell_count, pack.model
-        self._pack, self._charge_ah, self._rows = pack, 0.0, np.zeros((view.ROWS, count))
+        self._pack, self._rows = pack, np.zeros((view.ROWS, count))
+        self._charge_ah, self._missed_variance, self._gaps = 0.0, 0.0, 0
         self._arrays = arrays = Arrays(
             x=np.zeros((STATES, count)),
             p=np.zeros((STATES, STATES, count)),
@@ -108,6 +110,7 @@ class CellFilter:
         string["pair_c_rate"] += current_c_rate * refilled * np.exp(-string["tau_s"] / PAST.recent_s)
         string["unknown_c_rate"] = np.hypot(string["unknown_c_rate"], min(doubt_c_rate, PAST.unknown_c_rate) * refilled)
         string["current_c_rate"] = current_c_rate
+        self._gaps += unwatched_s > DROPOUT_S
         if math.isinf(unwatched_s):
             return math.inf
         ends_c_rate = abs(current_c_rate), abs(float(string["before_gap_c_rate"]))
@@ -115,6 +118,7 @@ class CellFilter:
         flowed_c_rate_s += min(ends_c_rate) * min(unwatched_s, PAST.both_ends_s)
         missed = PAST.missed_share * flowed_c_rate_s / 3600
         self._arrays.p[SOC, SOC] += min(missed, PAST.most_missed_soc) ** 2
+        self._missed_variance += missed**2
         string["awake_s"] = PAST.last_s
         return missed
 
@@ -123,14 +127,20 @@ class CellFilter:
         self._arrays.cells["unwatched_s"] = RESTART.unbounded_s
 
     def now(self) -> Instant:
-        return Instant(self._charge_ah)
+        return Instant(self._charge_ah, self._missed_variance, self._gaps, self._rows[view.JUMPS].copy())
 
     def correct(self, correction: Correction) -> None:
-        """Carry a correction forward from its instant. The static error that went with the old SOC is dropped."""
-        (x, p, cells), seen, sigma = self._arrays[:3], self.view, correction.sigma
-        soc = correction.soc + (self._charge_ah - correction.instant.charge_ah) / cells["capacity_ah"]
+        """Carry a correction forward from its instant. After a gap, or a cell's jump, it says nothing of the present.
+
+        The static error that went with the old SOC is dropped.
+        """
+        (x, p, cells), seen, then = self._arrays[:3], self.view, correction.instant
+        moved = (self._charge_ah - then.charge_ah) / cells["capacity_ah"]
+        miscount = (moved * cells["gain_sigma"]) ** 2 + self._missed_variance - then.missed_variance
+        soc, sigma = correction.soc + moved, np.sqrt(correction.sigma**2 + miscount)
+        holds = seen.started & (cells["jumps"] == then.jumps) & (self._gaps == then.gaps)
         contradicts = abs(soc - seen.soc) > CONTRADICTION_SIGMAS * np.hypot(sigma, seen.soc_sigma)
-        for cell in np.flatnonzero((correction.overrules | (sigma < seen.soc_sigma) | contradicts) & seen.started):
+        for cell in np.flatnonzero((correction.overrules | (sigma < seen.soc_sigma) | contradicts) & holds):
             kalman.forget(x, p, SOC, int(cell), float(np.clip(soc[cell], 0, 1)), sigma[cell] ** 2)
             kalman.forget(x, p, STATIC_ERROR, int(cell), 0.0, cells["static_v2"][cell])
         self._publish()

@@ -26,6 +26,9 @@ class Instant:
     """Where the filter stood when something was measured."""
 
     charge_ah: float  # counted so far
+    missed_variance: float  # of SOC, summed over every dropout so far
+    gaps: int
+    jumps: Floats
 
 
 @dataclass(frozen=True)
