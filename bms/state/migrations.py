@@ -56,7 +56,8 @@ def _from_1(state: SavedState) -> SavedState:
     new["rests.lithium_loss"], new["rests.negative_loss"] = old["rests.losses"]
     new["resistance.weighted_factor"], new["resistance.weight"] = old["health.resistance"]
     new["history.day"] = old["history.days"][:points]
-    new["history.capacity_ah"], new["history.extra_room_ah"] = old["history.values"][:points].swapaxes(0, 1)
+    new["history.capacity_ah"], extra_room_ah = old["history.values"][:points].swapaxes(0, 1)
+    new["history.extra_room_ah"] = extra_room_ah + 0 * new["history.capacity_ah"]  # it held 0 for unknown
     new["window.limits_v"] = np.array([old["window.state.min_v"], old["window.state.full_v"]])
     return SavedState(state.header | {"format": 2, "model_fingerprint": None, "rated_ah": None}, new)
 

@@ -49,7 +49,7 @@ class History:
     def record(self, clock_s: float, alignment: Alignment) -> None:
         """At most one point a day; a later one replaces that day's."""
         day = clock_s / 86400
-        if np.isnan(alignment.soc).all():
+        if np.isnan(alignment.room_ah).all():
             return
         if self.count and int(day) == int(self.days[self.count - 1]):
             self.count -= 1
@@ -57,7 +57,7 @@ class History:
             crowded = 1 + int((self.days[2:] - self.days[:-2]).argmin())
             self.days[crowded:-1], self.values[crowded:-1] = self.days[crowded + 1 :], self.values[crowded + 1 :]
             self.count -= 1
-        extra_room_ah = np.nan_to_num(alignment.room_ah - np.nanmedian(alignment.room_ah))
+        extra_room_ah = alignment.room_ah - np.nanmedian(alignment.room_ah)
         self.days[self.count], self.values[self.count] = day, (alignment.capacity_ah, extra_room_ah)
         self.count += 1
 
@@ -78,9 +78,9 @@ class History:
         if len(days) < LEAST_POINTS or np.ptp(days) < LEAST_DAYS:
             return None
         slope, error = _slopes(days, values)
-        for cell in np.flatnonzero(np.isnan(slope)):  # a replaced cell has a shorter past
+        for cell in np.flatnonzero(np.isnan(slope)):  # replaced, or measured later than the others
             own = np.isfinite(values[:, cell])
-            if own.sum() >= LEAST_POINTS:
+            if own.sum() >= LEAST_POINTS and np.ptp(days[own]) >= LEAST_DAYS:
                 (slope[cell],), (error[cell],) = _slopes(days[own], values[own, cell, None])
         return slope, error
 
