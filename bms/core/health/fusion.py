@@ -47,7 +47,7 @@ class CapacityFusion:
         self._rated_ah = rated_ah
         self.tracks: Records = np.zeros((2, cell_count), _TRACK)
         self._occasions, self._before = ["", ""], self.tracks.copy()
-        self.revision = 0  # steps whenever a capacity changes
+        self.revision = 0  # steps whenever a measurement is taken or withdrawn
         self.forget(slice(None))
 
     def combine(self) -> None:
@@ -87,6 +87,7 @@ class CapacityFusion:
         if occasion != self._occasions[number]:
             self._occasions[number], prior[:] = occasion, track
         given = np.isfinite(measurement.capacity_ah) & (measurement.sigma_ah < VAGUEST_SIGMA * self._rated_ah)
+        before_ah = track["capacity_ah"].copy()
         track[given] = prior[given]
         self.combine()
         noise, surprise_ah = measurement.sigma_ah**2, measurement.capacity_ah - self.capacity_ah
@@ -106,7 +107,7 @@ class CapacityFusion:
         track["method"][credited], track["measured_s"][credited] = METHODS.index(measurement.method), time_s
         other_ah = self.tracks[1 - number]["sigma_ah"]  # it is overruled too, unless it is much the surer
         other_ah[taken & far & (measurement.sigma_ah < 2 * other_ah)] = ASSUMED_SIGMA * self._rated_ah
-        self.revision += 1
+        self.revision += bool(taken.any() or (track["capacity_ah"] != before_ah).any())
         self.combine()
         return np.asarray(taken)
 

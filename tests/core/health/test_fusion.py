@@ -34,6 +34,15 @@ def test_one_outlier_is_refused_and_two_are_believed():
     assert fused(("two_point", 90, 1), ("dtw", 70, 1), ("dtw", 70, 1))[0] == pytest.approx(70, abs=1)
 
 
+def test_a_refused_measurement_is_no_revision():
+    slow = CapacityFusion(1, 100)
+    revisions = []
+    for number, (capacity_ah, sigma_ah) in enumerate([(90, 1), (70, 1), (85, 9), (np.nan, 1), (89, 1)]):
+        slow.update(Measurement("dtw", np.array([capacity_ah]), np.array([sigma_ah])), str(number), number)
+        revisions.append(slow.revision)
+    assert np.diff(revisions).tolist() == [0, 0, 0, 1]
+
+
 def test_a_vague_method_that_keeps_disagreeing_does_not_overrule_a_sure_one():
     assert fused(("curve_match", 90, 1), *[("two_point", 70, 4)] * 3)[0] == pytest.approx(90, abs=2)
 
