@@ -193,6 +193,18 @@ class Engine:
         self._net_charge_ah = totals["net_charge_ah"]
         for name, part in self._parts().items():
             part.restore(parts[name])
+        self.outbox.time_s = self.time_s
+        self._hand_capacities()
+
+    def doubt_model(self) -> None:
+        """The restored state was learnt under another cell model or rating."""
+        self._ekf.doubt_model()
+        self._health.doubt_model()
+        self._window.forget()
+        self._hand_capacities()
+        self.outbox.say("model", "The cell model or the rating has changed. SOC and capacities are to be found anew.")
+
+    def _hand_capacities(self) -> None:
         self._ekf.set_capacities(self._health.fusion.capacity_ah, self._health.fusion.sigma_ah)
         self._health.sum_up(self._clock_s)
 

@@ -33,6 +33,10 @@ def _now() -> dict[str, str | float]:
     return {"saved_s": time.time(), "uptime_s": uptime_s, "boot": boot.read_text().strip() if boot.exists() else ""}
 
 
+def _learnt_under(engine: Engine) -> dict[str, str | float]:
+    return {"model_fingerprint": engine.pack.model.fingerprint, "rated_ah": engine.pack.rated_ah}
+
+
 def downtime_s(state: SavedState) -> float | None:
     """Exact within one boot. Across boots it rests on the wall clock, and is None where that is doubtful."""
     then, now = state.header, _now()
@@ -118,6 +122,8 @@ class Store:
                 log.warning("%s: cannot set the damaged state aside yet (%s)", self.folder, error.strerror)
         if state:
             engine.restore(state.parts())
+            if any(state.header[key] not in (None, now) for key, now in _learnt_under(engine).items()):
+                engine.doubt_model()
         return state
 
     def _set_aside(self) -> None:
@@ -132,8 +138,7 @@ class Store:
         """A copy, which another thread may write."""
         pack, model = engine.pack, engine.pack.model
         header = {"format": FORMAT, "name": self._name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
-        header |= {"model_fingerprint": model.fingerprint, "rated_ah": pack.rated_ah}
-        return SavedState.of(header | _now(), engine.export())
+        return SavedState.of(header | _learnt_under(engine) | _now(), engine.export())
 
     def save(self, state: SavedState) -> int:
         """Returns the bytes written. Whenever this is cut short, one of the two files is whole."""

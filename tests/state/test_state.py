@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 from helpers import Run, engine_for, hold, scenario
 
+from bms.core.engine import Engine
+from bms.core.settings import CellSettings, Pack
 from bms.errors import BmsError, InputError
+from bms.files.modelfile import load_model
 from bms.outputs.fields import cell_columns
 from bms.state import envelope
 from bms.state.schema import FORMAT, PARTS
@@ -90,6 +93,23 @@ def test_a_window_learnt_at_other_limits_is_dropped(store):
     store.load(engine := engine_for(SPEC))
     engine.resume(1)
     assert hold(engine, 1, [3.57] * 4).soc > 0.2
+
+
+@pytest.mark.parametrize("change", ["model", "rating"])
+def test_what_was_learnt_under_another_model_is_doubted(used, store, change):
+    store.save(store.capture(used))
+    model, rated_ah = load_model("nca" if change == "model" else "nmc"), 100 if change == "model" else 120
+    store.load(engine := Engine(Pack(model, 4, CellSettings(capacity_ah=rated_ah))))
+    before, after = used.snapshot(), engine.snapshot()
+    assert (after.net_charge_ah, after.energy_in_wh) == (before.net_charge_ah, before.energy_in_wh)
+    assert after.health.cells.capacity_ah == pytest.approx(before.health.cells.capacity_ah, abs=1)
+    assert (after.health.cells.sigma_ah > 3 * before.health.cells.sigma_ah).all()
+    assert after.cell_soc == pytest.approx(before.cell_soc)
+    assert (after.cell_soc_sigma > 2 * before.cell_soc_sigma).all()
+    assert (engine.view.ocv == model.ocv).all()
+    assert np.isnan(after.health.cells.resistance_ohm).all()
+    assert after.current_offset_a == 0 != before.current_offset_a
+    assert [event.kind for event in after.events] == ["model"]
 
 
 def test_a_day_of_saves_of_96_cells_is_under_10_mb(store):

@@ -172,6 +172,16 @@ class CellFilter:
         self.set_curves(which, model.ocv)
         self._publish()
 
+    def doubt_model(self) -> None:
+        """The states were learnt under another model. Only SOC is kept, and the next reading may overrule it."""
+        x, p, cells = self._arrays[:3]
+        soc, variance, started = x[SOC].copy(), p[SOC, SOC].copy(), cells["started"].copy()
+        self.forget(np.ones(len(soc), bool))
+        x[SOC], p[SOC, SOC], cells["started"] = soc, variance + PRIOR.other_model_soc**2, started
+        self._string["offset_c_rate"] = 0
+        self.doubt_everything()
+        self._publish()
+
     def export(self) -> Saved:
         arrays = self._arrays
         own = {key: arrays.cells[field] for key, field in _CELL_KEYS.items()}

@@ -10,6 +10,7 @@ class Prior(NamedTuple):
     fitted_gain: float = 0.025  # design: sigma of capacity; a fitted model is taken to be of the cells in hand
     generic_gain: float = 0.1  # design: a built-in model says nothing of their wear
     branch: float = 0.7  # tuned on drives: sigma of where hysteresis lies between its bounds
+    other_model_soc: float = 0.08  # design: sigma of an SOC that was found under another cell model
     soc_variance: float = 1 / 12  # physics: of an SOC that is anywhere in 0..1
 
 

@@ -45,6 +45,9 @@ class Source(Protocol):
     def forget(self, cell: int) -> None:
         """That cell has been replaced."""
 
+    def doubt_model(self) -> None:
+        """The restored state was learnt under another cell model or rating: forget what rested on that."""
+
     def export(self) -> Saved: ...
 
     def restore(self, saved: Saved) -> None: ...

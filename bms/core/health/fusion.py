@@ -80,6 +80,10 @@ class CapacityFusion:
     def unseen(self, duration_s: float, chance: float = 1.0) -> None:
         self._widen(math.sqrt(chance) * UNSEEN_A_DAY * math.sqrt(min(duration_s / 86400, UNSEEN_DAYS)), 0)
 
+    def doubt_model(self) -> None:
+        """The capacities stay, as no more than a guess."""
+        self._widen(ASSUMED_SIGMA, 0)
+
     def update(self, measurement: Measurement, occasion: str, time_s: float) -> Bools:
         """Returns the cells that took it. A second measurement from one rest or curve replaces the first."""
         number = int(measurement.method != "two_point")

@@ -66,6 +66,13 @@ class HealthMonitor:
         for source in self.sources.values():
             source.forget(cell)
 
+    def doubt_model(self) -> None:
+        self.fusion.doubt_model()
+        self.history.count = 0  # the step from one model's capacities to the next's would read as a trend
+        self.resistances.forget(slice(None))
+        for source in self.sources.values():
+            source.doubt_model()
+
     def _cells(self, leak_ah_day: Floats) -> CellHealth:
         fusion = self.fusion
         return CellHealth(

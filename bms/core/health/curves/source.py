@@ -100,6 +100,9 @@ class CurveSource:
     def forget(self, cell: int) -> None:
         """The reference is of the kind of cell, not of one."""
 
+    def doubt_model(self) -> None:
+        self.own_charge = None
+
     def export(self) -> Saved:
         own = self.own_charge or OwnCharge(np.zeros(len(OCV_SOC)), 0.0)
         return {"own_charge_v": own.voltage_v, "own_charge_ah": own.capacity_ah}

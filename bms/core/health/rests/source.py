@@ -149,6 +149,10 @@ class RestSource:
     def forget(self, cell: int) -> None:
         self._losses[:, cell], self.anchors.readings[:, :, cell] = 0, np.nan
 
+    def doubt_model(self) -> None:
+        """The rests' voltages still hold."""
+        self._losses[:] = 0
+
     def export(self) -> Saved:
         return self.anchors.export() | {"lithium_loss": self._losses[0], "negative_loss": self._losses[1]}
 
