@@ -156,7 +156,7 @@ def life_forecasts(folder: Path, rated_ah: float) -> Floats:
     for n in np.flatnonzero(cycles < 0.9 * end):
         now = Alignment(np.ones(1), np.median(capacity_ah[max(n - 4, 0) : n + 1], keepdims=True))
         history.record(cycles[n] * 86400, now)  # a cycle a day
-        if n % 5 == 0 and cycles[n] > 0.2 * end and (left := history.remaining_life(now, rated_ah, False)):
+        if n % 5 == 0 and cycles[n] > 0.2 * end and (left := history.remaining_life(now, 0.0, rated_ah, False)):
             found.append((end - cycles[n], left.low_days, left.days, left.high_days))
     return np.array(found)
 

@@ -38,7 +38,8 @@ class Engine:
         self.pack, self._inline, self.outbox = pack, inline, Outbox()
         self._screen, self._ekf = screen, ekf = Screen(pack), CellFilter(pack)
         self.view = ekf.view
-        self._window, self._health = Window(pack, ekf.view, screen), HealthMonitor(pack, ekf, self.outbox)
+        self._window = Window(pack, ekf.view, screen)
+        self._health = HealthMonitor(pack, ekf, self._window, self.outbox)
         self._alarms, self._limits = Alarms(pack, screen, self.outbox), Limits(pack, ekf.view, screen)
         self._voltages = VoltageLimits(pack)
         self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
@@ -128,7 +129,9 @@ class Engine:
     def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
         pack, view, screen = self.pack, self.view, self._screen
         self._health.feed_back(self._clock_s)
-        soc, sigma, capacity_ah, display, dominant = self._window.step(counted_s, self._current_a)
+        soc, sigma, capacity_ah, display, dominant, missed_ah = self._window.step(counted_s, self._current_a)
+        if missed_ah:
+            self._ekf.shift(missed_ah)
         voltages = Summary._make(screen.summary.item())
         if (status := self._status(voltages, soc)) in ("starting", "stale"):
             sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)
@@ -164,14 +167,17 @@ class Engine:
             cell_v=screen.live_v(),
             cell_rows=view.rows.copy(),
             cell_ocv=view.ocv,
+            extra_room_ah=self._window.imbalance.extra_room_ah,
+            model=view.model,
             outliers=self._outliers,
             events=self.outbox.take_events(),
         )
 
     def _parts(self) -> dict[str, _Part]:
         health = self._health
-        own: dict[str, _Part] = {"filter": self._ekf, "window": self._window, "capacity": health.fusion}
-        return {**own, "resistance": health.resistances, "history": health.history, **health.sources}
+        own: dict[str, _Part] = {"filter": self._ekf, "window": self._window, "imbalance": self._window.imbalance}
+        own |= {"capacity": health.fusion, "resistance": health.resistances, "history": health.history}
+        return {**own, **health.sources}
 
     def export(self) -> dict[str, Saved]:
         """A copy of all that is worth keeping, by part. bms/state/schema.py lists the keys."""

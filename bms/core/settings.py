@@ -21,6 +21,7 @@ class CellSettings(Section):
     min_v: CellVolts | None = None
     max_v: CellVolts | None = None
     balancing: Balancing = "none"
+    learn: bool | None = None
     taper_c: Annotated[float, Field(gt=0, le=0.5)] = 0.05  # a C-rate
 
 
@@ -89,7 +90,8 @@ class Pack:
         self.balancing, self.taper_c_rate = cell.balancing, cell.taper_c
         self.max_charge_a = self.limits.max_charge_a or self.rated_ah
         self.max_discharge_a = self.limits.max_discharge_a or DISCHARGE_C_RATE * self.rated_ah
-        self.full_v = min(self.max_v - FULL_MARGIN_V, LFP_FULL_V if model.chemistry == "lfp" else model.max_v)
+        self.is_lfp, self.learns = model.chemistry == "lfp", model.generic if cell.learn is None else cell.learn
+        self.full_v = min(self.max_v - FULL_MARGIN_V, LFP_FULL_V if self.is_lfp else model.max_v)
         self.cell_max_age_s: float | list[float] = GAP_S
         self.temperature_required = False
         self.deadband_a = 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms.core.cell.model import OCV_SOC
+from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.filter.view import CAPACITY_AH, soc_of, soc_sigma_of
 from bms.core.health.summary import Health
 from bms.core.jobs import Event
@@ -51,6 +51,8 @@ class Snapshot:
     cell_v: Floats  # NaN if stale or stuck
     cell_rows: Floats  # a copy of the filter's view
     cell_ocv: Floats  # [cell, SOC]
+    extra_room_ah: Floats  # each cell's, beyond the others'
+    model: CellModel  # the one in use
     outliers: int  # since the start
     events: list[Event]  # since the last snapshot
 
@@ -77,7 +79,7 @@ class Snapshot:
 
     @property
     def alignment(self) -> Alignment:
-        return Alignment(self.cell_soc, self.health.cells.capacity_ah)
+        return Alignment.steadied(self.cell_soc, self.health.cells.capacity_ah, self.extra_room_ah)
 
     @property
     def remaining_wh(self) -> float:

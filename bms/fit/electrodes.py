@@ -4,18 +4,11 @@ from itertools import product
 
 import numpy as np
 
-from bms.core.cell.model import OCV_SOC
+from bms.core.cell.electrodes import PLATEAU_V, graphite_v
+from bms.core.cell.model import OCV_SOC, Chemistry
 from bms.core.numeric import Floats
 
 LFP_SLOPE_V, OXIDE_SLOPE_V = 0.015, 0.5  # per unit of SOC, at most; from the same half cells as graphite
-
-
-def graphite_v(lithiation: Floats) -> Floats:
-    """Graphite against lithium, fitted to the mean of both directions as measured by Rehm et al. 2025 (TUM)."""
-    stages_v = 0.0456 * (1 - np.tanh((lithiation - 0.1585) / 0.0595)) + 0.019 * (
-        1 - np.tanh((lithiation - 0.5074) / 0.0456)
-    )
-    return np.asarray(0.0895 + 0.6565 * np.exp(-lithiation / 0.0134) + stages_v)
 
 
 def _graphite_within(ocv: Floats) -> Floats:
@@ -30,10 +23,11 @@ def _graphite_within(ocv: Floats) -> Floats:
     return graphite_v((start + span * OCV_SOC).clip(0))
 
 
-def negative_curve(ocv: Floats, is_lfp: bool) -> Floats:
+def negative_curve(ocv: Floats, chemistry: Chemistry) -> Floats:
     """Below some SOC the positive electrode is a straight line, and all the rest of the OCV is the negative's."""
-    negative_v = np.full(len(ocv), graphite_v(np.array(0.8))) if is_lfp else _graphite_within(ocv)
-    join = int(np.searchsorted(OCV_SOC, 0.85 if is_lfp else 0.4))
+    is_lfp = chemistry == "lfp"
+    negative_v = np.full(len(ocv), PLATEAU_V) if chemistry in ("lfp", "sodium") else _graphite_within(ocv)
+    join = int(np.searchsorted(OCV_SOC, {"lfp": 0.85, "sodium": 0.28}.get(chemistry, 0.4)))
     positive_v = ocv + negative_v
     own_slope_v = (positive_v[join + 10] - positive_v[join - 10]) / (OCV_SOC[join + 10] - OCV_SOC[join - 10])
     slope_v = np.clip(own_slope_v, 0, LFP_SLOPE_V if is_lfp else OXIDE_SLOPE_V)

@@ -221,7 +221,7 @@ def fit_model(
         tau_s=tau_s.tolist(),
         errors=errors,
         ocv_v=ocv.round(6).tolist(),
-        negative_v=negative_curve(ocv, chemistry == "lfp").round(5).tolist(),
+        negative_v=negative_curve(ocv, chemistry).round(5).tolist(),
         temperature_c=temperatures_c.tolist(),
         soc=SOC_KNOTS.tolist(),
         shift_v=listed[SHIFT],

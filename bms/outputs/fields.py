@@ -79,7 +79,7 @@ def cell_columns(s: Snapshot, offset_s: float = 0.0) -> dict[str, list[Any]]:
     aligned = cells.method.any() and np.isfinite(alignment.soc).any()
     return {
         "voltage_v": _listed(s.cell_v, 4),
-        "soc_pct": _listed(100 * alignment.soc, 2),
+        "soc_pct": _listed(100 * s.cell_soc, 2),
         "soc_sigma_pct": _listed(100 * s.cell_soc_sigma, 2),
         "capacity_ah": _listed(cells.capacity_ah, 4),
         "capacity_sigma_ah": _listed(cells.sigma_ah, 4),

@@ -16,7 +16,7 @@ from pydantic import Field, model_validator
 from bms.core.numeric import Floats, inlined
 from bms.core.section import Positive, Section
 
-FORMAT = 1
+FORMAT = 2
 PAIRS = 5
 OCV_SOC = np.linspace(0, 1, 201)  # numerical
 TABLE_SOC = np.linspace(0, 1, 41)  # numerical
@@ -31,7 +31,7 @@ OUTSIDE_V_PER_K = 0.0006  # tuned on drives: and its error in voltage
 SHIFT, HYSTERESIS, ERROR, R0, TRANSFER, RC = range(6)
 FAST_PAIRS = 3  # these scale with a cell's measured resistance; slower ones are diffusion
 
-Chemistry = Literal["nmc", "nca", "lfp", "lco"]
+Chemistry = Literal["nmc", "nca", "lfp", "lco", "sodium"]
 Table = list[list[float]]  # [temperature][soc]
 Curve = Annotated[list[float], Field(min_length=2)]
 
@@ -91,6 +91,8 @@ class CellModel(Section):
     chemistry: Chemistry
     generic: bool = False
     capacity_ah: Positive
+    soh: Positive = 1.0  # the share of capacity_ah that the cell held when it was modelled
+    soh_sigma: Annotated[float, Field(ge=0)] = 0.0  # above 0 if it was learnt from use, and its empty end is a guess
     min_v: Positive
     max_v: Positive
     hysteresis_soc: Positive  # the charge that takes h from one branch to the other

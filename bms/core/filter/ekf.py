@@ -6,9 +6,9 @@ import numpy as np
 
 from bms.core.cell.model import OCV_SOC, REFERENCE_C, TABLE_SOC, CellModel
 from bms.core.filter import kalman, states, step, view
-from bms.core.filter.states import GAIN, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
-from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, RESTART
-from bms.core.filter.view import Correction, Instant, View
+from bms.core.filter.states import GAIN, LOAD_ERROR, OFFSET, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
+from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, READING, RESTART
+from bms.core.filter.view import Correction, Handover, Instant, View
 from bms.core.numeric import Bools, Floats, Saved, read_only
 from bms.core.settings import Pack
 
@@ -71,14 +71,47 @@ class CellFilter:
             model=model,
             temperature_c=REFERENCE_C,
         )
-        self._load_model(model)
+        self._load_configured()
         self.forget(np.ones(count, bool))
+
+    def _load_configured(self) -> None:
+        string, model = self._string, self._pack.model
+        string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = 0, PRIOR.offset_c_rate
+        string["zero_c_rate"], string["empty_sigma"], string["full_sigma"] = np.nan, model.soh_sigma / model.soh, 0
+        self._load_model(model)
+
+    def load(self, learnt: Handover) -> None:
+        """Take a model, and leave the states as they are."""
+        string = self._string
+        string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = learnt.offset_c_rate, PRIOR.learnt_offset_c_rate
+        string["zero_c_rate"] = learnt.zero_c_rate
+        string["empty_sigma"], string["full_sigma"] = learnt.empty_sigma, learnt.full_sigma
+        self._load_model(learnt.model)
+        self.set_curves(np.ones(len(learnt.ocv), bool), learnt.ocv)
+        self._publish()
+
+    def adopt(self, learnt: Handover, correction: Correction) -> None:
+        """Go over to a model. Each cell keeps its room and its resistance, until the correction says better."""
+        (x, p, cells), fast_v = self._arrays[:3], self.view.fast_v
+        self.load(learnt)
+        x[RESISTANCE] *= fast_v / self.view.fast_v
+        x[SOC] = 1 - (1 - x[SOC]) * cells["capacity_ah"] / learnt.capacity_ah
+        cells["capacity_ah"], cells["gain_sigma"] = learnt.capacity_ah, PRIOR.learnt_gain
+        cells["static_v2"] = cells["load_v2"] = 0
+        self._string["offset_c_rate"] = learnt.offset_c_rate
+        fresh = {OFFSET: (learnt.offset_c_rate, PRIOR.learnt_offset_c_rate), GAIN: (0.0, PRIOR.learnt_gain)}
+        for state, (value, sigma) in (fresh | dict.fromkeys((STATIC_ERROR, LOAD_ERROR), (0.0, 0.0))).items():
+            p[state], p[:, state] = 0, 0
+            x[state], p[state, state] = value, sigma**2
+        self.correct(correction)
+        self._gaps += 1  # what was measured under the old model no longer holds
 
     def _load_model(self, model: CellModel) -> None:
         string, self.view.model = self._string, model
         top_slope_v = (model.ocv[-1] - np.interp(1 - BOUNDS.top_slope_soc, OCV_SOC, model.ocv)) / BOUNDS.top_slope_soc
         overfull = np.clip((self._pack.max_v - model.max_v) / top_slope_v, 0, BOUNDS.most_overfull_soc)
         string["top_soc"], string["tau_s"] = BOUNDS.top_soc + overfull, model.tau_s
+        string["knee_soc"] = READING.knee_soc if model.soh_sigma and model.chemistry == "lfp" else np.inf
         string["hysteresis_soc"], string["noise_v"] = model.hysteresis_soc, model.errors.noise_v
         self._load_temperature(self.view.temperature_c)
 
@@ -145,6 +178,11 @@ class CellFilter:
             kalman.forget(x, p, STATIC_ERROR, int(cell), 0.0, cells["static_v2"][cell])
         self._publish()
 
+    def shift(self, charge_ah: float) -> None:
+        """The pack has proved full, so the count of every cell was this far short."""
+        soc = self.view.soc + charge_ah / self._arrays.cells["capacity_ah"]
+        self.correct(Correction(self.now(), soc, np.full(len(soc), PRIOR.full_soc), self.view.started))
+
     def set_capacities(self, capacity_ah: Floats, sigma_ah: Floats) -> None:
         """NaN leaves a cell as it is."""
         x, p, cells = self._arrays[:3]
@@ -176,6 +214,7 @@ class CellFilter:
         """The states were learnt under another model. Only SOC is kept, and the next reading may overrule it."""
         x, p, cells = self._arrays[:3]
         soc, variance, started = x[SOC].copy(), p[SOC, SOC].copy(), cells["started"].copy()
+        self._load_configured()
         self.forget(np.ones(len(soc), bool))
         x[SOC], p[SOC, SOC], cells["started"] = soc, variance + PRIOR.other_model_soc**2, started
         self._string["offset_c_rate"] = 0

@@ -41,6 +41,14 @@ def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
 
 
 @inlined
+def _in_knee(arrays: Arrays, c: int) -> bool:
+    """By the count or by the reading. LFP's top is too sharp to be linearised, and the taper there says enough."""
+    soc, knee_soc = arrays.x[SOC, c], arrays.shared[0].knee_soc
+    reading_v = lookup(arrays.ocv, c, soc) + arrays.work[INNOVATION_V, c]
+    return bool(soc > knee_soc or reading_v > lookup(arrays.ocv, c, knee_soc) + READING.knee_v)
+
+
+@inlined
 def linearise(arrays: Arrays, cell_v: Floats) -> None:
     x, p, work, string = arrays.x, arrays.p, arrays.work, arrays.shared[0]
     for c in range(len(cell_v)):
@@ -48,6 +56,9 @@ def linearise(arrays: Arrays, cell_v: Floats) -> None:
             continue
         cell = arrays.cells[c]
         work[INNOVATION_V, c] = cell_v[c] - observe(arrays, c, x[SOC, c]) - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
+        if string.knee_soc < 1 and _in_knee(arrays, c):
+            work[WEIGHT, c] = work[H + SOC, c] = 0.0
+            continue
         slope_v, bend_v = _slope(arrays, c)
         # Where the model is worse than it was a moment ago, its error states get the difference.
         static_v2 = work[H + STATIC_ERROR, c] ** 2 + (slope_v * string.soc_error) ** 2 + bend_v**2

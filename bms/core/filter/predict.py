@@ -18,7 +18,7 @@ from bms.core.filter.states import (
     Arrays,
     H,
 )
-from bms.core.filter.tuning import BOUNDS, DRIFT, PRIOR
+from bms.core.filter.tuning import BOUNDS, DRIFT
 from bms.core.numeric import Records, clamp, inlined
 
 
@@ -38,6 +38,8 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
     x, cells, string = arrays.x, arrays.cells, arrays.shared[0]
     known = not math.isnan(current_a)
     current_c_rate = current_a / string.rated_ah - string.offset_c_rate if known else 0.0
+    if current_a == 0 and not math.isnan(string.zero_c_rate):
+        current_c_rate = string.zero_c_rate
     miscount_ah2 = _miscount_ah2(string, step_s, current_a, current_c_rate) if known else 0.0
     circuit.advance_string(string, step_s, current_c_rate)
     hours = step_s / 3600 if known else 0.0
@@ -50,7 +52,7 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
     decay[SLOW_CURRENT] = math.exp(-step_s / string.tau_s[PAIRS - 1])
     coupling, noise = arrays.work[COUPLING:PROCESS_NOISE], arrays.work[PROCESS_NOISE:H]
     counting = DRIFT.counting_soc**2 * moved + DRIFT.self_discharge_soc**2 * step_s / 86400
-    string.offset_c_rate *= decay[OFFSET]
+    string.offset_c_rate += (string.usual_offset_c_rate - string.offset_c_rate) * (1 - decay[OFFSET])
     for c in range(len(cells)):
         cell = cells[c]
         per_ah = 1 / cell.capacity_ah
@@ -58,7 +60,7 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
         coupling[OFFSET - 1, c] = -soc_per_c_rate
         coupling[GAIN - 1, c] = soc_per_c_rate * current_c_rate
         noise[SOC, c] = counting + miscount_ah2 * per_ah**2
-        noise[OFFSET, c] = PRIOR.offset_c_rate**2 * (1 - decay[OFFSET] ** 2)
+        noise[OFFSET, c] = string.offset_sigma_c_rate**2 * (1 - decay[OFFSET] ** 2)
         noise[GAIN, c] = DRIFT.gain**2 * moved
         noise[RESISTANCE, c] = DRIFT.resistance**2 * moved
         noise[SLOW_CURRENT, c] = DRIFT.slow_c_rate**2 * (1 - decay[SLOW_CURRENT] ** 2)

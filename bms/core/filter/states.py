@@ -31,9 +31,15 @@ STRING = record(  # what all cells share, as they carry one current
     "noise_v",
     "soc_error",
     "top_soc",
+    "knee_soc",  # readings above this are left out
     "deadband_c_rate",
     "current_c_rate",
     "offset_c_rate",
+    "usual_offset_c_rate",  # what it returns to, and its sigma about that
+    "offset_sigma_c_rate",
+    "zero_c_rate",  # what flows while the sensor reads exactly 0; NaN until that has been learnt
+    "empty_sigma",  # of a learnt model's ends, as shares of capacity
+    "full_sigma",
     "h_low",  # hysteresis lies between these two, which meet once enough charge has moved
     "h_high",
     "awake_s",  # since a cold start

@@ -47,10 +47,12 @@ def _take_readings(arrays: Arrays, cell_v: Floats, paired_a: Floats) -> bool:
 @inlined
 def publish(arrays: Arrays, rows: Floats) -> None:
     """Fill the view. Python calls this too, after a correction, so fields go by their names."""
-    x, p = arrays.x, arrays.p
+    x, p, string = arrays.x, arrays.p, arrays.shared[0]
     for c in range(len(arrays.cells)):
-        cell = arrays.cells[c]
-        rows[view.SOC, c], rows[view.SOC_VARIANCE, c] = x[SOC, c], p[SOC, SOC, c]
+        cell, soc = arrays.cells[c], x[SOC, c]
+        ends_variance = ((1 - soc) * string["empty_sigma"]) ** 2 + (soc * string["full_sigma"]) ** 2
+        rows[view.SOC, c], rows[view.SOC_VARIANCE, c] = soc, p[SOC, SOC, c] + ends_variance
+        rows[view.SLOPE_V, c] = arrays.work[H + SOC, c]
         rows[view.STARTED, c], rows[view.CAPACITY_AH, c] = cell["started"], cell["capacity_ah"]
         rows[view.RESISTANCE, c], rows[view.RESISTANCE_VARIANCE, c] = x[RESISTANCE, c], p[RESISTANCE, RESISTANCE, c]
         rows[view.OUTLIERS, c], rows[view.JUMPS, c] = cell["outliers"], cell["jumps"]

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms.core.cell.model import CellModel
+from bms.core.cell.model import FAST_PAIRS, R0, RC, REFERENCE_C, TABLE_SOC, CellModel
 from bms.core.numeric import Bools, Floats, Records
 
 # Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
 SOC, SOC_VARIANCE, STARTED, CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE = range(6)
-OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, ROWS = range(6, 11)
+OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, ROWS = range(6, 12)
 
 
 def soc_of(rows: Floats) -> Floats:
@@ -42,6 +42,19 @@ class Correction:
     overrules: Bools
 
 
+@dataclass(frozen=True)
+class Handover:
+    """A model that was learnt from the pack's use, and what goes with it."""
+
+    model: CellModel
+    ocv: Floats  # [cell, SOC]
+    capacity_ah: Floats
+    empty_sigma: float  # shares of capacity
+    full_sigma: float
+    offset_c_rate: float
+    zero_c_rate: float
+
+
 @dataclass
 class View:
     """Its arrays are read-only, and follow the filter. Copy what a job needs."""
@@ -60,6 +73,11 @@ class View:
     @property
     def soc_sigma(self) -> Floats:
         return soc_sigma_of(self.rows)
+
+    @property
+    def fast_v(self) -> float:
+        """The model's drop after a minute at 1 C, at 25 degrees and half charge."""
+        return float(self.model.at(REFERENCE_C)[R0 : RC + FAST_PAIRS, len(TABLE_SOC) // 2].sum())
 
     @property
     def started(self) -> Bools:

@@ -1,16 +1,22 @@
 """What every source of evidence is, and all that it may touch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from bms.core.filter.ekf import CellFilter
-from bms.core.filter.view import Correction, Instant
+from bms.core.filter.view import Correction, Handover, Instant
 from bms.core.health.fusion import CapacityFusion
 from bms.core.health.measurement import Measurement
+from bms.core.health.trends import History
 from bms.core.jobs import Job, Outbox, Result
 from bms.core.numeric import Bools, Floats, Saved
+from bms.core.pack.window import Window
 from bms.core.settings import Pack
+
+MOVED_ENDS = 0.02  # design: of the rating; a learnt capacity that changes by more makes the window's ends void
 
 
 @dataclass(slots=True)
@@ -53,12 +59,18 @@ class Source(Protocol):
     def restore(self, saved: Saved) -> None: ...
 
 
+class Books(NamedTuple):
+    fusion: CapacityFusion
+    history: History
+
+
 class Desk:
     """A source reads `pack` and `view`. It changes nothing but through these methods, and never from a job's work."""
 
-    def __init__(self, pack: Pack, ekf: CellFilter, fusion: CapacityFusion, outbox: Outbox) -> None:
+    def __init__(self, pack: Pack, ekf: CellFilter, window: Window, books: Books, outbox: Outbox) -> None:
         self.pack, self.view = pack, ekf.view
-        self._ekf, self._fusion, self._outbox = ekf, fusion, outbox
+        self._ekf, self._window, self._outbox = ekf, window, outbox
+        self._fusion, self._history = books
 
     @property
     def busy(self) -> bool:
@@ -89,3 +101,20 @@ class Desk:
 
     def set_curves(self, which: Bools, ocv: Floats) -> None:
         self._ekf.set_curves(which, ocv)
+
+    def load(self, learnt: Handover) -> None:
+        """The model under which the restored state was saved."""
+        self._ekf.load(learnt)
+
+    def adopt(self, learnt: Handover, correction: Correction, measurement: Measurement, aged_ah: float | None) -> None:
+        """`aged_ah` is what the cells have really gained since the last such call, if there was one."""
+        change_ah = float(np.nanmedian(measurement.capacity_ah - self._fusion.capacity_ah))
+        if aged_ah is None:
+            self._history.begin_anew()
+        else:
+            self._history.revise(change_ah - aged_ah)
+        if abs(change_ah) > MOVED_ENDS * self.pack.rated_ah or aged_ah is None:
+            self._window.forget_ends()
+        self._fusion.take_learnt(measurement, self._outbox.time_s)
+        self._ekf.adopt(replace(learnt, capacity_ah=self._fusion.capacity_ah), correction)
+        self._window.imbalance.take((1 - correction.soc) * self._fusion.capacity_ah)

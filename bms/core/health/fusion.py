@@ -1,7 +1,8 @@
 """One slow Kalman filter a cell, which weighs every method's capacity.
 
-It has two tracks, for what rests say and for what curves say. Measurements on one track err alike, so a run of
-them soon stops adding evidence, and cannot wash out the other track.
+It has a track for what rests say, and one for what curves say. Measurements on one track err alike, so a run of
+them soon stops adding evidence, and cannot wash out the other track. A third holds what was learnt from the whole
+record. That has every rest and curve in it, so it stands alone wherever there is one.
 """
 
 import math
@@ -45,21 +46,24 @@ def _blend(variance: Floats, noise: Floats, share: float) -> tuple[Floats, Float
 class CapacityFusion:
     def __init__(self, cell_count: int, rated_ah: float) -> None:
         self._rated_ah = rated_ah
-        self.tracks: Records = np.zeros((2, cell_count), _TRACK)
+        self.tracks: Records = np.zeros((3, cell_count), _TRACK)
         self._occasions, self._before = ["", ""], self.tracks.copy()
         self.revision = 0  # steps whenever a measurement is taken or withdrawn
         self.forget(slice(None))
 
     def combine(self) -> None:
         """Set the fused `capacity_ah`, `sigma_ah`, `method` and `measured_s` from the tracks."""
-        rests, curves = self.tracks
+        rests, curves, learnt = self.tracks
         gain, variance = _blend(rests["sigma_ah"] ** 2, curves["sigma_ah"] ** 2, SHARED_ACROSS)
         both = (rests["method"] > 0) & (curves["method"] > 0)
         gain, miss_ah = np.where(both, gain, curves["method"] > 0), curves["capacity_ah"] - rests["capacity_ah"]
         leader = np.where(gain > 0.5, curves, rests)
         discord = np.maximum(miss_ah**2 / (rests["sigma_ah"] ** 2 + curves["sigma_ah"] ** 2), 1)
-        self.capacity_ah: Floats = rests["capacity_ah"] + gain * miss_ah
-        self.sigma_ah: Floats = np.where(both, np.sqrt(variance * discord), leader["sigma_ah"])
+        leader["capacity_ah"] = rests["capacity_ah"] + gain * miss_ah
+        leader["sigma_ah"] = np.where(both, np.sqrt(variance * discord), leader["sigma_ah"])
+        leader = np.where(learnt["method"] > 0, learnt, leader)
+        self.capacity_ah: Floats = leader["capacity_ah"]
+        self.sigma_ah: Floats = leader["sigma_ah"]
         self.method, self.measured_s = leader["method"], leader["measured_s"]
         self.measured: Bools = self.method > 0
 
@@ -82,7 +86,19 @@ class CapacityFusion:
 
     def doubt_model(self) -> None:
         """The capacities stay, as no more than a guess."""
+        learnt = self.tracks[2]["method"] > 0
+        self.tracks[:2, learnt], self.tracks[2]["method"] = self.tracks[2, learnt], 0
         self._widen(ASSUMED_SIGMA, 0)
+
+    def take_learnt(self, measurement: Measurement, time_s: float) -> None:
+        track, given = self.tracks[2], np.isfinite(measurement.capacity_ah)
+        track["capacity_ah"][given], track["sigma_ah"][given] = (
+            measurement.capacity_ah[given],
+            measurement.sigma_ah[given],
+        )
+        track["method"][given], track["measured_s"][given] = METHODS.index(measurement.method), time_s
+        self.revision += 1
+        self.combine()
 
     def update(self, measurement: Measurement, occasion: str, time_s: float) -> Bools:
         """Returns the cells that took it. A second measurement from one rest or curve replaces the first."""
@@ -91,6 +107,7 @@ class CapacityFusion:
         if occasion != self._occasions[number]:
             self._occasions[number], prior[:] = occasion, track
         given = np.isfinite(measurement.capacity_ah) & (measurement.sigma_ah < VAGUEST_SIGMA * self._rated_ah)
+        given &= self.tracks[2]["method"] == 0
         before_ah = track["capacity_ah"].copy()
         track[given] = prior[given]
         self.combine()

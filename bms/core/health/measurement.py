@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bms.core.cell.model import CellModel
 from bms.core.numeric import Floats, rounded
 
-METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match")
+METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt")
 RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current,
 COLDER_K, WARMER_K = 8.0, 15.0  # tuned on ageing: and these degrees; a cell warms up under load
 
@@ -32,6 +33,10 @@ class Measurement:
         return Measurement(
             self.method, np.where(sharp, self.capacity_ah, np.nan), np.where(sharp, self.sigma_ah, np.nan)
         )
+
+    def under(self, model: CellModel, rated_ah: float) -> "Measurement":
+        """A method that rests on a learnt model is no surer than that model's ends."""
+        return Measurement(self.method, self.capacity_ah, np.hypot(self.sigma_ah, model.soh_sigma * rated_ah))
 
     def summary(self) -> str:
         found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]

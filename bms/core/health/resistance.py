@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bms.core.cell.model import FAST_PAIRS, R0, RC, REFERENCE_C, TABLE_SOC
 from bms.core.filter.view import RESISTANCE, RESISTANCE_VARIANCE, UNREAD_S, View
 from bms.core.numeric import Floats, Saved
 
@@ -16,7 +15,7 @@ class Resistances:
     def __init__(self, view: View, rated_ah: float) -> None:
         self._view, self._rated_ah = view, rated_ah
         self._sum, self._weight = np.zeros((2, view.rows.shape[1]))
-        self._model_v = float(view.model.at(REFERENCE_C)[R0 : RC + FAST_PAIRS, len(TABLE_SOC) // 2].sum())
+        self._model, self._model_v, self._scale = view.model, view.fast_v, 1.0  # factors are on the configured model's
 
     @property
     def ohm(self) -> Floats:
@@ -27,10 +26,15 @@ class Resistances:
     def add(self, moved: float) -> None:
         """`moved` is the charge since the last call, in capacities."""
         rows = self._view.rows
+        if self._view.model is not self._model:
+            self._model, self._scale = self._view.model, self._view.fast_v / self._model_v
         known = np.minimum((KNOWN_SHARE * rows[RESISTANCE]) ** 2 / rows[RESISTANCE_VARIANCE], 1.0) ** 2
         weight = moved * known * (rows[UNREAD_S] < FRESH_S)
         kept = np.exp(-weight / MEMORY)
-        self._sum, self._weight = kept * self._sum + weight * rows[RESISTANCE], kept * self._weight + weight
+        self._sum, self._weight = (
+            kept * self._sum + weight * self._scale * rows[RESISTANCE],
+            kept * self._weight + weight,
+        )
 
     def forget(self, cell: int | slice) -> None:
         self._sum[cell] = self._weight[cell] = 0

@@ -20,10 +20,23 @@ class CellHealth:
 
 
 @dataclass(frozen=True)
+class Learning:
+    """How far it has got. SOCs are those that the model in use has seen."""
+
+    stage: str  # off, recording, testing or learnt
+    days: float = 0.0  # of record
+    lowest_soc: float = math.nan
+    highest_soc: float = math.nan
+    error_v: float = math.nan
+    advice: str | None = None
+
+
+@dataclass(frozen=True)
 class Health:
     """What needs a measured capacity is NaN or None until there is one."""
 
     cells: CellHealth
+    learning: Learning
     source: str = "assumed"
     measured_s: float = math.nan
     ageing_loss_ah: float = math.nan

@@ -9,6 +9,7 @@ from bms.core.pack.alignment import Alignment
 
 MOST_POINTS = 32  # design: of the history
 LEAST_POINTS, LEAST_DAYS = 5, 7.0  # design: for a trend
+LEAST_FADE = 0.03  # design: of the rating; balancing and the seasons move an estimate by less
 END_OF_LIFE = 0.8  # design: the customary share of the rating
 LONGEST_DAYS = 30 * 365.0  # design
 SOONER, LATER = 3.0, 1.5  # tuned on ageing: fade may speed up by this factor at a knee, or slow by that
@@ -44,7 +45,7 @@ class History:
     def __init__(self, cell_count: int) -> None:
         self.days = np.zeros(MOST_POINTS)
         self.values = np.zeros((MOST_POINTS, 2, cell_count), np.float32)
-        self.count = 0
+        self.count, self._trusted_after_day = 0, -1.0
 
     def record(self, clock_s: float, alignment: Alignment) -> None:
         """At most one point a day; a later one replaces that day's."""
@@ -61,19 +62,29 @@ class History:
         self.days[self.count], self.values[self.count] = day, (alignment.capacity_ah, extra_room_ah)
         self.count += 1
 
+    def begin_anew(self) -> None:
+        """The points so far were measured under another model. The step to the next would read as a trend."""
+        self._trusted_after_day = float(self.days[: self.count].max(initial=-1))
+
+    def revise(self, change_ah: float) -> None:
+        """The cells have not changed, but what is known of them has."""
+        self.values[: self.count, 0] += change_ah
+
     def forget(self, cell: int) -> None:
         self.values[:, :, cell] = np.nan
 
     def export(self) -> Saved:
         values = self.values[: self.count]
-        return {"day": self.days[: self.count], "capacity_ah": values[:, 0], "extra_room_ah": values[:, 1]}
+        points = {"day": self.days[: self.count], "capacity_ah": values[:, 0], "extra_room_ah": values[:, 1]}
+        return points | {"trusted_after_day": self._trusted_after_day}
 
     def restore(self, saved: Saved) -> None:
         self.count = count = len(saved["day"])
-        self.days[:count] = saved["day"]
+        self.days[:count], self._trusted_after_day = saved["day"], float(saved["trusted_after_day"])
         self.values[:count, 0], self.values[:count, 1] = saved["capacity_ah"], saved["extra_room_ah"]
 
     def _trend(self, row: int, first: int = 0) -> tuple[Floats, Floats] | None:
+        first = max(first, int(np.searchsorted(self.days[: self.count], self._trusted_after_day, "right")))
         days, values = self.days[first : self.count], self.values[first : self.count, row].astype(float)
         if len(days) < LEAST_POINTS or np.ptp(days) < LEAST_DAYS:
             return None
@@ -89,26 +100,30 @@ class History:
         unknown = np.full(self.values.shape[2], np.nan)
         return self._trend(1) or (unknown, unknown)
 
-    def remaining_life(self, now: Alignment, rated_ah: float, balanced: bool) -> Life | None:
+    def remaining_life(self, now: Alignment, sigma_ah: float, rated_ah: float, balanced: bool) -> Life | None:
         """Carry each cell's capacity and offset forward until the string holds too little. None without a trend."""
-        if now.pack_ah <= END_OF_LIFE * rated_ah and self.count:
+        if np.nanmin(now.capacity_ah) + 2 * sigma_ah <= END_OF_LIFE * rated_ah and self.count:
             return Life(0, 0, 0)
         whole, drift = self._trend(0), self._trend(1)
         if whole is None or drift is None or not np.nanmedian(whole[0] + 2 * whole[1]) < 0:
+            return None
+        span_days = np.ptp(self.days[: self.count][self.days[: self.count] > self._trusted_after_day])
+        if np.nanmedian(whole[0]) * span_days > -LEAST_FADE * rated_ah:
             return None
         recent = self._trend(0, self.count // 2) or whole
         ahead = AHEAD_DAYS[:, None]
         leak = np.where((abs(drift[0]) > 2 * drift[1]) & (not balanced), drift[0], 0)
         room_ah = now.room_ah + leak * ahead
 
-        def days_at(slope: Floats) -> float:
-            capacity_ah = now.capacity_ah + np.nan_to_num(slope).clip(max=0) * ahead
+        def days_at(slope: Floats, more_ah: float = 0.0) -> float:
+            capacity_ah = now.capacity_ah + more_ah + np.nan_to_num(slope).clip(max=0) * ahead
             pack_ah = np.nanmin(capacity_ah - room_ah, axis=1) + np.nanmin(room_ah, axis=1)
             return float(np.interp(-END_OF_LIFE * rated_ah, np.maximum.accumulate(-pack_ah), ahead[:, 0]))
 
         fastest = np.fmin(whole[0] - whole[1], recent[0])
         slowest = np.fmax(whole[0] + whole[1], np.minimum(recent[0], whole[0] / 2))
-        return Life(days_at(fastest) / SOONER, days_at(whole[0]), min(days_at(slowest) * LATER, LONGEST_DAYS))
+        latest_days = min(days_at(slowest, sigma_ah) * LATER, LONGEST_DAYS)
+        return Life(days_at(fastest, -sigma_ah) / SOONER, days_at(whole[0]), latest_days)
 
 
 def drifting_cells(

@@ -15,6 +15,13 @@ class Alignment:
     soc: Floats
     capacity_ah: Floats
 
+    @classmethod
+    def steadied(cls, soc: Floats, capacity_ah: Floats, extra_room_ah: Floats) -> "Alignment":
+        """With the cells' mean room, but parted by the slow imbalance."""
+        common_ah = ((1 - soc) * capacity_ah - extra_room_ah)[np.isfinite(soc)]
+        room_ah = extra_room_ah + (common_ah.mean() if len(common_ah) else 0)
+        return cls(1 - room_ah / capacity_ah + 0 * soc, capacity_ah)
+
     @property
     def stored_ah(self) -> Floats:
         return self.soc * self.capacity_ah

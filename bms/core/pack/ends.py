@@ -9,6 +9,7 @@ MOST_LEAD_V = 0.45  # design: a cell further above the mean than this is a bad r
 TAPER_S = 20.0  # design: a taper must last this long,
 SUDDEN_END_SHARE = 0.7  # design: unless it is over this share of its end current, as chargers stop right there
 TAPER_SHARES = (-0.2, 0.1, 1.02)  # design: of the end current: the least in a taper, the least to begin one, the most
+LEVEL_V, UNEVEN_SHARE = 0.01, 0.2  # design: with the mean further under full, the current must fall to this share
 GENTLE_TAPERS = 2.0  # design: a discharge under this many times the end current is gentle
 GENTLE_MARGIN_V, MARGIN_V = 0.08, 0.015  # design: over min_v, where a gentle and a hard discharge count as empty
 APPROACH_V = 0.6  # design: the reading before must be this near min_v
@@ -20,7 +21,9 @@ def is_full(window: Records, summary: Records, rows: Floats, fresh_v: Floats, st
     """At the end of a taper. A reading that the filter rejects counts only if it lasts."""
     share, read = current_a / window.taper_a, not math.isnan(fresh_v[summary.max_cell])
     at_top = summary.max_v >= window.full_v and summary.max_v - summary.mean_v < MOST_LEAD_V
-    if not (at_top and TAPER_SHARES[0] <= share <= TAPER_SHARES[2]):
+    # One cell may be held short of max_v for hours, while a balancer lets the others fill.
+    level = summary.max_v >= window.hard_full_v or summary.mean_v >= window.full_v - LEVEL_V
+    if not (at_top and TAPER_SHARES[0] <= share <= (TAPER_SHARES[2] if level else UNEVEN_SHARE)):
         window.taper_s = 0.0
     elif window.taper_s > 0 or (read and share > TAPER_SHARES[1]):
         ended: bool = window.taper_s >= TAPER_S or (share > SUDDEN_END_SHARE and not rows[OUTLIERS, summary.max_cell])

@@ -5,17 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.filter.view import CAPACITY_AH, JUMPS, SOC, SOC_VARIANCE, STARTED, View
+from bms.core.filter.view import CAPACITY_AH, JUMPS, SOC_VARIANCE, STARTED, View
 from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kernel, record
 from bms.core.pack import display, ends
+from bms.core.pack.imbalance import STORED_AH, Imbalance, steady
 from bms.core.screen.readings import Screen
-from bms.core.settings import Pack
+from bms.core.settings import LFP_FULL_V, Pack
 
 # These are shares of rated capacity.
 SWITCH_MARGIN = 0.003  # tuned in simulation: by how much a cell must lead to become dominant
 RELEASE = 0.002  # design: the counted charge that ends "full" or "empty",
 UNSEEN = 0.05  # design: or this much by the voltages, if charge has moved uncounted
 PASSED = 0.02  # design: a string that goes this far past a learnt end had been stopped there by load or cold
+HARD_FULL_V = 0.1  # design: a cell this near max_v is full, whatever the others do
+LFP_CEILING = 0.005  # physics: an LFP cell that tapers in its top knee has less room than this
 LEAST_CAPACITY = 0.01  # numerical
 
 NONE, PASSIVE, ACTIVE = range(3)
@@ -28,7 +31,9 @@ WINDOW = record(
     "rated_ah",
     "min_v",
     "full_v",
+    "hard_full_v",
     "taper_a",
+    "most_ceiling_ah",
     "floor_ah",  # charge left in the dominant cell at the last cut-off (the paper's SOC_L)
     "ceiling_ah",  # room left when the last taper ended (SOC_H)
     "met_ah",  # whichever of those two is in force, when its end was last met
@@ -62,16 +67,17 @@ class PackState(NamedTuple):
     capacity_ah: float
     display: float
     dominant: int  # counted from 0
+    missed_ah: float  # the pack has proved full, so every cell holds this much more than the filter says
 
 
 @inlined
-def _stored_and_room(window: Records, rows: Floats) -> tuple[float, float, int, int]:
+def _stored_and_room(window: Records, rows: Floats, cells: Floats) -> tuple[float, float, int, int]:
     """What the string can give and take (their sum is eq. 1), its emptiest cell, and its fullest. Moves `dominant`."""
     least_ah = least_room_ah = smallest_ah = dominant_ah = math.inf
     count, stored_sum_ah, room_sum_ah, emptiest, fullest = 0, 0.0, 0.0, -1, -1
     for c in range(rows.shape[1]):
         if rows[STARTED, c]:
-            stored_ah = clamp(rows[SOC, c], 0.0, 1.0) * rows[CAPACITY_AH, c]
+            stored_ah = cells[STORED_AH, c]
             room_ah, smallest_ah = rows[CAPACITY_AH, c] - stored_ah, min(smallest_ah, rows[CAPACITY_AH, c])
             count, stored_sum_ah, room_sum_ah = count + 1, stored_sum_ah + stored_ah, room_sum_ah + room_ah
             if stored_ah < least_ah:
@@ -99,11 +105,12 @@ def _relearn(window: Records, met: int, stored_ah: float, room_ah: float) -> Non
     end = window.end
     if end:
         end_ah = room_ah if end == FULL else stored_ah
+        end_ah = max(end_ah, 0.0)
         window.met_ah = end_ah if met else min(window.met_ah, end_ah)
         if end_ah > window.met_ah + UNSEEN * window.rated_ah:
             end_ah, window.end = window.met_ah, 0
         if end == FULL:
-            window.ceiling_ah = end_ah
+            window.ceiling_ah = min(end_ah, window.most_ceiling_ah)
         else:
             window.floor_ah = end_ah
     if stored_ah < window.floor_ah - PASSED * window.rated_ah:
@@ -114,17 +121,26 @@ def _relearn(window: Records, met: int, stored_ah: float, room_ah: float) -> Non
 
 @kernel
 def _track(
-    window_box: Records, summary_box: Records, rows: Floats, fresh_v: Floats, step_s: float, current_a: float
-) -> tuple[float, float, float, float, int]:
+    window_box: Records,
+    summary_box: Records,
+    rows: Floats,
+    cells: Floats,
+    fresh_v: Floats,
+    step_s: float,
+    current_a: float,
+) -> tuple[float, float, float, float, int, float]:
     window, summary = window_box[0], summary_box[0]
-    stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows)
+    steady(cells, rows, step_s)
+    stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows, cells)
     if emptiest < 0:
-        return math.nan, math.nan, math.nan, math.nan, -1
+        return math.nan, math.nan, math.nan, math.nan, -1, 0.0
     known, met = not math.isnan(current_a) and summary.live > 0, 0
     if known:
         met = FULL if ends.is_full(window, summary, rows, fresh_v, step_s, current_a) else 0
         met = EMPTY if ends.is_empty(window, summary, rows, fresh_v, step_s, current_a) else met
         window.since_end_ah += current_a * step_s / 3600
+    missed_ah = room_ah if met == FULL and room_ah > window.most_ceiling_ah else 0.0
+    stored_ah, room_ah = stored_ah + missed_ah, room_ah - missed_ah
     _relearn(window, met, stored_ah, room_ah)
     usable_ah = stored_ah + room_ah - window.floor_ah - window.ceiling_ah
     window.capacity_ah = max(usable_ah, LEAST_CAPACITY * window.rated_ah)
@@ -143,15 +159,17 @@ def _track(
     window.jumps = jumps
     if known or math.isnan(window.display):
         display.follow(window, step_s, current_a if known else 0.0)
-    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant
+    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant, missed_ah
 
 
 class Window:
     def __init__(self, pack: Pack, view: View, screen: Screen) -> None:
-        self._view, self._screen = view, screen
+        self._view, self._screen, self.imbalance = view, screen, Imbalance(view)
         self._state = state = np.zeros(1, WINDOW)[0]
         state["rated_ah"], state["min_v"], state["full_v"] = pack.rated_ah, pack.min_v, pack.full_v
+        state["hard_full_v"] = pack.max_v - HARD_FULL_V
         state["taper_a"] = pack.taper_c_rate * pack.rated_ah
+        state["most_ceiling_ah"] = LFP_CEILING * pack.rated_ah if pack.full_v >= LFP_FULL_V and pack.is_lfp else np.inf
         state["balancing"] = {"none": NONE, "passive": PASSIVE, "active": ACTIVE}[pack.balancing]
         self.forget()
 
@@ -159,10 +177,14 @@ class Window:
         for field in _KEYS.values():
             self._state[field] = np.nan if field in ("display", "last_min_v", "recent_min_v") else 0
         self._state["dominant"] = -1
+        self.imbalance.forget()
+
+    def forget_ends(self) -> None:
+        self._state["floor_ah"] = self._state["ceiling_ah"] = self._state["met_ah"] = 0
 
     def step(self, step_s: float, current_a: float) -> PackState:
-        screen = self._screen
-        found = _track(boxed(self._state), boxed(screen.summary), self._view.rows, screen.fresh_v, step_s, current_a)
+        screen, rows, cells = self._screen, self._view.rows, self.imbalance.cells
+        found = _track(boxed(self._state), boxed(screen.summary), rows, cells, screen.fresh_v, step_s, current_a)
         return PackState(*found)
 
     def export(self) -> Saved:

@@ -23,4 +23,4 @@ def fresh_curve(model: CellModel, c_rate: float, temperature_c: float) -> tuple[
     elapsed_s = 3600 * (TABLE_SOC if c_rate > 0 else 1 - TABLE_SOC) / abs(c_rate) + HEAD_START_S
     pairs = (table[RC:] * (1 - np.exp(-elapsed_s / np.array(model.tau_s)[:, None]))).sum(axis=0)
     lift_v = table[SHIFT] + np.sign(c_rate) * table[HYSTERESIS] + table[TRANSFER] * transfer_c_rate(c_rate)
-    return model.ocv + np.interp(OCV_SOC, TABLE_SOC, lift_v + (table[R0] + pairs) * c_rate), 1.0
+    return model.ocv + np.interp(OCV_SOC, TABLE_SOC, lift_v + (table[R0] + pairs) * c_rate), model.soh

@@ -1,5 +1,6 @@
 """Running the curve methods whenever a long enough charge or discharge comes by."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,8 @@ def read_curve(case: Case, ended: bool) -> Outcome:
     for name, method in CURVE_METHODS.items():
         if method.charging == case.curve.charging and (ended or method.midway):
             try:
-                readings.append(method.read(case))
+                reading = method.read(case)
+                readings.append(replace(reading, measurement=reading.measurement.under(case.model, case.rated_ah)))
             except Declined as reason:
                 declined[name] = str(reason)
     return readings, declined
@@ -76,7 +78,9 @@ class CurveSource:
         curve = self._recorder.curve()
         full = curve.before_v >= min(model.ocv[-1] - RESTED_FULL_V, model.max_v - CHARGED_FULL_V)
         curve.start_soc[full], curve.start_sigma[full] = 1.0, FULL_SIGMA
-        work = partial(read_curve, Case(curve, model, desk.pack.rated_ah, self.own_charge), ended)
+        work = partial(
+            read_curve, Case(curve, model, desk.pack.rated_ah, None if model.soh_sigma else self.own_charge), ended
+        )
         desk.submit("curve reading", work, partial(self._apply, self._number, ended))
 
     def _apply(self, number: int, ended: bool, outcome: Outcome) -> None:

@@ -14,13 +14,14 @@ from bms.core.health.measurement import Measurement
 from bms.core.health.rests.anchors import AnchorLog
 from bms.core.health.rests.relaxation import SHORTEST_S, Relaxed, RestRecorder
 from bms.core.health.rests.silence import Silence
-from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, recalibrate, rest_soc
+from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, own_soc, recalibrate
 from bms.core.numeric import Floats, Saved
 
 REST_C_RATE, SMOOTHING_S = 0.01, 20.0  # physics: the drop of this mean current is under a millivolt
 DISTURBED_C_RATE = 0.05  # design: and no sample may be over this
 REREAD_RATIO, LAST_READ_RATIO = 2.0, 1.3  # design: a rest is read again when it is this much longer, or has ended
 LONGEST_S = 86400.0  # design: then it counts as a new rest
+CHECK_S = 2 * 86400.0  # design: between measurements under a learnt model
 LEAST_SWING = 0.2  # tuned on packs: of rated capacity, between rests
 WORST_SIGMA = 0.06  # tuned on packs: of rated capacity; a vaguer capacity is declined
 BALANCER_C_RATE = {"none": 0.0003, "passive": 0.001, "active": 0.01}  # design: what one cell may lose uncounted
@@ -41,7 +42,7 @@ class RestSource:
         self._recorder, self.anchors = RestRecorder(pack.cell_count), AnchorLog(pack.cell_count, pack.rated_ah)
         self._silence = Silence(desk, self.anchors)
         self._losses = np.zeros((2, pack.cell_count))  # of lithium, and of negative electrode
-        self._smooth_c_rate = self._read_s = 0.0
+        self._smooth_c_rate = self._read_s = self._checked_s = 0.0
         self._rest_number, self._said = 0, ""
 
     def lose_sight(self, clock_s: float) -> None:
@@ -83,9 +84,9 @@ class RestSource:
 
     def _can_measure(self, anchors: Anchors) -> bool:
         """Says why not."""
-        pack = self._desk.pack
+        pack, model = self._desk.pack, self._desk.view.model
         swing = float(np.ptp(anchors.charge_ah)) / pack.rated_ah
-        if pack.model.errors.soc >= INFERRED_OCV_SOC and not pack.model.generic:
+        if model.errors.soc >= INFERRED_OCV_SOC and not model.generic:
             # On such a curve, the fit would hand back its own prior, the model's capacity, as a measurement.
             self._decline("inferred_ocv", "the cell model's OCV curve was not measured; fit it with a slow sweep")
         elif self.anchors.lost:
@@ -117,18 +118,25 @@ class RestSource:
         anchors = self.anchors.add(clock_s, relaxed, view, same_rest)
         offset_c_rate = math.sqrt(np.median(view.rows[OFFSET_VARIANCE]))
         drift_a = math.hypot(offset_c_rate, BALANCER_C_RATE[desk.pack.balancing]) * desk.pack.rated_ah
-        work = partial(self._work, anchors, view.ocv, drift_a, self._can_measure(anchors))
+        if self._family.model is not view.model:
+            self._family = AgedCurves(view.model)
+        measure = self._can_measure(anchors)
+        if view.model.soh_sigma:  # then it is only a check on what was learnt
+            measure &= clock_s > self._checked_s + CHECK_S
+            if not measure:
+                return
+            self._checked_s = clock_s
+        work = partial(self._work, self._family, anchors, view.ocv, drift_a, measure)
         desk.submit("rest recalibration", work, partial(self._apply, self._rest_number, desk.now()))
 
-    def _work(self, anchors: Anchors, ocv: Floats, drift_a: float, measure: bool) -> _Outcome:
+    def _work(self, family: AgedCurves, anchors: Anchors, ocv: Floats, drift_a: float, measure: bool) -> _Outcome:
         pack = self._desk.pack
-        own = [rest_soc(pack.model, ocv[c : c + 1], anchors, -1, slice(c, c + 1)) for c in range(len(ocv))]
-        soc, sigma = np.array(own)[:, :, 0, 0].T
+        soc, sigma = own_soc(family.model, ocv, anchors)
         if not measure:
             return _Outcome(soc, sigma)
-        fit = recalibrate(self._family, anchors, pack.rated_ah, drift_a)
+        fit = recalibrate(family, anchors, pack.rated_ah, drift_a)
         losses = np.nan_to_num([fit.lithium_loss, fit.negative_loss]).T
-        return _Outcome(soc, sigma, fit, np.array([aged_curve(pack.model, *pair)[0] for pair in losses]))
+        return _Outcome(soc, sigma, fit, np.array([aged_curve(family.model, *pair)[0] for pair in losses]))
 
     def _apply(self, rest_number: int, instant: Instant, outcome: _Outcome) -> None:
         desk, soc, sigma, fit = self._desk, outcome.soc, outcome.sigma, outcome.fit
@@ -136,6 +144,7 @@ class RestSource:
         if fit is not None and outcome.curves is not None:
             if (sharp := fit.capacity_sigma_ah < WORST_SIGMA * desk.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
+                measurement = measurement.under(desk.view.model, desk.pack.rated_ah)
                 refitted = desk.report(measurement, f"rest {rest_number}")
                 refitted &= fit.capacity_sigma_ah < 2 * desk.capacity_sigma_ah
                 self._losses[:, refitted] = fit.lithium_loss[refitted], fit.negative_loss[refitted]
@@ -144,7 +153,8 @@ class RestSource:
                 desk.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
             else:
                 self._decline("flat_curve", "the OCV curve is too flat at these rests, or none of them is near empty")
-        desk.correct(Correction(instant, soc, sigma, overrules=refitted))
+        if not desk.view.model.soh_sigma:  # the record, which has this rest in it, corrects a learnt model's SOC
+            desk.correct(Correction(instant, soc, sigma, overrules=refitted))
 
     def forget(self, cell: int) -> None:
         self._losses[:, cell], self.anchors.readings[:, :, cell] = 0, np.nan

@@ -58,14 +58,26 @@ class Recalibration:
     negative_loss: Floats
 
 
-def rest_soc(model: CellModel, ocv: Floats, anchors: Anchors, rest: int, cells: slice) -> tuple[Floats, Floats]:
-    """SOC and its sigma at one rest; `ocv` is [curve, SOC] and the results are [curve, cell]."""
+def _at_rest(model: CellModel, anchors: Anchors, rest: int) -> tuple[Floats, Floats, float]:
+    """What lifts the OCV at that rest, its error, and the model's error along SOC."""
     temperature_c, branch, branch_sigma = anchors.temperature_c[rest], anchors.branch[rest], anchors.branch_sigma[rest]
-    voltage_v, sigma_v = anchors.voltage_v[rest, cells], anchors.sigma_v[rest, cells]
     table = model.at(temperature_c)
     lift_v = np.interp(OCV_SOC, TABLE_SOC, table[SHIFT] + branch * table[HYSTERESIS])
     error_v = np.interp(OCV_SOC, TABLE_SOC, np.hypot(table[ERROR], branch_sigma * table[HYSTERESIS]))
-    return _invert(ocv + lift_v, error_v, voltage_v, sigma_v, model.soc_error(temperature_c))
+    return lift_v, error_v, model.soc_error(temperature_c)
+
+
+def rest_soc(model: CellModel, ocv: Floats, anchors: Anchors, rest: int) -> tuple[Floats, Floats]:
+    """SOC and its sigma at one rest; `ocv` is [curve, SOC] and the results are [curve, cell]."""
+    lift_v, error_v, least = _at_rest(model, anchors, rest)
+    return _invert(ocv + lift_v, error_v, anchors.voltage_v[rest], anchors.sigma_v[rest], least)
+
+
+def own_soc(model: CellModel, ocv: Floats, anchors: Anchors) -> Floats:
+    """Each cell's SOC and its sigma at the newest rest, on its own curve."""
+    lift_v, error_v, least = _at_rest(model, anchors, -1)
+    cells = zip(ocv[:, None] + lift_v, anchors.voltage_v[-1, :, None], anchors.sigma_v[-1, :, None], strict=True)
+    return np.array([_invert(curve, error_v, *reading, least) for curve, *reading in cells])[:, :, 0, 0].T
 
 
 @compiled
@@ -115,7 +127,9 @@ class AgedCurves:
             - np.log(spread)
             - self.lithium / USUAL_LITHIUM_LOSS
         )
-        if not model.generic:  # as likely as not, the cells are still as they were when the model was fitted
+        if (
+            model.soh_sigma or not model.generic
+        ):  # as likely as not, the cells are still as they were when the model was fitted
             self.log_prior[0] = np.log(np.exp(self.log_prior).sum())
 
     @cached_property
@@ -123,7 +137,7 @@ class AgedCurves:
         ocv, share = zip(
             *(aged_curve(self.model, *pair) for pair in zip(self.lithium, self.negative, strict=True)), strict=True
         )
-        return np.array(ocv), np.array(share)
+        return np.array(ocv), np.array(share) * self.model.soh
 
 
 def _lines(
@@ -154,7 +168,7 @@ def _lines(
 def _read_rests(model: CellModel, ocv: Floats, anchors: Anchors) -> tuple[Floats, Floats]:
     """SOC and its sigma, as [curve, cell, rest]."""
     rests = range(len(anchors.hours))
-    soc, sigma = np.stack([rest_soc(model, ocv, anchors, rest, slice(None)) for rest in rests], axis=-1)
+    soc, sigma = np.stack([rest_soc(model, ocv, anchors, rest) for rest in rests], axis=-1)
     return soc, sigma
 
 

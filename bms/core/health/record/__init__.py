@@ -1,0 +1,1 @@
+"""Learning the pack from a compact record of its own use."""
