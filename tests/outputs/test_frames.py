@@ -50,7 +50,7 @@ CAPTURED = [
 
 @pytest.fixture
 def engine():
-    return Engine(Pack(load_model("lfp"), 16, CellSettings(capacity_ah=100)))
+    return Engine(Pack(load_model("lfp_small"), 16, CellSettings(capacity_ah=100)))
 
 
 @pytest.fixture

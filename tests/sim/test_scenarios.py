@@ -11,7 +11,8 @@ from bms_sim.simulation import Simulation
 
 @pytest.fixture(scope="module")
 def full_cycle():
-    return Run("full-cycle")
+    """The simulator's LFP is a small power cell."""
+    return Run("full-cycle", engine_for(load_scenario("full-cycle"), model="lfp_small"))
 
 
 def test_a_winter_of_sensor_offset_stays_inside_the_error_bar():
@@ -24,11 +25,20 @@ def test_a_winter_of_sensor_offset_stays_inside_the_error_bar():
 
 @pytest.mark.parametrize("told", [False, True])
 def test_a_hidden_load_is_no_rest_and_voltage_pulls_soc_back(told):
-    engine = engine_for(load_scenario("hidden-load"), deadband_a=2.5 * told)
+    engine = engine_for(load_scenario("hidden-load"), deadband_a=2.5 * told, learn=False)
     run = Run("hidden-load", engine)
     assert "hidden_load" in run.reasons()
     assert abs(run["soc"] - run["true_soc"]).max() < (0.05 if told else 0.1)
     assert run.snapshots[-1].soh > 0.9
+
+
+def test_a_hidden_load_is_learnt():
+    """It never goes under half charge, so its capacity can only be guessed at."""
+    run = Run("hidden-load")
+    last = run.snapshots[-1]
+    assert run.snapshots[-600].mean_current_a == pytest.approx(-0.8, abs=0.1)
+    assert abs(last.capacity_ah - run.truths[-1].true_capacity_ah) < 2 * last.capacity_sigma_ah
+    assert run.coverage() > 0.9
 
 
 def test_full_is_exactly_100_and_cut_off_exactly_0(full_cycle):
@@ -48,8 +58,16 @@ def test_soh_says_how_and_when_it_was_measured(full_cycle):
     first, last = full_cycle.snapshots[0], full_cycle.snapshots[-1]
     assert first.health.source == "assumed" and np.isnan(first.health.measured_s)
     assert last.health.source in ("two_point", "dtw", "discharge_fit") and 0 < last.health.measured_s <= last.time_s
+    assert last.capacity_ah == pytest.approx(full_cycle.truths[-1].true_capacity_ah, abs=2.5)
     true_ah = full_cycle.truths[-1].true_cell_capacity_ah
     assert full_cycle.snapshots[-1].health.cells.capacity_ah == pytest.approx(true_ah, abs=2)
+
+
+def test_a_cycle_under_another_cells_model_is_measured_honestly():
+    run = Run("full-cycle")
+    cells = run.snapshots[-1].health.cells
+    assert (abs(cells.capacity_ah - run.truths[-1].true_cell_capacity_ah) < 2.5 * cells.sigma_ah).all()
+    assert run.coverage() > 0.9
 
 
 def test_a_silent_sensor_stops_the_count_and_the_limits():
@@ -59,15 +77,15 @@ def test_a_silent_sensor_stops_the_count_and_the_limits():
     silent, module = (run.snapshots[round(hours * 1800)] for hours in (0.29, 0.49))
     assert (silent.status, module.status, run.snapshots[round(0.39 * 1800)].status) == ("stale", "degraded", "ok")
     assert np.isnan(silent.current_a)
-    assert silent.soc == run.snapshots[round(0.21 * 1800)].soc
+    assert silent.soc == pytest.approx(run.snapshots[round(0.21 * 1800)].soc, abs=1e-9)
     assert not silent.limits.any() and not module.limits.any()
     assert run.coverage() > 0.95
 
 
 def test_a_week_of_solar():
     run = Run("solar")
-    assert run.coverage() > 0.85
-    assert np.sqrt(np.mean((run["soc"] - run["true_soc"])[-8640:] ** 2)) < 0.045
+    assert run.coverage() > 0.9
+    assert np.sqrt(np.mean((run["soc"] - run["true_soc"])[-8640:] ** 2)) < 0.03
 
 
 def test_the_simulator_conserves_charge_and_keeps_its_limits():

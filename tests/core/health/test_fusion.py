@@ -52,12 +52,12 @@ def test_months_of_ageing_give_trends_and_find_the_leak():
     state, cells, truth = pack_payload(run.snapshots[-1]), cell_columns(run.snapshots[-1]), run.truths[-1]
     assert run.snapshots[1000].health.life is None
     misses_ah = abs(cells["capacity_ah"] - truth.true_cell_capacity_ah)
-    assert (misses_ah < np.minimum(2 * np.array(cells["capacity_sigma_ah"]), 4)).all()
+    assert (misses_ah < np.minimum(2 * np.array(cells["capacity_sigma_ah"]), 2.5)).all()
     assert cells["self_discharge_pct_month"][4] == pytest.approx(0.003 * 24 * 30, rel=0.35)
     assert state["drifting_cells"] == [5]
     assert [alarm["name"] for alarm in state["alarms"]] == ["drifting_cell"]
     assert state["imbalance_loss_ah"] == pytest.approx(
-        truth.true_cell_capacity_ah.min() - truth.true_capacity_ah, rel=0.35
+        truth.true_cell_capacity_ah.min() - truth.true_capacity_ah, abs=2
     )
     assert truth.true_cell_capacity_ah[state["replace_cell"] - 1] < truth.true_cell_capacity_ah.min() + 1
     days, true_ah = run["time_s"] / 86400, run["true_capacity_ah"]

@@ -109,6 +109,7 @@ def test_rests_measure_every_cell_and_feed_the_filter():
     capacity, true_ah = run.snapshots[-1].health.cells, run.truths[-1].true_cell_capacity_ah
     assert (abs(capacity.capacity_ah - true_ah) < np.minimum(2 * capacity.sigma_ah, 3.5)).all()
     assert np.ptp(capacity.capacity_ah - true_ah) < np.ptp(true_ah) / 2  # it tells the cells apart
+    assert capacity.capacity_ah.argmin() == true_ah.argmin()
     np.testing.assert_array_equal(run.engine.view.rows[CAPACITY_AH], capacity.capacity_ah)
     assert (run.snapshots[0].health.source, run.snapshots[-1].health.source) == ("assumed", "two_point")
 
