@@ -1,11 +1,12 @@
-"""Prints the accuracy tables of docs/. Usage: python -m bench.accuracy [soc] [field] [capacity] [packs] [pulses]"""
+"""Prints the accuracy tables of docs/. Usage: python -m bench.accuracy [soc] [field] [capacity] [packs] ..."""
 
 import sys
 
-from bench import capacity, field, packs, pulses, soc
+from bench import capacity, field, learning, packs, pulses, soc
 from bench.data import DATA
 
 PARTS = {"soc": soc.main, "field": field.main, "capacity": capacity.main, "packs": packs.main, "pulses": pulses.main}
+PARTS |= {"learning": learning.main}
 
 if not DATA.is_dir():
     sys.exit(f"The test data is not at {DATA}. Set BMS_DATA.")

@@ -1,6 +1,7 @@
 """SOC on real drives left out of the fit, beside amp-hour counting and a textbook EKF."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -97,9 +98,12 @@ def split(folder: str, capacity_ah: float, patterns: tuple[str, ...]) -> tuple[C
     return fitted(tuple(path for path in files if path not in scored), capacity_ah), [read(path) for path in scored]
 
 
-def score(method: Method, model: CellModel, drives: list[Columns]) -> list[float]:
+def score(method: Method, model: CellModel, drives: list[Columns], capacity_ah: float = 0) -> list[float]:
     found = np.array(
-        [[errors(trial, *method(model, trial)) for trial in trials(drive, model.capacity_ah)] for drive in drives]
+        [
+            [errors(trial, *method(model, trial)) for trial in trials(drive, capacity_ah or model.capacity_ah)]
+            for drive in drives
+        ]
     )
     return [*found[:, :, 0].mean(axis=0).tolist(), *found[:, :, 1:].mean(axis=(0, 1)).tolist()]
 
@@ -140,6 +144,8 @@ def main() -> None:
     others = ((name, score(ours, *split(*where))) for name, where in OTHERS.items())
     table(f"Left out | {head}", ([name, *found[:3], f"{found[3]:.0f} %", found[4]] for name, found in others))
     stranger = [read(DATA / "cells" / "a123_18650_lfp" / "drive_dst_20c.csv.gz")]
-    found = score(lambda model, drive: ours(model, drive, 1.1), load_model("lfp"), stranger)
-    table(f"Model | {head}", [["Built-in `lfp`, 1.1 Ah", *found[:3], f"{found[3]:.0f} %", found[4]]])
+    found = {
+        name: score(partial(ours, capacity_ah=1.1), load_model(name), stranger, 1.1) for name in ("lfp", "lfp_small")
+    }
+    table(f"Model | {head}", ([f"`{name}`", *row[:3], f"{row[3]:.0f} %", row[4]] for name, row in found.items()))
     _plot()

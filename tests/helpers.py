@@ -52,10 +52,10 @@ def scenario(steps, step_s=10, sensors=None, repeat=1, **pack):
     return Scenario(pack=pack, sensors=sensors or {}, steps=steps, step_s=step_s, repeat=repeat)
 
 
-def engine_for(spec, limits=None, max_age_s=600, deadband_a=0, inline=True, **cell):
+def engine_for(spec, limits=None, max_age_s=600, deadband_a=0, inline=True, model=None, **cell):
     limits_v = {"min_v": 2.7} if spec.pack.chemistry == "nmc" else {"min_v": 2.5}
     settings = CellSettings(capacity_ah=spec.pack.capacity_ah, **limits_v | cell)
-    pack = Pack(load_model(spec.pack.chemistry), spec.pack.cells, settings, limits)
+    pack = Pack(load_model(model or spec.pack.chemistry), spec.pack.cells, settings, limits)
     pack.cell_max_age_s, pack.deadband_a = max_age_s, deadband_a
     return Engine(pack, inline)
 

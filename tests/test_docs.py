@@ -128,4 +128,4 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#,]+)#?([^),]*)\)", page.read_text()):
         target = page.parent / path
         assert target.exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+        assert not anchor or f"# {anchor}\n".replace("-", " ") in target.read_text().lower().replace("-", " ")

@@ -27,8 +27,7 @@ def graphite(rng: np.random.Generator, silicon: bool) -> Floats:
 
 
 def hard_carbon(rng: np.random.Generator) -> Floats:
-    slope_end = rng.uniform(0.22, 0.45)
-    return np.asarray(0.12 - 0.07 * FILL + 1.3 * (1 - FILL / slope_end).clip(0) ** rng.uniform(1.5, 2.2))
+    return np.asarray(0.12 - 0.07 * FILL + 1.35 * np.exp(-FILL / rng.uniform(0.06, 0.16)))
 
 
 def phosphate(rng: np.random.Generator) -> Floats:

@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import IO
 
 from bms.canbus.logs.reader import Log
+from bms.core.snapshot import Snapshot
 from bms.errors import InputError
 from bms.files.columns import recognise
+from bms.files.modelfile import write_model
 from bms.files.replacing import replacing
 from bms.files.table import find_header, split
 from bms.files.text import open_source
+from bms.outputs.words import learning_words
 
 
 def _kind_of_input(path: Path) -> str | None:
@@ -36,3 +39,10 @@ def output(path: Path, *inputs: Path) -> AbstractContextManager[IO[str]]:
     if path.is_file() and path not in inputs and (kind := _kind_of_input(path)):
         raise InputError(f"{path}: this holds {kind}, which the output would replace. Choose another name.")
     return replacing(path, *inputs)
+
+
+def write_learnt(path: Path, snapshot: Snapshot, *inputs: Path) -> None:
+    if snapshot.health.learning.stage != "learnt":
+        raise InputError(f"{path}: there is no learnt model to write. {learning_words(snapshot.health.learning)}")
+    with output(path, *inputs) as file:
+        write_model(snapshot.model, file)

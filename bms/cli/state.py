@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from bms.cli.common import ConfigOption, console
+from bms.cli.common import ConfigOption, ExportModelOption, console
 from bms.errors import BmsError, InputError
 
 _SHOWN = {
@@ -25,14 +25,17 @@ def state(
     directory: Annotated[Path | None, typer.Option(help="The state's folder, if the daemon's is not yours.")] = None,
     reset_cell: Annotated[int | None, typer.Option(help="Forget this cell, which you have replaced.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    export_model: ExportModelOption = None,
 ) -> None:
-    """Show the saved state, or reset one replaced cell."""
+    """Show the saved state, export the learnt model, or reset one replaced cell."""
     from rich.table import Table
 
     from bms.canbus.mapping import build_mapping
+    from bms.cli.outputs import write_learnt
     from bms.config.file import load_config
     from bms.core.engine import Engine
-    from bms.outputs.fields import cell_columns
+    from bms.outputs.fields import cell_columns, learning_payload
+    from bms.outputs.words import learning_words
     from bms.state.store import Store, state_folder
 
     settings = load_config(config)
@@ -52,6 +55,7 @@ def state(
             )
         if reset_cell:
             engine.forget_cell(reset_cell - 1)
+            store.rewrite_archive()
             changed = store.capture(engine)
             changed.header |= {key: saved.header[key] for key in ("saved_s", "uptime_s", "boot")}  # for the downtime
             store.save(changed)
@@ -60,11 +64,13 @@ def state(
     finally:
         store.close()
     saved_s = saved.header["saved_s"]
-    columns = cell_columns(engine.snapshot(), saved_s - engine.time_s)
+    snapshot = engine.snapshot()
+    columns = cell_columns(snapshot, saved_s - engine.time_s)
+    if export_model:
+        write_learnt(export_model, snapshot, config)
     if as_json:
-        print(
-            json.dumps({"name": settings.name, "format": saved.header["format"], "saved_s": saved_s, "cells": columns})
-        )
+        head = {"name": settings.name, "format": saved.header["format"], "saved_s": saved_s}
+        print(json.dumps(head | {"learning": learning_payload(snapshot.health.learning), "cells": columns}))
         return
     table = Table("Cell", *_SHOWN.values(), box=None)
     for number, row in enumerate(zip(*(columns[field] for field in _SHOWN), strict=True), 1):
@@ -74,3 +80,4 @@ def state(
         f"{settings.name}, saved {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(saved_s))} in {store.folder}"
     )
     screen.print(table)
+    screen.print(learning_words(snapshot.health.learning))

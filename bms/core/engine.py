@@ -129,9 +129,9 @@ class Engine:
     def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
         pack, view, screen = self.pack, self.view, self._screen
         self._health.feed_back(self._clock_s)
-        soc, sigma, capacity_ah, display, dominant, missed_ah = self._window.step(counted_s, self._current_a)
-        if missed_ah:
-            self._ekf.shift(missed_ah)
+        soc, sigma, capacity_ah, display, dominant, proved_full = self._window.step(counted_s, self._current_a)
+        if proved_full:
+            self._ekf.correct(self._window.imbalance.at_full(self._ekf.now()))
         voltages = Summary._make(screen.summary.item())
         if (status := self._status(voltages, soc)) in ("starting", "stale"):
             sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)

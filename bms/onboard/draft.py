@@ -181,7 +181,7 @@ class Draft:
         self._cell.put(
             "model",
             "lfp" if is_lfp else "nmc",
-            f"GUESS: the cells are at {usual_v:.2f} V. Or nmc, nca, lfp, lco, a file",
+            f"GUESS: the cells are at {usual_v:.2f} V. Or nmc, nca, lfp, lco, sodium, a file",
         )
         if 4.22 < survey.highest_v < 4.45:
             self._cell.put(
@@ -201,7 +201,7 @@ class Draft:
             candidates.find_currents(catalogue, heard),
             candidates.find_temperatures(catalogue, heard, cells),
         )
-        self._cell.put("model", "nmc", "GUESS: nmc, nca, lfp, lco, or a file from `bms fit`")
+        self._cell.put("model", "nmc", "GUESS: nmc, nca, lfp, lco, sodium, or a file from `bms fit`")
         stated = candidates.find_capacity(catalogue, heard)
         said_ah = float(np.median(self._seen(batches, stated) or [0])) if stated and batches else 0
         source = (

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bms.core.health.measurement import METHODS
+from bms.core.health.summary import Learning
 from bms.core.jobs import Event
 from bms.core.numeric import Floats, rounded
 from bms.core.protect.limits import HORIZONS_S
@@ -19,6 +20,17 @@ Payload = dict[str, Any]
 
 def _listed(values: Floats, digits: int) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in (values.round(digits) + 0.0).tolist()]
+
+
+def learning_payload(learning: Learning) -> Payload:
+    return {
+        "stage": learning.stage,
+        "days": round(learning.days, 1),
+        "lowest_soc_pct": rounded(100 * learning.lowest_soc, 0),
+        "highest_soc_pct": rounded(100 * learning.highest_soc, 0),
+        "error_mv": rounded(1000 * learning.error_v, 1),
+        "advice": learning.advice,
+    }
 
 
 def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
@@ -65,6 +77,7 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
         "drifting_cells": list(health.drifting_cells),
         "remaining_life_days": life
         and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
+        "learning": learning_payload(health.learning),
         **limits,
         "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
         "discharge_voltage_limit_v": rounded(s.discharge_voltage_v, 3),

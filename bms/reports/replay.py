@@ -6,6 +6,7 @@ from bms.core.health.curves.dischargefit import impedance_ohm
 from bms.core.health.measurement import METHODS
 from bms.core.snapshot import Snapshot
 from bms.outputs.fields import Payload, whole_payload
+from bms.outputs.words import learning_words
 from bms.reports.page import Page
 from bms.reports.trace import Trace
 
@@ -102,6 +103,7 @@ def replay_page(name: str, snapshot: Snapshot, trace: Trace) -> str:
         hours = (time_s - time_s[0]) / 3600
         axes.fill_between(hours, 100 * (soc - 2 * sigma).clip(0), 100 * (soc + 2 * sigma).clip(max=1), alpha=0.25, lw=0)
         axes.plot(hours, 100 * soc)
+    page.section("Learning", learning_words(snapshot.health.learning))
     _cells(page, snapshot, last)
     _methods(page, trace, time_s[0])
     page.section("Cells")

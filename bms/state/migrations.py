@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bms.state.schema import FORMAT, SavedState, SchemaError
+from bms.state.schema import FORMAT, SavedState, SchemaError, blank
 
 _RENAMED_IN_2 = {
     "filter.states": "filter.x",
@@ -59,6 +59,11 @@ def _from_1(state: SavedState) -> SavedState:
     new["history.capacity_ah"], extra_room_ah = old["history.values"][:points].swapaxes(0, 1)
     new["history.extra_room_ah"] = extra_room_ah + 0 * new["history.capacity_ah"]  # it held 0 for unknown
     new["window.limits_v"] = np.array([old["window.state.min_v"], old["window.state.full_v"]])
+    new["history.trusted_after_day"], cell_count = np.array(-1.0), state.header["cell_count"]
+    for key in [key for key in new if key.startswith("capacity.")]:  # an empty track for what is learnt
+        new[key] = np.vstack([new[key], new[key][:1] * (key not in ("capacity.method", "capacity.outlier_side"))])
+    new |= blank("record", cell_count) | blank("imbalance", cell_count)
+    new["imbalance.variance"] += 1
     return SavedState(state.header | {"format": 2, "model_fingerprint": None, "rated_ah": None}, new)
 
 

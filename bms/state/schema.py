@@ -6,10 +6,27 @@ A change here needs a new FORMAT, a migration, and a new sample in tests/formats
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 FORMAT = 2
 
+ROW_KEYS = (
+    *(
+        "clock_s",
+        "charge",
+        "moved",
+        "flowing_h",
+        "zero_h",
+        "missed_variance",
+        "gaps",
+        "current",
+        "bend",
+        "lag_0",
+        "lag_1",
+    ),
+    *("branch_0", "branch_1", "branch_2", "temperature_c", "soc", "duration_s", "span", "voltage_v"),
+)
 # Each entry is a kind and then the axes. An axis is a number, or a name that has one length within its part.
 PARTS: dict[str, dict[str, str]] = {
     "totals": {
@@ -60,15 +77,21 @@ PARTS: dict[str, dict[str, str]] = {
         "jumps": "int",
         "limits_v": "float 2",
     },
+    "imbalance": {"extra_room_ah": "float cell", "variance": "float cell"},
     "capacity": {
-        "capacity_ah": "float track cell",
-        "sigma_ah": "float track cell",
-        "measured_s": "float track cell",
-        "method": "int track cell",
-        "outlier_side": "int track cell",
+        "capacity_ah": "float 3 cell",  # from rests, from curves, and learnt
+        "sigma_ah": "float 3 cell",
+        "measured_s": "float 3 cell",
+        "method": "int 3 cell",
+        "outlier_side": "int 3 cell",
     },
     "resistance": {"weighted_factor": "float cell", "weight": "float cell"},
-    "history": {"day": "float point", "capacity_ah": "float point cell", "extra_room_ah": "float point cell"},
+    "history": {
+        "day": "float point",
+        "capacity_ah": "float point cell",
+        "extra_room_ah": "float point cell",
+        "trusted_after_day": "float",
+    },
     "rests": {
         "clock_s": "float rest",
         "charge_ah": "float rest",
@@ -87,9 +110,40 @@ PARTS: dict[str, dict[str, str]] = {
         "negative_loss": "float cell",
     },
     "curves": {"own_charge_v": "float 201", "own_charge_ah": "float"},
+    "record": {
+        **{f"rows.{name}": "float row" for name in ROW_KEYS},
+        "rows.beside_v": "float row cell",
+        "running": "float 2 19",  # the open row
+        "sums_v": "float 2 cell",
+        "rated_ah": "float",  # 0 if there is no record yet
+        "due_s": "float",
+        "fitted_s": "float",
+        "placing": "float model 3",  # the candidate, and then the adopted model
+        "parameters": "float model parameter",
+        "error_v": "float model",
+        "seen": "float model 2",
+        "temperatures_c": "float model 2",
+        "empty_sigma": "float model",
+        "span": "float",
+        "full_sigma": "float",
+        "offset_c_rate": "float",
+        "cells": "float cell 4",
+        "beside_sigma": "float cell",
+        "deeper": "float 2",
+    },
 }
 HEADER = ("format", "name", "cell_count", "chemistry", "model_fingerprint", "rated_ah", "saved_s", "uptime_s", "boot")
 _KINDS = {"float": "f", "int": "iu", "bool": "b"}
+
+
+def blank(part: str, cell_count: int) -> dict[str, NDArray[Any]]:
+    """A part's arrays as zeros, with no entries along an axis of free length."""
+    arrays = {}
+    for key, entry in PARTS[part].items():
+        kind, *axes = entry.split()
+        shape = [int(axis) if axis.isdecimal() else cell_count * (axis == "cell") for axis in axes]
+        arrays[f"{part}.{key}"] = np.zeros(shape, kind)
+    return arrays
 
 
 class SchemaError(Exception):

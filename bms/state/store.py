@@ -2,15 +2,18 @@
 
 import fcntl
 import logging
+import math
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
 from bms.config.file import Config
 from bms.core.engine import Engine
 from bms.errors import BmsError, InputError
-from bms.state import envelope
+from bms.state import archive, envelope
 from bms.state.envelope import DamagedError
 from bms.state.migrations import migrate
 from bms.state.schema import FORMAT, SavedState, SchemaError
@@ -37,6 +40,14 @@ def _learnt_under(engine: Engine) -> dict[str, str | float]:
     return {"model_fingerprint": engine.pack.model.fingerprint, "rated_ah": engine.pack.rated_ah}
 
 
+def _has_changed(state: SavedState, engine: Engine) -> bool:
+    """Format 1 does not say what it was learnt under, but the built-in `lfp` was another cell then."""
+    model = engine.pack.model
+    if state.header["model_fingerprint"] is None:
+        return model.generic and model.name == "lfp"
+    return any(state.header[key] != now for key, now in _learnt_under(engine).items())
+
+
 def downtime_s(state: SavedState) -> float | None:
     """Exact within one boot. Across boots it rests on the wall clock, and is None where that is doubtful."""
     then, now = state.header, _now()
@@ -50,6 +61,7 @@ class Store:
     def __init__(self, folder: Path, name: str) -> None:
         self.folder, self._name = folder, name
         self.path, self._copy = folder / "state.bin", folder / "state.previous.bin"
+        self._archive, self._archived_s = folder / "record.bin", -math.inf
         self._lock: int | None = None
         self._unread: list[Path] = []  # files that must be set aside before a save may take their place
 
@@ -121,9 +133,24 @@ class Store:
             except OSError as error:
                 log.warning("%s: cannot set the damaged state aside yet (%s)", self.folder, error.strerror)
         if state:
-            engine.restore(state.parts())
-            if any(state.header[key] not in (None, now) for key, now in _learnt_under(engine).items()):
+            engine.restore(self._with_archive(state).parts())
+            if _has_changed(state, engine):
                 engine.doubt_model()
+                self.rewrite_archive()
+        return state
+
+    def _with_archive(self, state: SavedState) -> SavedState:
+        """Without it, learning goes on from the model that it had, over a shorter record."""
+        if (archived_s := state.header.get("archived_s", -math.inf)) == -math.inf:
+            return state
+        try:
+            if whole := archive.join(state, envelope.from_bytes(self._archive.read_bytes())):
+                self._archived_s = archived_s
+                return whole
+            raise DamagedError("it is not of this state")
+        except (DamagedError, OSError) as error:
+            log.warning("%s is not used (%s). What was learnt stands, and a new record begins", self._archive, error)
+            self._unread.append(self._archive)
         return state
 
     def _set_aside(self) -> None:
@@ -140,11 +167,7 @@ class Store:
         header = {"format": FORMAT, "name": self._name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
         return SavedState.of(header | _learnt_under(engine) | _now(), engine.export())
 
-    def save(self, state: SavedState) -> int:
-        """Returns the bytes written. Whenever this is cut short, one of the two files is whole."""
-        self.lock()
-        assert self._lock is not None
-        self._set_aside()
+    def _draft(self, state: SavedState) -> tuple[Path, int]:
         data, draft = envelope.to_bytes(state), self.folder / "state.part"
         with draft.open("wb") as file:
             file.write(data)
@@ -153,8 +176,48 @@ class Store:
         if os.geteuid() == 0:  # after `sudo bms state`, the service must still own its files
             owner = self.folder.stat()
             os.chown(draft, owner.st_uid, owner.st_gid)
+        return draft, len(data)
+
+    def save(self, state: SavedState) -> int:
+        """Returns the bytes written. Whenever this is cut short, one of the two states is whole."""
+        self.lock()
+        assert self._lock is not None
+        self._set_aside()
+        (recent, older), written = archive.split(state, self._archived_s), 0
+        if older:
+            draft, written = self._draft(older)
+            draft.replace(self._archive)
+            self._archived_s = archive.last_s(older)
+        draft, size = self._draft(recent)
         if self.path.exists():
             self.path.replace(self._copy)
         draft.replace(self.path)
         os.fsync(self._lock)
-        return len(data)
+        return written + size
+
+    def rewrite_archive(self) -> None:
+        """At the next save, as its rows have changed."""
+        self._archived_s = -math.inf
+
+    def seed(self, engine: Engine) -> None:
+        """Save what a replay has learnt, for a daemon to start from. The time since its last row is unknown."""
+        engine.resume(None)
+        state = self.capture(engine)
+        state.header["boot"] = ""
+        self.save(state)
+
+
+@contextmanager
+def empty_store(folder: Path, name: str) -> Iterator[Store]:
+    """A locked store that holds nothing which a save could replace."""
+    store = Store(folder, name)
+    try:
+        try:
+            store.lock()
+        except OSError as error:
+            raise InputError(f"{folder}: cannot keep a state here ({error.strerror}). Choose another folder.") from None
+        if any(folder.glob("state*.bin")):
+            raise InputError(f"{folder}: there is a saved state here already. Move it away, or choose another folder.")
+        yield store
+    finally:
+        store.close()

@@ -70,9 +70,12 @@ def test_no_number_of_format_1_is_lost(store):
     store.path.write_bytes(data := (FORMATS / "state-1.bin").read_bytes())
     store.load(engine := engine_for(SPEC))
     kept = np.concatenate([value.ravel() for part in engine.export().values() for value in part.values()])
+    kept = kept.astype(np.float32)  # as the covariance is saved
     derived = {"filter.cells.residual_v", "window.state.soc", "window.state.sigma", "window.state.capacity_ah"}
     for key, values in envelope.from_bytes(data).arrays.items():
-        assert key in derived or key.endswith("count") or np.isin(values[values == values], kept).all(), key
+        assert (
+            key in derived or key.endswith("count") or np.isin(values[values == values].astype(np.float32), kept).all()
+        ), key
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
@@ -113,12 +116,18 @@ def test_what_was_learnt_under_another_model_is_doubted(used, store, change):
 
 
 def test_a_day_of_saves_of_96_cells_is_under_10_mb(store):
-    engine = Run(scenario(STEPS, 300, repeat=4, cells=96, soc=0.95)).engine
-    state = store.capture(engine)
-    assert len(state.arrays["rests.clock_s"]) == 8
-    for key in ("history.capacity_ah", "history.extra_room_ah"):  # a full one, and of noise, which does not compress
-        state.arrays[key] = np.random.default_rng(len(key)).normal(size=(32, 96)).astype(np.float32)
-    assert store.save(state) * 86400 / 900 < 10e6
+    """With a full history and a full record, both of noise, and a row each ten minutes."""
+    state, rng = store.capture(Run(scenario(STEPS, 300, repeat=8, cells=96, soc=0.95)).engine), np.random.default_rng(0)
+    assert (len(state.arrays["rests.clock_s"]), len(state.arrays["record.error_v"])) == (8, 2)
+    for key in ("history.capacity_ah", "history.extra_room_ah"):
+        state.arrays[key] = rng.normal(size=(32, 96)).astype(np.float32)
+    for key in [key for key in state.arrays if key.startswith("record.rows.")]:
+        state.arrays[key] = rng.normal(size=(4096, *state.arrays[key].shape[1:])).astype(state.arrays[key].dtype)
+    written = []
+    for save in range(97):
+        state.arrays["record.rows.clock_s"] = 600.0 * (np.arange(4096) + save * 3 // 2)
+        written.append(store.save(state))
+    assert sum(written[1:]) < 10e6
 
 
 @pytest.mark.parametrize(

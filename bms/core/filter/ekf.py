@@ -45,6 +45,11 @@ _STRING_KEYS = {
 }
 
 
+def _has_sharp_knee(model: CellModel) -> bool:
+    """A model that was fitted to tests has the knee's own resistances and errors, and can be linearised there."""
+    return model.chemistry == "lfp" and model.generic and not model.charge
+
+
 class CellFilter:
     def __init__(self, pack: Pack) -> None:
         count, model = pack.cell_count, pack.model
@@ -111,7 +116,7 @@ class CellFilter:
         top_slope_v = (model.ocv[-1] - np.interp(1 - BOUNDS.top_slope_soc, OCV_SOC, model.ocv)) / BOUNDS.top_slope_soc
         overfull = np.clip((self._pack.max_v - model.max_v) / top_slope_v, 0, BOUNDS.most_overfull_soc)
         string["top_soc"], string["tau_s"] = BOUNDS.top_soc + overfull, model.tau_s
-        string["knee_soc"] = READING.knee_soc if model.soh_sigma and model.chemistry == "lfp" else np.inf
+        string["knee_soc"] = READING.knee_soc if _has_sharp_knee(model) else np.inf
         string["hysteresis_soc"], string["noise_v"] = model.hysteresis_soc, model.errors.noise_v
         self._load_temperature(self.view.temperature_c)
 
@@ -178,11 +183,6 @@ class CellFilter:
             kalman.forget(x, p, STATIC_ERROR, int(cell), 0.0, cells["static_v2"][cell])
         self._publish()
 
-    def shift(self, charge_ah: float) -> None:
-        """The pack has proved full, so the count of every cell was this far short."""
-        soc = self.view.soc + charge_ah / self._arrays.cells["capacity_ah"]
-        self.correct(Correction(self.now(), soc, np.full(len(soc), PRIOR.full_soc), self.view.started))
-
     def set_capacities(self, capacity_ah: Floats, sigma_ah: Floats) -> None:
         """NaN leaves a cell as it is."""
         x, p, cells = self._arrays[:3]
@@ -225,7 +225,7 @@ class CellFilter:
         arrays = self._arrays
         own = {key: arrays.cells[field] for key, field in _CELL_KEYS.items()}
         shared = {key: self._string[field] for key, field in _STRING_KEYS.items()}
-        return {"states": arrays.x, "covariance": arrays.p, **own, **shared}
+        return {"states": arrays.x, "covariance": arrays.p.astype(np.float32), **own, **shared}
 
     def restore(self, saved: Saved) -> None:
         arrays = self._arrays

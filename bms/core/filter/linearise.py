@@ -2,6 +2,7 @@
 
 import math
 
+from bms.core.filter import kalman
 from bms.core.filter.circuit import observe
 from bms.core.filter.states import (
     INNOVATION_V,
@@ -16,7 +17,7 @@ from bms.core.filter.states import (
     Arrays,
     H,
 )
-from bms.core.filter.tuning import READING
+from bms.core.filter.tuning import GATE, READING
 from bms.core.numeric import Floats, clamp, inlined, lookup
 
 
@@ -41,11 +42,23 @@ def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
 
 
 @inlined
-def _in_knee(arrays: Arrays, c: int) -> bool:
-    """By the count or by the reading. LFP's top is too sharp to be linearised, and the taper there says enough."""
-    soc, knee_soc = arrays.x[SOC, c], arrays.shared[0].knee_soc
-    reading_v = lookup(arrays.ocv, c, soc) + arrays.work[INNOVATION_V, c]
-    return bool(soc > knee_soc or reading_v > lookup(arrays.ocv, c, knee_soc) + READING.knee_v)
+def _take_knee(arrays: Arrays, c: int, voltage_v: float) -> bool:
+    """True if the count or the reading is in LFP's top knee, which is too sharp to be linearised.
+
+    Readings that are surely in it put the cell there. A real load takes the surface out of it at once.
+    """
+    x, p, work, cell, knee_soc = arrays.x, arrays.p, arrays.work, arrays.cells[c], arrays.shared[0].knee_soc
+    resting_v = min(work[INNOVATION_V, c] + lookup(arrays.ocv, c, x[SOC, c]), voltage_v)
+    above_v = resting_v - lookup(arrays.ocv, c, knee_soc) - READING.knee_v
+    doubt_v2 = work[H + RESISTANCE, c] ** 2 * p[RESISTANCE, RESISTANCE, c] + work[H + LOAD_ERROR, c] ** 2
+    surely = above_v > READING.knee_v + 2 * math.sqrt(doubt_v2) and x[SOC, c] < knee_soc
+    cell.in_knee = cell.in_knee + 1 if surely else 0
+    if cell.in_knee >= GATE.restart_count:
+        kalman.forget(x, p, SOC, c, (1 + knee_soc) / 2, ((1 - knee_soc) / 2) ** 2)
+    if x[SOC, c] > knee_soc and above_v < 0 and work[H + RESISTANCE, c] < -READING.knee_load_v:
+        work[INNOVATION_V, c] += lookup(arrays.ocv, c, x[SOC, c]) - lookup(arrays.ocv, c, knee_soc)
+        return False
+    return bool(x[SOC, c] > knee_soc or above_v > 0)
 
 
 @inlined
@@ -56,7 +69,7 @@ def linearise(arrays: Arrays, cell_v: Floats) -> None:
             continue
         cell = arrays.cells[c]
         work[INNOVATION_V, c] = cell_v[c] - observe(arrays, c, x[SOC, c]) - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
-        if string.knee_soc < 1 and _in_knee(arrays, c):
+        if string.knee_soc < 1 and _take_knee(arrays, c, cell_v[c]):
             work[WEIGHT, c] = work[H + SOC, c] = 0.0
             continue
         slope_v, bend_v = _slope(arrays, c)

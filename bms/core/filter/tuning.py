@@ -13,7 +13,6 @@ class Prior(NamedTuple):
     generic_gain: float = 0.1  # design: a built-in model says nothing of their wear
     branch: float = 0.7  # tuned on drives: sigma of where hysteresis lies between its bounds
     other_model_soc: float = 0.08  # design: sigma of an SOC that was found under another cell model
-    full_soc: float = 0.01  # design: sigma of a cell's SOC, in an LFP pack that has proved full
     soc_variance: float = 1 / 12  # physics: of an SOC that is anywhere in 0..1
 
 
@@ -45,8 +44,9 @@ class Reading(NamedTuple):
     least_reach_soc: float = 0.08  # tuned on drives: as finer features of the curve are not to be trusted,
     most_reach_soc: float = 0.3  # tuned on drives: and wider ones are no slope
     most_slope_ratio: float = 3.0  # tuned on drives: the slope used, over that of the flatter side
-    knee_soc: float = 0.955  # tuned on lives: where a learnt LFP model's top knee begins,
+    knee_soc: float = 0.955  # tuned on lives: where LFP's top knee begins,
     knee_v: float = 0.025  # tuned on lives: and how far above that a reading is in it
+    knee_load_v: float = 0.04  # design: the drop of a load that is read even there
     poor_resistance: float = 1.5  # tuned on A123 18650: over this factor, the load error grows with it
 
 

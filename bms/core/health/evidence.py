@@ -16,6 +16,7 @@ from bms.core.numeric import Bools, Floats, Saved
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
+REVISION = 0.01  # design: of the rating; a larger step that the cells did not make is new knowledge
 MOVED_ENDS = 0.02  # design: of the rating; a learnt capacity that changes by more makes the window's ends void
 
 
@@ -111,7 +112,7 @@ class Desk:
         change_ah = float(np.nanmedian(measurement.capacity_ah - self._fusion.capacity_ah))
         if aged_ah is None:
             self._history.begin_anew()
-        else:
+        elif abs(change_ah - aged_ah) > REVISION * self.pack.rated_ah:
             self._history.revise(change_ah - aged_ah)
         if abs(change_ah) > MOVED_ENDS * self.pack.rated_ah or aged_ah is None:
             self._window.forget_ends()

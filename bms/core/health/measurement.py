@@ -9,6 +9,7 @@ from bms.core.cell.model import CellModel
 from bms.core.numeric import Floats, rounded
 
 METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt")
+TYPICAL_ENDS = 0.05  # tuned in simulation: of rated capacity; rests allow for this already
 RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current,
 COLDER_K, WARMER_K = 8.0, 15.0  # tuned on ageing: and these degrees; a cell warms up under load
 
@@ -35,8 +36,9 @@ class Measurement:
         )
 
     def under(self, model: CellModel, rated_ah: float) -> "Measurement":
-        """A method that rests on a learnt model is no surer than that model's ends."""
-        return Measurement(self.method, self.capacity_ah, np.hypot(self.sigma_ah, model.soh_sigma * rated_ah))
+        """No method is surer than the ends of a model that was learnt, or that is only typical of its kind."""
+        ends = model.soh_sigma or TYPICAL_ENDS * (model.generic and not model.charge and self.method != "two_point")
+        return Measurement(self.method, self.capacity_ah, np.hypot(self.sigma_ah, ends * rated_ah))
 
     def summary(self) -> str:
         found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]

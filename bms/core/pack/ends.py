@@ -2,7 +2,7 @@
 
 import math
 
-from bms.core.filter.view import OUTLIERS
+from bms.core.filter.view import OUTLIERS, SOC, SOC_VARIANCE
 from bms.core.numeric import Floats, Records, inlined
 
 MOST_LEAD_V = 0.45  # design: a cell further above the mean than this is a bad reading, not a full cell
@@ -12,6 +12,7 @@ TAPER_SHARES = (-0.2, 0.1, 1.02)  # design: of the end current: the least in a t
 LEVEL_V, UNEVEN_SHARE = 0.01, 0.2  # design: with the mean further under full, the current must fall to this share
 GENTLE_TAPERS = 2.0  # design: a discharge under this many times the end current is gentle
 GENTLE_MARGIN_V, MARGIN_V = 0.08, 0.015  # design: over min_v, where a gentle and a hard discharge count as empty
+SAG_SOC = 0.12  # design: a cell that surely holds more than this is not empty, whatever a hard load does to it
 APPROACH_V = 0.6  # design: the reading before must be this near min_v
 RECENT_S, GRADUAL_V = 30.0, 0.15  # design: an outlier counts if it is within this of the readings of that long
 
@@ -33,14 +34,22 @@ def is_full(window: Records, summary: Records, rows: Floats, fresh_v: Floats, st
 
 
 @inlined
+def is_gentle(window: Records, current_a: float) -> bool:
+    return bool(-current_a <= GENTLE_TAPERS * window.taper_a)
+
+
+@inlined
 def is_empty(window: Records, summary: Records, rows: Floats, fresh_v: Floats, step_s: float, current_a: float) -> bool:
     """At the lowest cell's cut-off."""
     empty = False
     if not math.isnan(fresh_v[summary.min_cell]):
-        margin_v = GENTLE_MARGIN_V if -current_a <= GENTLE_TAPERS * window.taper_a else MARGIN_V
+        c, gentle = summary.min_cell, is_gentle(window, current_a)
+        margin_v, left = GENTLE_MARGIN_V if gentle else MARGIN_V, rows[SOC, c] - 2 * math.sqrt(rows[SOC_VARIANCE, c])
         believed = not rows[OUTLIERS, summary.min_cell] or window.recent_min_v < summary.min_v + GRADUAL_V
         approached = believed and window.last_min_v < window.min_v + APPROACH_V
-        empty = current_a < 0 and approached and summary.min_v <= window.min_v + margin_v
+        # Under a hard load the voltage may sag that far, with much charge left.
+        plausible = gentle or left < SAG_SOC
+        empty = plausible and current_a < 0 and approached and summary.min_v <= window.min_v + margin_v
         window.last_min_v = summary.min_v
     lag_v = window.recent_min_v - summary.min_v
     window.recent_min_v = summary.min_v + (0.0 if math.isnan(lag_v) else lag_v * math.exp(-step_s / RECENT_S))

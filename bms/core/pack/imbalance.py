@@ -8,17 +8,18 @@ import math
 
 import numpy as np
 
-from bms.core.filter.view import CAPACITY_AH, JUMPS, SLOPE_V, SOC, STARTED, View
+from bms.core.filter.view import CAPACITY_AH, SLOPE_V, SOC, SOC_VARIANCE, STARTED, Correction, Instant, View
 from bms.core.numeric import Floats, Saved, clamp, inlined
 
 # Sigmas are shares of a cell's capacity.
 APART_V, LEAST_SIGMA = 0.003, 0.003  # design: two cells at one SOC read this far apart; and no SOC is surer
 STEEP_V, LEAST_SLOPE_V = 0.25, 0.02  # physics: per unit of SOC; LFP's plateaus are flatter than the first
 WANDER_A_DAY = 0.002  # physics: a leak or a balancer moves a cell by about this
-FOLLOW_S, HELD_DAYS = 60.0, 7.0  # design: how fast it follows the filter, and how long surer evidence stands
+FOLLOW_S, HELD_DAYS = 900.0, 7.0  # design: how fast it follows the filter, and how long surer evidence stands
+FULL_SIGMA, UNMEASURED_SIGMA = 0.007, 0.03  # design: of the fullest LFP cell after a taper, and of an imbalance
 UNKNOWN = 1.0  # numerical: a variance
 
-EXTRA_AH, VARIANCE, STORED_AH, SEEN_JUMPS, SEEN_AH, ROWS = range(6)
+EXTRA_AH, VARIANCE, STORED_AH, FOLLOWED_S, SEEN_AH, ROWS = range(6)
 
 
 @inlined
@@ -37,7 +38,7 @@ def _noise(rows: Floats, c: int) -> float:
 def _common_ah(cells: Floats, rows: Floats) -> float:
     weights = total_ah = 0.0
     for c in range(rows.shape[1]):
-        weight = rows[STARTED, c] / _noise(rows, c)
+        weight = rows[STARTED, c] / (rows[SOC_VARIANCE, c] + LEAST_SIGMA**2)
         weights, total_ah = weights + weight, total_ah + weight * (_room_ah(rows, c) - cells[EXTRA_AH, c])
     return total_ah / weights
 
@@ -47,11 +48,13 @@ def steady(cells: Floats, rows: Floats, step_s: float) -> None:
     """Fill STORED_AH, which is NaN for a cell that has not been read."""
     common_ah = _common_ah(cells, rows)
     for c in range(rows.shape[1]):
-        if rows[JUMPS, c] != cells[SEEN_JUMPS, c] or rows[CAPACITY_AH, c] != cells[SEEN_AH, c]:
-            cells[SEEN_JUMPS, c], cells[SEEN_AH, c], cells[VARIANCE, c] = rows[JUMPS, c], rows[CAPACITY_AH, c], UNKNOWN
+        if rows[CAPACITY_AH, c] != cells[SEEN_AH, c]:
+            cells[SEEN_AH, c], cells[VARIANCE, c] = rows[CAPACITY_AH, c], UNKNOWN
         cells[VARIANCE, c] += WANDER_A_DAY**2 * step_s / 86400
         if rows[STARTED, c] and rows[SLOPE_V, c] > STEEP_V and _noise(rows, c) <= cells[VARIANCE, c]:
-            gain = 1.0 if cells[VARIANCE, c] >= UNKNOWN else min(step_s / FOLLOW_S, 1.0)
+            cells[FOLLOWED_S, c] = 0.0 if cells[VARIANCE, c] >= UNKNOWN else min(cells[FOLLOWED_S, c], FOLLOW_S)
+            cells[FOLLOWED_S, c] += step_s + 1e-9
+            gain = (step_s + 1e-9) / cells[FOLLOWED_S, c]
             cells[EXTRA_AH, c] += gain * (_room_ah(rows, c) - common_ah - cells[EXTRA_AH, c])
             cells[VARIANCE, c] = _noise(rows, c)
     common_ah = _common_ah(cells, rows)
@@ -68,13 +71,19 @@ class Imbalance:
         self.cells[EXTRA_AH], self.cells[VARIANCE], self.cells[STORED_AH] = 0, UNKNOWN, np.nan
 
     def _mark_seen(self) -> None:
-        rows = self._view.rows
-        self.cells[SEEN_JUMPS], self.cells[SEEN_AH] = rows[JUMPS], rows[CAPACITY_AH]
+        self.cells[FOLLOWED_S], self.cells[SEEN_AH] = FOLLOW_S, self._view.rows[CAPACITY_AH]
 
     def take(self, room_ah: Floats) -> None:
         """Each cell's room at one instant, from evidence that is surer than any one reading."""
         self.cells[EXTRA_AH], self.cells[VARIANCE] = room_ah - room_ah.mean(), -(WANDER_A_DAY**2) * HELD_DAYS
         self._mark_seen()
+
+    def at_full(self, instant: Instant) -> Correction:
+        """Where the cells are, when the fullest is full."""
+        extra_ah, variance = self.cells[EXTRA_AH], self.cells[VARIANCE]
+        soc = 1 - (extra_ah - extra_ah[self._view.started].min()) / self._view.rows[CAPACITY_AH]
+        sigma = np.sqrt(FULL_SIGMA**2 + variance.clip(0, UNMEASURED_SIGMA**2))
+        return Correction(instant, soc, sigma, self._view.started)
 
     @property
     def extra_room_ah(self) -> Floats:

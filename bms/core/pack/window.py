@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms.core.cell.model import CellModel
 from bms.core.filter.view import CAPACITY_AH, JUMPS, SOC_VARIANCE, STARTED, View
 from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kernel, record
 from bms.core.pack import display, ends
@@ -17,6 +18,7 @@ SWITCH_MARGIN = 0.003  # tuned in simulation: by how much a cell must lead to be
 RELEASE = 0.002  # design: the counted charge that ends "full" or "empty",
 UNSEEN = 0.05  # design: or this much by the voltages, if charge has moved uncounted
 PASSED = 0.02  # design: a string that goes this far past a learnt end had been stopped there by load or cold
+LEARNT_FLOOR = 0.01  # design: a learnt capacity is that at open circuit, which no one hard discharge should undo
 HARD_FULL_V = 0.1  # design: a cell this near max_v is full, whatever the others do
 LFP_CEILING = 0.005  # physics: an LFP cell that tapers in its top knee has less room than this
 LEAST_CAPACITY = 0.01  # numerical
@@ -34,6 +36,8 @@ WINDOW = record(
     "hard_full_v",
     "taper_a",
     "most_ceiling_ah",
+    "most_floor_ah",  # that a hard load can set
+    "end_a",  # the current when an end was last met
     "floor_ah",  # charge left in the dominant cell at the last cut-off (the paper's SOC_L)
     "ceiling_ah",  # room left when the last taper ended (SOC_H)
     "met_ah",  # whichever of those two is in force, when its end was last met
@@ -67,7 +71,7 @@ class PackState(NamedTuple):
     capacity_ah: float
     display: float
     dominant: int  # counted from 0
-    missed_ah: float  # the pack has proved full, so every cell holds this much more than the filter says
+    proved_full: bool  # and the filter did not know
 
 
 @inlined
@@ -96,7 +100,7 @@ def _stored_and_room(window: Records, rows: Floats, cells: Floats) -> tuple[floa
 
 
 @inlined
-def _relearn(window: Records, met: int, stored_ah: float, room_ah: float) -> None:
+def _relearn(window: Records, met: int, stored_ah: float, room_ah: float, most_floor_ah: float) -> None:
     """Eqs. 3 and 4, in Ah: wherever a cell meets its limit is the window's end."""
     if met or window.end * window.since_end_ah > 0:
         window.since_end_ah = 0.0
@@ -112,7 +116,7 @@ def _relearn(window: Records, met: int, stored_ah: float, room_ah: float) -> Non
         if end == FULL:
             window.ceiling_ah = min(end_ah, window.most_ceiling_ah)
         else:
-            window.floor_ah = end_ah
+            window.floor_ah = min(end_ah, most_floor_ah)
     if stored_ah < window.floor_ah - PASSED * window.rated_ah:
         window.floor_ah = 0.0
     if room_ah < window.ceiling_ah - PASSED * window.rated_ah:
@@ -128,20 +132,24 @@ def _track(
     fresh_v: Floats,
     step_s: float,
     current_a: float,
-) -> tuple[float, float, float, float, int, float]:
+) -> tuple[float, float, float, float, int, bool]:
     window, summary = window_box[0], summary_box[0]
     steady(cells, rows, step_s)
     stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows, cells)
     if emptiest < 0:
-        return math.nan, math.nan, math.nan, math.nan, -1, 0.0
+        return math.nan, math.nan, math.nan, math.nan, -1, False
     known, met = not math.isnan(current_a) and summary.live > 0, 0
     if known:
         met = FULL if ends.is_full(window, summary, rows, fresh_v, step_s, current_a) else 0
         met = EMPTY if ends.is_empty(window, summary, rows, fresh_v, step_s, current_a) else met
+        window.end_a = current_a if met else window.end_a
         window.since_end_ah += current_a * step_s / 3600
     missed_ah = room_ah if met == FULL and room_ah > window.most_ceiling_ah else 0.0
     stored_ah, room_ah = stored_ah + missed_ah, room_ah - missed_ah
-    _relearn(window, met, stored_ah, room_ah)
+    newly_full = met == FULL != window.end and window.most_ceiling_ah < math.inf
+    _relearn(
+        window, met, stored_ah, room_ah, math.inf if ends.is_gentle(window, window.end_a) else window.most_floor_ah
+    )
     usable_ah = stored_ah + room_ah - window.floor_ah - window.ceiling_ah
     window.capacity_ah = max(usable_ah, LEAST_CAPACITY * window.rated_ah)
     window.soc = clamp((stored_ah - window.floor_ah) / window.capacity_ah, 0.0, 1.0)
@@ -159,12 +167,13 @@ def _track(
     window.jumps = jumps
     if known or math.isnan(window.display):
         display.follow(window, step_s, current_a if known else 0.0)
-    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant, missed_ah
+    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant, missed_ah > 0 or newly_full
 
 
 class Window:
     def __init__(self, pack: Pack, view: View, screen: Screen) -> None:
         self._view, self._screen, self.imbalance = view, screen, Imbalance(view)
+        self._model: CellModel | None = None
         self._state = state = np.zeros(1, WINDOW)[0]
         state["rated_ah"], state["min_v"], state["full_v"] = pack.rated_ah, pack.min_v, pack.full_v
         state["hard_full_v"] = pack.max_v - HARD_FULL_V
@@ -183,6 +192,9 @@ class Window:
         self._state["floor_ah"] = self._state["ceiling_ah"] = self._state["met_ah"] = 0
 
     def step(self, step_s: float, current_a: float) -> PackState:
+        if self._model is not self._view.model:
+            self._model = model = self._view.model
+            self._state["most_floor_ah"] = LEARNT_FLOOR * model.capacity_ah if model.soh_sigma else np.inf
         screen, rows, cells = self._screen, self._view.rows, self.imbalance.cells
         found = _track(boxed(self._state), boxed(screen.summary), rows, cells, screen.fresh_v, step_s, current_a)
         return PackState(*found)

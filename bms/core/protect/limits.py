@@ -5,7 +5,6 @@ the error in resistance, is taken two sigmas against us.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,43 +22,41 @@ SURFACE_SOC = 0.08  # tuned on Panasonic pulses: a hard pulse empties the partic
 SLOPE_SOC = 0.01  # numerical: the OCV's slope is taken this far to each side
 DERATING_K = 10.0  # design: a limit tapers to 0 over this many degrees
 
-FAST_OHM, SLOW_OHM, FAST_NOW_V, SLOW_NOW_V, TRANSFER_OHM, RESPONSES = range(6)
 _END_V, _MOST_A, _RECOVERY_A_PER_S = range(3)  # columns of `ways`, whose rows are charge and discharge
-_DOUBT, _DEEP_SOC, _DRIFT_V_PER_S = range(3)  # rows of `work`; the last is one for each way
-
-
-class _Arrays(NamedTuple):
-    limits: Floats  # [amperes or watts, charge or discharge, horizon]
-    ways: Floats
-    response: Floats
-    work: Floats
-    readings: Records
-    rows: Floats
-    shared: Records
-    table: Floats
+_C_RATE, _BENT_C_RATE, _RESTING_V, _LINEAR, _TRANSFER, _WEAKEST = 0, 2, 4, 5, 6, 7  # numerical: of `sums`
+Ohms = tuple[float, float, float, float, float, float, float]  # r0, transfer and each pair, in volts per C-rate
 
 
 @inlined
-def fill_response(response: Floats, table: Floats, string: Records, horizon_s: float) -> None:
-    """Over SOC: the volts per C-rate that a current held this long adds, and the volts that it replaces."""
-    transfer = transfer_c_rate(string["pair_c_rate"][0])
-    for g in range(table.shape[1]):
-        response[FAST_OHM, g], response[TRANSFER_OHM, g] = table[R0, g], table[TRANSFER, g]
-        response[FAST_NOW_V, g] = table[R0, g] * string["current_c_rate"] + table[TRANSFER, g] * transfer
-        response[SLOW_OHM, g] = response[SLOW_NOW_V, g] = 0.0
+def resistances(table: Floats, soc: float, factor: float) -> Ohms:
+    return (
+        factor * lookup(table, R0, soc),
+        factor * lookup(table, TRANSFER, soc),
+        factor * lookup(table, RC, soc),
+        factor * lookup(table, RC + 1, soc),
+        factor * lookup(table, RC + 2, soc),
+        lookup(table, RC + FAST_PAIRS, soc),
+        lookup(table, RC + FAST_PAIRS + 1, soc),
+    )
+
+
+@inlined
+def fill_weights(weights: Floats, string: Records, horizon_s: float) -> None:
+    """For each of Ohms: the share of a pulse that it has met by then, and the present current that this replaces."""
+    weights[0, 0], weights[1, 0] = 1.0, string["current_c_rate"]
+    weights[0, 1], weights[1, 1] = 0.0, transfer_c_rate(string["pair_c_rate"][0])
     for k in range(PAIRS):
-        filled, slow = 1 - math.exp(-horizon_s / string["tau_s"][k]), int(k >= FAST_PAIRS)
-        for g in range(table.shape[1]):
-            response[FAST_OHM + slow, g] += table[RC + k, g] * filled
-            response[FAST_NOW_V + slow, g] += table[RC + k, g] * filled * string["pair_c_rate"][k]
+        weights[0, RC - R0 + k] = filled = 1 - math.exp(-horizon_s / string["tau_s"][k])
+        weights[1, RC - R0 + k] = filled * string["pair_c_rate"][k]
 
 
 @inlined
-def pulse_terms(response: Floats, factor: float, soc: float) -> tuple[float, float, float]:
+def pulse_terms(weights: Floats, ohms: Ohms) -> tuple[float, float, float]:
     """A pulse of i moves the voltage by linear i + transfer asinh(i) - now_v, and by the OCV's change."""
-    linear = factor * lookup(response, FAST_OHM, soc) + lookup(response, SLOW_OHM, soc)
-    now_v = factor * lookup(response, FAST_NOW_V, soc) + lookup(response, SLOW_NOW_V, soc)
-    return linear, factor * lookup(response, TRANSFER_OHM, soc), now_v
+    linear = now_v = 0.0
+    for k in range(len(ohms)):
+        linear, now_v = linear + weights[0, k] * ohms[k], now_v + weights[1, k] * ohms[k]
+    return linear, ohms[1], now_v
 
 
 @inlined
@@ -73,58 +70,79 @@ def _solve_c_rate(allowed_v: float, linear: float, transfer: float) -> float:
 
 
 @inlined
-def _fill_cautions(arrays: _Arrays, ocv: Floats) -> None:
-    """For each cell: a factor on its resistance, the lowest SOC that a pulse may meet, and how fast 1 C moves it."""
-    rows, work, string = arrays.rows, arrays.work, arrays.shared[0]
-    for c in range(rows.shape[1]):
-        soc, reach = clamp(rows[SOC, c], 0.0, 1.0), CAUTION_SIGMAS * math.sqrt(rows[SOC_VARIANCE, c])
-        share = math.sqrt(rows[RESISTANCE_VARIANCE, c] / rows[RESISTANCE, c] ** 2 + string.load_share**2)
-        work[_DOUBT, c], work[_DEEP_SOC, c] = 1 + CAUTION_SIGMAS * share, max(soc - reach - SURFACE_SOC, 0.0)
-        for way in range(2):
-            worst = clamp(soc + (1 - 2 * way) * reach, SLOPE_SOC, 1 - SLOPE_SOC)
-            slope_v = max(lookup(ocv, c, worst + SLOPE_SOC) - lookup(ocv, c, worst - SLOPE_SOC), 0.0) / (2 * SLOPE_SOC)
-            work[_DRIFT_V_PER_S + way, c] = slope_v * string.rated_ah / (3600 * rows[CAPACITY_AH, c])
+def _drift_v_per_s(ocv: Floats, c: int, soc: float, per_s: float) -> float:
+    """How fast 1 C moves the OCV."""
+    at = clamp(soc, SLOPE_SOC, 1 - SLOPE_SOC)
+    return max(lookup(ocv, c, at + SLOPE_SOC) - lookup(ocv, c, at - SLOPE_SOC), 0.0) / (2 * SLOPE_SOC) * per_s
 
 
 @inlined
-def _bearable(arrays: _Arrays, way: int, horizon_s: float) -> float:
-    """The C-rate that takes no cell past its end."""
-    rows, work, sign = arrays.rows, arrays.work, 1 - 2 * way
-    limit_c_rate: float = arrays.ways[way, _MOST_A] / arrays.shared[0].rated_ah
-    bent_c_rate = transfer_c_rate(limit_c_rate)
-    for c in range(rows.shape[1]):
-        linear, transfer, now_v = pulse_terms(arrays.response, rows[RESISTANCE, c], clamp(rows[SOC, c], 0.0, 1.0))
-        doubt = work[_DOUBT, c]
-        if way:  # resistance climbs steeply near empty
-            deeper = pulse_terms(arrays.response, rows[RESISTANCE, c], work[_DEEP_SOC, c])
-            doubt *= max((deeper[0] + deeper[1]) / (linear + transfer + 1e-9), 1.0)
-        headroom_v = sign * (arrays.ways[way, _END_V] - arrays.readings[c].voltage_v)
-        allowed_v = (headroom_v / doubt if headroom_v > 0 else headroom_v * doubt) + sign * now_v
-        linear += work[_DRIFT_V_PER_S + way, c] * horizon_s + 1e-6
-        if linear * limit_c_rate + transfer * bent_c_rate > allowed_v:
-            limit_c_rate = min(limit_c_rate, _solve_c_rate(max(allowed_v, 0.0), linear, transfer))
-            bent_c_rate = transfer_c_rate(limit_c_rate)
-    return limit_c_rate
+def _hold(sums: Floats, way: int, headroom_v: float, doubt: float, terms: tuple[float, float, float]) -> None:
+    """Lower that way's C-rate until it does not take this cell past its end."""
+    linear, transfer, now_v = terms
+    allowed_v = (headroom_v / doubt if headroom_v > 0 else headroom_v * doubt) + now_v
+    if linear * sums[_C_RATE + way] + transfer * sums[_BENT_C_RATE + way] > allowed_v:
+        sums[_C_RATE + way] = min(sums[_C_RATE + way], _solve_c_rate(max(allowed_v, 0.0), linear, transfer))
+        sums[_BENT_C_RATE + way] = transfer_c_rate(sums[_C_RATE + way])
+
+
+@inlined
+def _fill_cell(
+    sums: Floats, weights: Floats, ways: Floats, view: tuple[Floats, Records, Floats, Floats], c: int, voltage_v: float
+) -> None:
+    rows, string, table, ocv = view
+    soc, reach, factor = (
+        clamp(rows[SOC, c], 0.0, 1.0),
+        CAUTION_SIGMAS * math.sqrt(rows[SOC_VARIANCE, c]),
+        rows[RESISTANCE, c],
+    )
+    doubt = 1 + CAUTION_SIGMAS * math.sqrt(rows[RESISTANCE_VARIANCE, c] / factor**2 + string.load_share**2)
+    here, deep = resistances(table, soc, factor), resistances(table, max(soc - reach - SURFACE_SOC, 0.0), factor)
+    per_s = string.rated_ah / (3600 * rows[CAPACITY_AH, c])
+    rise_v, fall_v = _drift_v_per_s(ocv, c, soc + reach, per_s), _drift_v_per_s(ocv, c, soc - reach, per_s)
+    for at in range(len(HORIZONS_S)):
+        own, (linear, transfer, now_v) = sums[at], pulse_terms(weights[at], here)
+        own[_RESTING_V] += voltage_v - now_v
+        own[_LINEAR] += linear
+        own[_TRANSFER] += transfer
+        # Resistance climbs steeply near empty.
+        steeper = max((pulse_terms(weights[at], deep)[0] + deep[1]) / (linear + transfer + 1e-9), 1.0)
+        linear += 1e-6
+        _hold(own, 0, ways[0, _END_V] - voltage_v, doubt, (linear + rise_v * HORIZONS_S[at], transfer, now_v))
+        _hold(
+            own, 1, voltage_v - ways[1, _END_V], doubt * steeper, (linear + fall_v * HORIZONS_S[at], transfer, -now_v)
+        )
 
 
 @kernel
-def _fill_limits(arrays: _Arrays, ocv: Floats, step_s: float) -> None:
-    limits, rows, string = arrays.limits, arrays.rows, arrays.shared[0]
-    _fill_cautions(arrays, ocv)
+def _fill_limits(
+    limits: Floats, ways: Floats, sums: Floats, weights: Floats, cell_v: Floats,
+    rows: Floats, shared: Records, table: Floats, ocv: Floats, step_s: float,
+) -> None:  # fmt: skip
+    string, first = shared[0], int(sums[0, _WEAKEST])
     for at in range(len(HORIZONS_S)):
-        fill_response(arrays.response, arrays.table, string, HORIZONS_S[at])
-        resting_v = linear_sum = transfer_sum = 0.0
-        for c in range(rows.shape[1]):
-            linear, transfer, now_v = pulse_terms(arrays.response, rows[RESISTANCE, c], clamp(rows[SOC, c], 0.0, 1.0))
-            resting_v += arrays.readings[c].voltage_v - now_v
-            linear_sum, transfer_sum = linear_sum + linear, transfer_sum + transfer
+        fill_weights(weights[at], string, HORIZONS_S[at])
+        sums[at, _RESTING_V] = sums[at, _LINEAR] = sums[at, _TRANSFER] = 0.0
         for way in range(2):
-            recovered_a = limits[0, way, at] + arrays.ways[way, _RECOVERY_A_PER_S] * step_s
-            current_a = min(_bearable(arrays, way, HORIZONS_S[at]) * string.rated_ah, recovered_a)
+            sums[at, _C_RATE + way] = ways[way, _MOST_A] / string.rated_ah
+            sums[at, _BENT_C_RATE + way] = transfer_c_rate(sums[at, _C_RATE + way])
+    # The cell that was lowest last time goes first, so that few others lower the limit again.
+    for n in range(len(cell_v)):
+        c = first if n == 0 else 0 if n == first else n
+        before = sums[0, _C_RATE + 1]
+        _fill_cell(sums, weights, ways, (rows, string, table, ocv), c, cell_v[c])
+        if sums[0, _C_RATE + 1] < before:
+            sums[0, _WEAKEST] = c
+    for at in range(len(HORIZONS_S)):
+        for way in range(2):
+            recovered_a = limits[0, way, at] + ways[way, _RECOVERY_A_PER_S] * step_s
+            current_a = min(sums[at, _C_RATE + way] * string.rated_ah, recovered_a)
             if at:
                 current_a = min(current_a, limits[0, way, at - 1])
             c_rate = (1 - 2 * way) * current_a / string.rated_ah
-            voltage_v = resting_v + linear_sum * c_rate + transfer_sum * transfer_c_rate(c_rate)
+            voltage_v = (
+                sums[at, _RESTING_V] + sums[at, _LINEAR] * c_rate + sums[at, _TRANSFER] * transfer_c_rate(c_rate)
+            )
             limits[0, way, at], limits[1, way, at] = current_a, current_a * max(voltage_v, 0.0)
 
 
@@ -144,23 +162,16 @@ class Limits:
             [pack.max_v - TOP_GUARD_V, 0, pack.max_charge_a / pack.limits.recover_s],
             [pack.min_v + BOTTOM_GUARD_V, 0, pack.max_discharge_a / pack.limits.recover_s],
         ]
-        self._arrays = _Arrays(
-            limits=self.values,
-            ways=np.array(ways),
-            response=np.zeros((RESPONSES, view.table.shape[1])),
-            work=np.zeros((_DRIFT_V_PER_S + 2, pack.cell_count)),
-            readings=screen.readings,
-            rows=view.rows,
-            shared=view.string,
-            table=view.table,
-        )
+        self._ways, self._cell_v = np.array(ways), screen.readings["voltage_v"]
+        self._work = np.zeros((len(HORIZONS_S), _WEAKEST + 1)), np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS))
 
     def step(self, step_s: float, stopped: int) -> None:
-        pack, ways, extremes_c = self._pack, self._arrays.ways, self._screen.extremes_c
+        pack, ways, extremes_c = self._pack, self._ways, self._screen.extremes_c
         if stopped == CHARGE | DISCHARGE:
             self.values[:] = 0
             return
         charge = 0 if stopped & CHARGE else _derating(*extremes_c, pack.limits.charge_temperature_c)
         discharge = 0 if stopped & DISCHARGE else _derating(*extremes_c, pack.limits.discharge_temperature_c)
         ways[0, _MOST_A], ways[1, _MOST_A] = pack.max_charge_a * charge, pack.max_discharge_a * discharge
-        _fill_limits(self._arrays, self._view.ocv, step_s)
+        view = self._view
+        _fill_limits(self.values, ways, *self._work, self._cell_v, view.rows, view.string, view.table, view.ocv, step_s)

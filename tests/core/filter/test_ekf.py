@@ -119,9 +119,10 @@ def test_real_drives_left_out_of_the_fit(data, cell, drive, targets):
     assert sigma < 1.5 * np.mean(targets)
 
 
-def test_the_built_in_lfp_is_honest_on_a_stranger(data):
+@pytest.mark.parametrize("name", ["lfp", "lfp_small"])
+def test_the_built_in_lfp_is_honest_on_a_stranger(data, name):
     drive = read(data / "cells/a123_18650_lfp/drive_dst_20c.csv.gz")
-    assert soc.score(lambda model, trial: soc.ours(model, trial, 1.1), load_model("lfp"), [drive])[3] > 90
+    assert soc.score(lambda model, trial: soc.ours(model, trial, 1.1), load_model(name), [drive], 1.1)[3] > 90
 
 
 @pytest.mark.parametrize("name", ["car2", "car3"])

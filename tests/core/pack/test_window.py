@@ -11,6 +11,8 @@ def rested(socs, capacities_ah, balancing):
     parts = engine.export()
     parts["filter"]["states"][0] = socs
     parts["capacity"]["capacity_ah"][:], parts["capacity"]["method"][0] = capacities_ah, 1
+    parts["imbalance"]["extra_room_ah"] = (1 - np.array(socs)) * capacities_ah
+    parts["imbalance"]["variance"][:] = 0
     engine.restore(parts)
     return hold(engine, 1, [np.nan] * len(socs))
 

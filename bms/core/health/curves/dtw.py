@@ -159,8 +159,13 @@ class DtwResult:
         return float(np.nanmin(self.measurement.capacity_ah + self.offset_ah) - np.nanmax(self.offset_ah))
 
 
-def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: float, is_lfp: bool) -> DtwResult:
-    """`reference_v` is a whole charge, on an even grid of SOC, of a cell that held `reference_ah`."""
+def measure(
+    curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: float, is_lfp: bool, as_aged: bool = False
+) -> DtwResult:
+    """`reference_v` is a whole charge, on an even grid of SOC, of a cell that held `reference_ah`.
+
+    With `as_aged`, that cell is as old as these, so its curve has their shape.
+    """
     steady = curve.steady()
     if steady is None or steady.span_ah < LEAST_SPAN * rated_ah:
         raise Declined(f"the current was not steady for {LEAST_SPAN:.0%} of a charge")
@@ -190,7 +195,7 @@ def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: fl
             offset[cell], capacity[cell] = found.place(empty), found.place(full) - found.place(empty)  # eq. 20
             bottom = (max(found.y[0], first.x[0]) - empty) / (full - empty)
             top = (full - min(found.y[1], first.x[1])) / (full - empty)
-            shape = (0 if is_lfp else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(
+            shape = (0 if is_lfp or as_aged else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(
                 found.loose, first.loose
             ).sum()
             sigma[cell] = np.linalg.norm(

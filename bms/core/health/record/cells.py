@@ -25,8 +25,11 @@ BLEED_AN_HOUR, BLEED_PLACE = 0.001, 0.1  # tuned on lives: and the shift, within
 GAP = 0.0005  # design: and over a silence, unless the voltages say that someone has balanced it
 ERROR_V, PLACE_ERROR, LOAD_ERROR, WHITE_SHARE = 0.0002, 0.001, 0.005, 0.7  # tuned on lives
 INDEPENDENT_ROWS = 70  # tuned on lives: more rows than this repeat the model's error
+BEYOND, BIN = 0.01, 0.01  # design: past the typical cell's places; and the width of a mean there,
+LEAST_IN_BIN, DEEPEST_ROWS = 2, 20  # design: of this many rows. The emptiest cell is the lowest in so many
+GENTLE_LAG = 0.02  # design: and only where its surface is this near its bulk
 PLATEAU_PLACE = 0.96  # physics: above this, LFP's cells part in their top knees
-FREEDOM, STEPS, MOST_MOVE = 4.0, 4, 0.03  # design: of Student's t; the others are numerical
+FREEDOM, STEPS, MOST_MOVE, SETTLED = 4.0, 12, 0.03, 0.002  # design: of Student's t; the others are numerical
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,9 @@ class _CellFitter:
         self._typical_v = sum(shape.at(at)[0] for shape, at in zip(self._shapes, self._places, strict=True))
         is_lfp, days, self._kept = typical.model.chemistry == "lfp", rows.steps("clock_s") / 86400, lasting(rows)
         self._usable = seen.positive_place < (PLATEAU_PLACE if is_lfp else np.inf)
+        self._lowest = seen.negative_stored.min() - BEYOND  # further out, the typical cell's curve is a guess
+        self._highest = KNEE_PLACE if is_lfp else seen.positive_place.max() + BEYOND
+        self._gentle = abs(seen.negative_stored - fit.place + fit.lost) < GENTLE_LAG
         self.repeats = max(len(rows) / INDEPENDENT_ROWS, 1)
         self._current, self._days, self._after_gap = rows["current"], days, rows.steps("gaps") > 0
         self._linear = np.array([1 + 0 * days, seen.load_v, rows["lag_1"], rows["branch_1"]])
@@ -63,19 +69,30 @@ class _CellFitter:
         slope_v = seen.positive_slope_v + seen.negative_slope_v
         self._error_v = np.sqrt(ERROR_V**2 + (PLACE_ERROR * slope_v) ** 2 + (LOAD_ERROR * seen.load_v) ** 2)
 
+    def _moves(self, values: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """How far the cell's positive and negative are from the typical cell's."""
+        return (
+            shift - values[LITHIUM] - values[SIZE] * self._charges[0],
+            shift - (values[SIZE] + values[NEGATIVE_SIZE]) * self._charges[1],
+        )
+
+    def below(self, beside_v: Floats) -> tuple[Floats, Floats]:
+        """Where that cell's negative went lower than the typical cell's ever did, and the curve's miss there."""
+        solution = self.fit(beside_v)
+        values, states = solution.parameters, solution.states
+        places = [at + move for at, move in zip(self._places, self._moves(values, states[PLACE]), strict=True)]
+        own_v = sum(shape.at(at)[0] for shape, at in zip(self._shapes, places, strict=True)) - self._typical_v
+        miss_v = beside_v - own_v - values[OFFSET_V:] @ self._linear - states[SLOW] * self._current
+        lower = (places[1] < self._places[1][self._gentle].min(initial=1)) & self._gentle & np.isfinite(miss_v)
+        return places[1][lower], miss_v[lower]
+
     def _step(self, beside_v: Floats, values: Floats, shift: Floats, error_v: Floats, excess: Floats) -> Solution:
         (positive, negative), (above_positive, above_negative) = self._shapes, self._charges
-        moves = (
-            shift - values[LITHIUM] - values[SIZE] * above_positive,
-            shift - (values[SIZE] + values[NEGATIVE_SIZE]) * above_negative,
-        )
+        moves = self._moves(values, shift)
         positive_v, positive_slope_v = positive.at(self._places[0] + moves[0])
         negative_v, negative_slope_v = negative.at(self._places[1] + moves[1])
-        used = (
-            self._usable
-            & np.isfinite(beside_v)
-            & (self._places[0] + moves[0] < np.where(self._usable.all(), 9, KNEE_PLACE))
-        )
+        used = self._usable & np.isfinite(beside_v) & (self._places[0] + moves[0] < self._highest)
+        used &= self._places[1] + moves[1] > self._lowest
         columns = np.empty((len(shift), 1 + PARAMETERS))
         columns[:, 0] = np.where(used, beside_v, 0) - (positive_v + negative_v - self._typical_v)
         columns[:, 0] += positive_slope_v * moves[0] + negative_slope_v * moves[1]
@@ -85,18 +102,20 @@ class _CellFitter:
         wander = self._wander.copy()
         wander[PLACE] += self._after_gap * np.diff(shift, prepend=shift[0]) ** 2
         h = np.array([positive_slope_v + negative_slope_v, self._current, 0 * shift, error_v])
-        noise_v2 = np.where(used, (WHITE_SHARE * error_v) ** 2 * excess, 1e6)
+        noise_v2 = np.where(used, (WHITE_SHARE * error_v) ** 2 * excess, 1e9)
         precision = self.repeats / SIGMAS**2
         return Regression(System(h, wander, -self._days, self._kept, noise_v2), columns).solve(0 * values, precision)
 
     def fit(self, beside_v: Floats) -> Solution:
         values, shift, excess, error_v = np.zeros(PARAMETERS), 0 * self._days, 1 + 0 * self._days, 3 * self._error_v
         used = self._usable & np.isfinite(beside_v)
-        for _ in range(STEPS):
+        for step in range(STEPS):
             solution = self._step(beside_v, values, shift, error_v, excess)
             move = solution.states[PLACE] - shift
             share = 1 / max(abs(move).max() / MOST_MOVE, 1)
             values, shift = values + share * (solution.parameters - values), shift + share * move
+            if step > 1 and abs(move).max() < SETTLED:
+                break
             if used.any():
                 error_v = np.maximum(error_v * spread_of(solution.innovations[used]), self._error_v)
             excess = (FREEDOM + (used * solution.white_v / (WHITE_SHARE * error_v)) ** 2) / FREEDOM
@@ -114,3 +133,12 @@ def fit_cells(typical: TypicalCell, rows: Rows, fit: Fit) -> Beside:
         shift_sigma[cell] = np.sqrt(solution.covariance[PLACE, PLACE])
         shift[:, cell], resistance_v[:, cell] = solution.states[PLACE], solution.states[SLOW]
     return Beside(parameters, covariance, shift_sigma, shift, resistance_v)
+
+
+def emptiest_cells_misses(typical: TypicalCell, rows: Rows, fit: Fit) -> tuple[Floats, Floats]:
+    """The emptiest cell shows more of the curve than the typical one. Returns places, rising, and the misses there."""
+    deepest = np.nan_to_num(rows.beside_v[np.argsort(fit.place)[:DEEPEST_ROWS]].astype(float))
+    stored, miss_v = _CellFitter(typical, rows, fit).below(rows.beside_v[:, deepest.sum(axis=0).argmin()].astype(float))
+    bins = np.round(stored / BIN)
+    groups = [group for group in (bins == number for number in np.unique(bins)) if group.sum() >= LEAST_IN_BIN]
+    return np.array([stored[g].mean() for g in groups]), np.array([np.median(miss_v[g]) for g in groups])

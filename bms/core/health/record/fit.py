@@ -10,9 +10,11 @@ from bms.core.health.record.shapes import Shape
 from bms.core.health.record.smoother import PLACE, SLOW, Regression, Solution, System, spread_of
 from bms.core.health.record.voltage import ZERO_C_RATE, Parameters, Prediction, TypicalCell
 from bms.core.numeric import Bools, Floats
+from bms.core.settings import LFP_FULL_V
 
 # Sigmas of charge are shares of the rating.
 LOST = 0.04  # design: the sigma of the lithium lost at the first row
+PINNED = 0.002  # numerical
 LOST_A_DAY = 0.0008  # tuned on lives: how that wanders, by ageing and by the balancer's work
 OFFSET_C_RATE, OFFSET_A_DAY = 0.004, 0.00007  # design: the sigma of the sensor's offset, and how it wanders
 COUNTING, COUNTING_A_DAY = 0.002, 0.0007  # tuned on lives: the count's error over one capacity's worth, and a day
@@ -21,9 +23,7 @@ GAP = 0.001  # design: what a silence moves, unless the voltages say more
 ERROR_S, ERROR_CHARGE = 6 * 3600.0, 0.1  # tuned on lives: the model's error lasts this long, or for this much charge
 PLACE_ERROR, LOAD_ERROR = 0.002, 0.04  # tuned on lives: of that error at ERROR_V: along the curve, and of the drop
 ERROR_V, WHITE_SHARE, LEAST_ERROR_V = 0.0015, 0.3, 0.0007  # tuned on lives
-INDEPENDENT_ROWS = (
-    700  # tuned on lives: more rows than this repeat the model's error, and weigh no more against a prior
-)
+INDEPENDENT_ROWS = 700  # tuned on lives: more rows repeat the model's error, and weigh no more against a prior
 KNEE_PLACE = 0.992  # physics: above this, LFP's voltage says where the cell is whatever the model's error,
 KNEE_LOAD_SHARE = 0.7  # design: and whether or not its resistance is this much higher
 REST_C_RATE, REST_SHARE = 0.004, 0.5  # tuned on lives: so small a current turns hysteresis either way, by this share
@@ -34,6 +34,7 @@ MOST_MOVE, MOST_SIGMAS, SETTLED = (
     4.0,
     0.003,
 )  # numerical: of place and of a parameter in a step; of place at the end
+SETTLED_SHARE, MOST_EXCESS = 0.98, 1e4  # numerical: of the rows; and of an outlier's variance
 KNEE_V, KNEE_LEAD_V = 3.37, 0.012  # physics: an LFP cell over this that leads the mean by this much is in its top knee
 
 
@@ -77,13 +78,14 @@ class Fitter:
     def __init__(self, cell: TypicalCell, rows: Rows) -> None:
         self._cell, self.rows = cell, rows
         self.voltage_v = typical_v(rows, cell.model.chemistry == "lfp")
-        days, zero_days, kept = rows.steps("clock_s") / 86400, rows.steps("zero_h") / 24, lasting(rows)
+        days, zero_days, kept = rows.steps("clock_s") / 86400, rows.steps("zero_h") * 3600 / 86400, lasting(rows)
         counting = COUNTING**2 * rows.steps("moved") + COUNTING_A_DAY**2 * days + ZERO_A_DAY**2 * zero_days
         self._after_gap = rows.steps("gaps") > 0
         counting += rows.steps("missed_variance") + GAP**2 * self._after_gap
         self._wander = np.array([counting, LOST_A_DAY**2 * days, OFFSET_A_DAY**2 * days, 1 - kept**2])
         self._wander[:, 0] = 1, LOST**2, OFFSET_C_RATE**2, 1
         self._resting = np.exp(-((rows["lag_1"] / REST_C_RATE) ** 2))
+        self._held_by_knee = cell.model.chemistry == "lfp" and bool(self.voltage_v.max() > LFP_FULL_V)
         self._drift_by, self._kept = -rows.steps("flowing_h"), kept
         self._counted, self._zero_h = rows["charge"] - rows["charge"][0], rows["zero_h"] - rows["zero_h"][0]
 
@@ -106,6 +108,8 @@ class Fitter:
             miss_v, seen, knee = read_knee(cell.shapes(fit.parameters)[0], seen, miss_v)
             columns[knee] = 0
         system, zero = self._system(fit, seen, excess), cell.part["zero"].start
+        if free and not self._held_by_knee:  # else the places and the curve could slide along together
+            system.wander[[PLACE, SLOW], 0] = PINNED**2
         counted = fit.place[0] + self._counted + ZERO_C_RATE * parameters[zero] * self._zero_h
         columns[:, 0] = miss_v
         columns[:, 0] += system.h[PLACE] * (fit.place - counted) + system.h[SLOW] * (fit.lost - first_lost)
@@ -128,10 +132,10 @@ class Fitter:
         for step in range(most_steps):
             before, (fit, system) = fit, self._step(fit, first_lost, free, excess)
             assert fit.solution
-            excess = ((FREEDOM + fit.solution.white_v**2 * excess / system.noise_v2) / FREEDOM).clip(1, 1e4)
+            excess = ((FREEDOM + fit.solution.white_v**2 * excess / system.noise_v2) / FREEDOM).clip(1, MOST_EXCESS)
             if free:
                 spread = spread_of(fit.solution.innovations)
                 fit = replace(fit, error_v=max(fit.error_v * float(np.clip(spread, 0.5, 2)), LEAST_ERROR_V))
-            if step and np.quantile(abs(fit.place - before.place), 0.98) < SETTLED:
+            if step and np.quantile(abs(fit.place - before.place), SETTLED_SHARE) < SETTLED:
                 break
         return fit

@@ -20,6 +20,9 @@ LEAST_RESISTANCE, MOST_TRANSFER = 0.1, 0.6  # design: shares of the built-in mod
 SPANS = (0.02, 0.4)  # design: of hysteresis
 ERROR_RATIO, LEAST_ERROR_V, HYSTERESIS_ERROR = 2.0, 0.003, 0.25  # tuned on lives: the filter's circuit is the cruder
 KNEE_SOC, KNEE_SHARE = 0.02, 0.4  # tuned on lives: and it is off by this share of the curve's rise within that SOC
+KNEE_BELOW, RISE_V = 0.9, 0.001  # numerical: the filter leaves LFP's top knee out; a model's OCV must rise
+TAPER_V = 0.012  # physics: a cell settles this far under the voltage at which its taper ended
+MOST_ERROR_V = 0.12  # design: with more, an empty cell could explain a full one's voltage
 UNSEEN_PLACE = 0.05  # design: this far outside what was seen, the built-in model's error holds again
 ERRORS = {"load_share": 0.2, "soc": 0.007, "resistance_share": 0.3}  # tuned on lives
 
@@ -58,13 +61,18 @@ class Window:
     ocv_v: Floats  # over OCV_SOC
 
 
+def cut_offs_v(pack: Pack) -> tuple[float, float]:
+    """At open circuit."""
+    return pack.min_v, pack.max_v - TAPER_V
+
+
 def window_of(shapes: tuple[Shape, Shape], learnt: Learnt, own: Floats, pack: Pack) -> Window:
     (positive, negative), zero = shapes, learnt.typical.parameters.placing.zero
     charge = PLACE - zero
     place = 1 + (charge - own[LITHIUM]) / (1 + own[SIZE]) - learnt.span
     stored = zero + charge / (1 + own[SIZE] + own[NEGATIVE_SIZE])
     voltage_v = rising(positive.at(place)[0] + negative.at(stored)[0])
-    empty, full = np.interp([pack.min_v, pack.max_v], voltage_v, charge).tolist()
+    empty, full = np.interp(cut_offs_v(pack), voltage_v, charge).tolist()
     return Window(empty, full - empty, np.interp(empty + OCV_SOC * (full - empty), charge, voltage_v) + own[OFFSET_V])
 
 
@@ -108,7 +116,9 @@ def model_of(cell: TypicalCell, learnt: Learnt, pack: Pack) -> CellModel:
     hysteresis_v = (branches_v.sum() + shape_v @ hats(place, KNOTS)).clip(0)
     unseen = (np.maximum(typical.seen[0] - stored, place - typical.seen[1]) / UNSEEN_PLACE).clip(0, 1)
     own_v2 = (ERROR_RATIO * typical.error_v) ** 2 + LEAST_ERROR_V**2 + (HYSTERESIS_ERROR * hysteresis_v) ** 2
-    above_v, below_v = (np.interp(TABLE_SOC.clip(max=0.9) + way * KNEE_SOC, OCV_SOC, window.ocv_v) for way in (1, -1))
+    above_v, below_v = (
+        np.interp(TABLE_SOC.clip(max=KNEE_BELOW) + way * KNEE_SOC, OCV_SOC, window.ocv_v) for way in (1, -1)
+    )
     own_v2 += (KNEE_SHARE * (above_v - below_v)) ** 2
     unseen_v2 = base.at(REFERENCE_C)[ERROR] ** 2 + (learnt.sigma / 2 * slopes_v.sum(axis=0)) ** 2
     span = 2 * np.average(HYSTERESIS_SPANS, weights=branches_v.clip(1e-6))  # a ramp with the exponentials' area
@@ -129,13 +139,13 @@ def model_of(cell: TypicalCell, learnt: Learnt, pack: Pack) -> CellModel:
         hysteresis_soc=round(float(np.clip(span, *SPANS)), 4),
         tau_s=[*FAST_TAU_S, *LAGS_S],
         errors=Errors(noise_v=base.errors.noise_v, **ERRORS),
-        ocv_v=(window.ocv_v + 1e-3 * (OCV_SOC - 0.5)).round(6).tolist(),
+        ocv_v=(window.ocv_v + RISE_V * (OCV_SOC - 0.5)).round(6).tolist(),
         negative_v=(-shapes[1].at(zero + window.empty + OCV_SOC * window.capacity)[0]).round(5).tolist(),
         temperature_c=heats_c.tolist(),
         soc=TABLE_SOC.round(3).tolist(),
         shift_v=listed(np.outer(heats_c - REFERENCE_C, values["entropy"] @ hats(place, ENTROPY_KNOTS))),
         hysteresis_v=listed(hysteresis_v),
-        error_v=listed(np.sqrt(own_v2 + unseen * unseen_v2)),
+        error_v=listed(np.sqrt(own_v2 + unseen * unseen_v2).clip(max=MOST_ERROR_V)),
         r0_ohm=ohm[0].tolist(),
         r_transfer_ohm=ohm[1].tolist(),
         r_rc_ohm=ohm[2:].tolist(),

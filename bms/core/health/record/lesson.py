@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bms.core.health.record.cells import OFFSET_V, Beside, fit_cells
+from bms.core.health.record.cells import OFFSET_V, Beside, emptiest_cells_misses, fit_cells
 from bms.core.health.record.fit import FREEDOM, Fit, Fitter
-from bms.core.health.record.learnt import Learnt, Typical, window_of
+from bms.core.health.record.learnt import Learnt, Typical, cut_offs_v, window_of
 from bms.core.health.record.placing import CAPACITY, place_negative
 from bms.core.health.record.rows import Rows
-from bms.core.health.record.shapes import PLACE, STEP, Placing, open_circuit_v
+from bms.core.health.record.shapes import PLACE, STEP, Placing, open_circuit_v, rising
 from bms.core.health.record.smoother import DRIFT
 from bms.core.health.record.smoother import PLACE as PLACE_STATE
 from bms.core.health.record.tops import with_tops
@@ -18,15 +18,18 @@ from bms.core.health.record.voltage import Parameters, TypicalCell
 from bms.core.numeric import Bools, Floats
 from bms.core.settings import Pack
 
-FIRST_STEPS, LATER_STEPS, HELD_STEPS = 14, 5, 4  # numerical: of Gauss-Newton
+FIRST_STEPS, LATER_STEPS, HELD_STEPS = 14, 8, 6  # numerical: of Gauss-Newton
 RUN_IN_ROWS = 100  # design: a model is given these rows to find its place, before those on which it is tried
 LEAST_CELL_ROWS = 200  # design: of a cell that has been replaced, before it has a capacity
+USUAL_HEAT = (0.01, 0.99)  # design: the quantiles of temperature that count as seen
+ANY_TOP_STRETCH = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones do
+SURER_SHARE, BETTER_BY = 0.9, 0.5  # design: unless it is this much surer, it must win by more than luck in each row
 STRAY_ROWS = 2  # design: the lowest and highest rows that do not count as seen
 STUCK_V, WORST_V = (
     0.004,
     0.02,
 )  # tuned on lives: a fit with more error is begun afresh too; with more still, is not used
-TOP_V, TOP_SHARE, UNKNOWN_TOP = 0.005, 0.15, 0.07  # tuned on lives: the sigma of a top that is extrapolated
+TOP_V, TOP_SHARE, UNKNOWN_TOP = 0.005, 0.3, 0.07  # tuned on lives: the sigma of a top that is extrapolated
 DEEPER_SOCS, DEEPER_BY, WORTH_SHARE = (0.2, 0.1, 0.05), 0.04, 0.75  # design: what the user may be advised
 LEAST_PLACE_SIGMA, LEAST_BESIDE_SIGMA = 0.004, 0.005  # tuned on lives
 
@@ -83,7 +86,7 @@ def prior(cell: TypicalCell) -> Parameters:
 
 def _ends(work: Homework, parameters: Parameters) -> Floats:
     ocv_v = open_circuit_v(*work.cell.shapes(parameters), 0.0)
-    return np.asarray(np.interp([work.pack.min_v, work.pack.max_v], ocv_v, PLACE))
+    return np.asarray(np.interp(cut_offs_v(work.pack), ocv_v, PLACE))
 
 
 def _first_guess(work: Homework, parameters: Parameters, track: Track | None) -> Fit:
@@ -104,15 +107,35 @@ def _new_candidate(work: Homework, fitter: Fitter) -> tuple[Typical, Fit]:
         fits.append(fitter.refine(start, LATER_STEPS if work.track else FIRST_STEPS))
     if not fits or fits[0].error_v > STUCK_V:
         fits.append(fitter.refine(_first_guess(work, prior(cell), None), FIRST_STEPS))
-    fit = min(fits, key=lambda fit: fit.error_v)
-    lost = float(fit.lost[-1])
-    seen = float(np.sort(fit.place - fit.lost + lost)[STRAY_ROWS]), float(np.sort(fit.place)[-1 - STRAY_ROWS])
-    ocv_v = open_circuit_v(*cell.shapes(fit.parameters), lost)
-    placed = place_negative(cell.electrodes, ocv_v, seen, float(np.interp(work.pack.max_v, ocv_v, PLACE)))
-    parameters = cell.replaced(fit.parameters, lost, placed.placing, np.arange(seen[0] - 5 * STEP, seen[1], 2 * STEP))
-    low_c, high_c = np.quantile(work.rows["temperature_c"], [0.01, 0.99]).tolist()
-    typical = Typical(parameters, fit.error_v, seen, (low_c, high_c), placed.sigma)
-    return typical, replace(fit, parameters=parameters, lost=fit.lost - lost)
+    return _complete(work, min(fits, key=lambda fit: fit.error_v))
+
+
+def _complete(work: Homework, fit: Fit) -> tuple[Typical, Fit]:
+    """Carry a fit's curve on to both cut-offs."""
+    cell, lost, top_v = work.cell, float(fit.lost[-1]), cut_offs_v(work.pack)[1]
+    low, high = float(np.sort(fit.place - fit.lost + lost)[STRAY_ROWS]), float(np.sort(fit.place)[-1 - STRAY_ROWS])
+    ocv_v, move = open_circuit_v(*cell.shapes(fit.parameters), lost), 0.0
+    stored, miss_v = emptiest_cells_misses(cell, work.rows, fit)
+    if (lower := stored + lost < low).any():
+        places = np.append(stored[lower] + lost, low)
+        ocv_v, low = rising(ocv_v + np.interp(PLACE, places, np.append(miss_v[lower], 0))), float(places[0])
+    model_v = rising(cell.electrodes.own_positive_v + cell.electrodes.negative_v(np.ones(1), 0.0))
+
+    def topped_v(stretch: float) -> Floats:
+        """Above what was seen, the curve goes on as the model's does from that voltage."""
+        above_v = np.interp(high + (PLACE - high) / stretch, PLACE, model_v)
+        return ocv_v if work.pack.is_lfp else np.where(high > PLACE, np.interp(PLACE - move, PLACE, ocv_v), above_v)
+
+    if not work.pack.is_lfp:  # whose knee holds the places
+        move = float(np.interp(np.interp(high, PLACE, ocv_v), model_v, PLACE)) - high
+        low, high = low + move, high + move
+    placed = place_negative(cell.electrodes, topped_v(1), (low, high), float(np.interp(top_v, topped_v(1), PLACE)))
+    ocv_v = topped_v(ANY_TOP_STRETCH**placed.other_make)
+    kept = np.arange(low - 5 * STEP, max(high, 0 if work.pack.is_lfp else np.interp(top_v, ocv_v, PLACE)), 2 * STEP)
+    parameters = cell.replaced(fit.parameters, placed.placing, ocv_v, kept)
+    low_c, high_c = np.quantile(work.rows["temperature_c"], USUAL_HEAT).tolist()
+    typical = Typical(parameters, fit.error_v, (low, high), (low_c, high_c), placed.sigma)
+    return typical, replace(fit, parameters=parameters, place=fit.place + move, lost=fit.lost - lost)
 
 
 def _predicts_better(work: Homework, candidate: Typical, guess: Fit) -> bool:
@@ -129,7 +152,9 @@ def _predicts_better(work: Homework, candidate: Typical, guess: Fit) -> bool:
         return float(costs[-unseen:].sum())
 
     present = work.adopted.parameters if work.adopted else prior(work.cell)
-    return unseen > 0 and candidate.error_v < WORST_V and cost(candidate.parameters) < cost(present)
+    surer = not work.adopted or candidate.empty_sigma < SURER_SHARE * work.adopted.empty_sigma
+    margin = 0 if surer else BETTER_BY * math.sqrt(unseen)
+    return unseen > 0 and candidate.error_v < WORST_V and cost(candidate.parameters) < cost(present) - margin
 
 
 def _top_sigma(work: Homework, typical: Typical, fit: Fit) -> float:

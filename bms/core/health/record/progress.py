@@ -16,7 +16,7 @@ def _advice(learnt: Learnt, deeper: tuple[float, float] | None) -> str | None:
         after = np.hypot(left * learnt.typical.empty_sigma, learnt.full_sigma)
         return (
             f"A discharge to {100 * soc:.0f} % would narrow the error bar of SOH "
-            f"from {200 * learnt.sigma:.0f} to about {200 * after:.0f} points."
+            f"from {2 * 100 * learnt.sigma:.0f} to about {2 * 100 * after:.0f} points."
         )
     return None
 

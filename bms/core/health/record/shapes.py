@@ -26,6 +26,7 @@ SHOULDERS, SHOULDER_V = (
     0.015,
 )  # tuned on lives: the widths and sigma of lifts under LFP's top knee
 BROAD, FINE = 0.2, 0.025  # numerical: the spacing of the positive's and the negative's bumps
+FINE_PLACES = (-0.1, 0.95)  # design: not in LFP's top knee, which holds the places still
 LEVEL_V, BROAD_FILL = 0.015, 0.06  # tuned on lives: sigmas of the whole curve, and along the positive's usual slope
 FINE_V, FINE_FILL = 0.003, 0.015  # tuned on lives: of a fine bump, and more along the cell's usual slope
 
@@ -35,7 +36,7 @@ class Placing(NamedTuple):
 
     zero: float  # the place at which it is empty
     size: float
-    blur: float = 1.0  # of graphite's steps
+    blur: float = 0.0  # of any graphite's steps; 0 for the model's own electrode
 
 
 @dataclass(frozen=True)
@@ -72,21 +73,25 @@ class Electrodes:
         any_cell, is_sodium = model.generic and not model.soh_sigma, model.chemistry == "sodium"
         self.any_graphite, self.any_sloping = any_cell and not is_sodium, any_cell and is_sodium
         self._negative_v, self.soh = model.negative, model.soh
-        any_oxide = self.any_graphite and model.chemistry in ("nmc", "nca")
-        positive_v = np.polyval(OXIDE_V, OCV_SOC).astype(float) if any_oxide else model.ocv + model.negative
-        self.positive_v = extended(positive_v, 1 + (PLACE - 1) / model.soh)
+        self.any_oxide = self.any_graphite and model.chemistry in ("nmc", "nca")
+        positive_v = np.polyval(OXIDE_V, OCV_SOC).astype(float) if self.any_oxide else model.ocv + model.negative
+        self.positive_v, self.own_positive_v = (
+            extended(curve_v, 1 + (PLACE - 1) / model.soh) for curve_v in (positive_v, model.ocv + model.negative)
+        )
         slope_v = Shape.of(self.positive_v).slope_v
         self.usual_slope_v = float(np.median(slope_v[abs(PLACE - 0.5) < 0.5]))
         top_v = SHOULDER_V * np.exp((PLACE[:, None] - 1).clip(max=0) / SHOULDERS) * (model.chemistry == "lfp")
         broad_v = BROAD_FILL * self.usual_slope_v * bumps(PLACE, BROAD, last=1 + BROAD)
         self.positive_lifts_v = np.column_stack([LEVEL_V + 0 * PLACE, broad_v, top_v])
-        self.negative_lifts_v = np.hypot(FINE_V, FINE_FILL * self.usual_slope_v) * bumps(PLACE, FINE, -BROAD / 2, 0.95)
+        self.negative_lifts_v = np.hypot(FINE_V, FINE_FILL * self.usual_slope_v) * bumps(PLACE, FINE, *FINE_PLACES)
 
-    def negative_v(self, fill: Floats, blur: float) -> Floats:
+    def negative_v(self, fill: Floats, blur: Floats | float) -> Floats:
         """What it adds to the cell's voltage. `fill` is 1 in a new cell that is full."""
-        if self.any_graphite:
-            return np.asarray(-graphite_v(GRAPHITE_SPAN * fill.clip(0), blur) + FOOT_SLOPE_V * fill.clip(max=0))
-        return -extended(self._negative_v, fill)
+        own_v = -extended(self._negative_v, fill)
+        if not np.any(blur):
+            return own_v
+        any_v = -graphite_v(GRAPHITE_SPAN * fill.clip(0), np.where(blur, blur, 1)) + FOOT_SLOPE_V * fill.clip(max=0)
+        return np.where(blur, any_v, own_v)
 
     def shapes(self, placing: Placing, positive: Floats, negative: Floats) -> tuple[Shape, Shape]:
         negative_v = (

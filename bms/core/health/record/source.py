@@ -11,14 +11,13 @@ from bms.core.health.evidence import Desk, Gap, Tick
 from bms.core.health.measurement import Measurement
 from bms.core.health.record import progress
 from bms.core.health.record.learnt import Learnt, Typical, export_learnt, model_of, restore_learnt, window_of
-from bms.core.health.record.lesson import Homework, Lesson, Track, Verdict, curves_of, learn
+from bms.core.health.record.lesson import SURER_SHARE, Homework, Lesson, Track, Verdict, curves_of, learn
 from bms.core.health.record.rows import CHARGE, CLOCK_S, FLOWING_H, TEMPERATURE_C, Recorder
 from bms.core.health.record.voltage import TypicalCell
 from bms.core.health.summary import Learning
 from bms.core.numeric import Floats, Saved
 
 SOONEST_S, LATEST_S, AGE_SHARE = 43200.0, 3 * 86400.0, 0.2  # design: between lessons, as a share of the record's age
-HURRY_SHARE = 0.85  # design: a candidate whose sigma is under this share of the adopted one's is tried soon
 LEAST_ROWS, LEAST_NEW_ROWS, LEAST_SPAN = 40, 20, 0.25  # design: for a lesson; the last is of the rating
 GAIN_SIGMA = 0.006  # design: of the current sensor, in whose amp-hours capacity is
 SURE_SOC = 0.03  # design: a cell that the record places this well is put there, whatever the filter says
@@ -90,7 +89,7 @@ class RecordSource:
             self._learnt = verdict.learnt
             if self._desk.pack.learns:
                 self._adopt(verdict, instant, ahead[0] - verdict.learnt.offset_c_rate * ahead[1], lost, lesson.adopts)
-        settled = self._learnt and lesson.candidate.empty_sigma > HURRY_SHARE * self._learnt.typical.empty_sigma
+        settled = self._learnt and lesson.candidate.empty_sigma > SURER_SHARE * self._learnt.typical.empty_sigma
         wait_s = np.clip(AGE_SHARE * (clock_s[-1] - clock_s[0]), SOONEST_S, LATEST_S) if settled else SOONEST_S
         self._due_s = float(clock_s[-1] + wait_s)
 

@@ -3,7 +3,7 @@
     v = positive(place + lag) + negative(place + lag - lost)
         + hysteresis + cold(T) (r i + slow pairs) + entropy (T - 25)
 
-`lag` is diffusion: how far each electrode's surface leads its bulk. 
+`lag` is diffusion: how far each electrode's surface leads its bulk.
 """
 
 from dataclasses import dataclass
@@ -87,12 +87,12 @@ class TypicalCell:
         lifts = (parameters.sigmas[self.part[name]] for name in ("positive", "negative"))
         return self.electrodes.shapes(parameters.placing, *lifts)
 
-    def replaced(self, parameters: Parameters, lost: float, placing: Placing, seen: Floats) -> Parameters:
-        """With another placing, and the lifts that keep the curve as it was at the places `seen`, with `lost` at 0."""
-        electrodes, at, moved = self.electrodes, nearest(seen), Parameters(placing, parameters.sigmas.copy())
+    def replaced(self, parameters: Parameters, placing: Placing, ocv_v: Floats, kept: Floats) -> Parameters:
+        """With another placing, and the lifts that give this curve at the places `kept`."""
+        electrodes, at, moved = self.electrodes, nearest(kept), Parameters(placing, parameters.sigmas.copy())
         lifts = slice(self.part["positive"].start, self.part["negative"].stop)
         moved.sigmas[lifts] = 0
-        miss_v = open_circuit_v(*self.shapes(parameters), lost) - open_circuit_v(*self.shapes(moved), 0.0)
+        miss_v = ocv_v - open_circuit_v(*self.shapes(moved), 0.0)
         effects = np.hstack([electrodes.positive_lifts_v[at], electrodes.negative_lifts_v[at]]) / KEPT_V
         normal = effects.T @ effects + np.eye(effects.shape[1])
         moved.sigmas[lifts] = np.linalg.solve(normal, effects.T @ miss_v[at] / KEPT_V)

@@ -77,7 +77,7 @@ def own_soc(model: CellModel, ocv: Floats, anchors: Anchors) -> Floats:
     """Each cell's SOC and its sigma at the newest rest, on its own curve."""
     lift_v, error_v, least = _at_rest(model, anchors, -1)
     cells = zip(ocv[:, None] + lift_v, anchors.voltage_v[-1, :, None], anchors.sigma_v[-1, :, None], strict=True)
-    return np.array([_invert(curve, error_v, *reading, least) for curve, *reading in cells])[:, :, 0, 0].T
+    return np.array([_invert(curve, error_v, v, sigma_v, least) for curve, v, sigma_v in cells])[:, :, 0, 0].T
 
 
 @compiled

@@ -1,0 +1,122 @@
+"""What an owner gets with no bench test: random simulated lives, and the real home battery.
+
+Seeds under 100 were in view when the constants were chosen. These were not.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from multiprocessing import Pool
+
+import numpy as np
+
+from bench.data import DATA, read, samples, table
+from bench.lives.life import CUT_OFFS_V, DAY_S, KINDS, Life, draw
+from bms.core.engine import Engine
+from bms.core.numeric import Floats, rms
+from bms.core.settings import CellSettings, Pack
+from bms.core.snapshot import Snapshot
+from bms.files.modelfile import load_model
+
+SEEDS = range(100, 108)
+
+
+def owners_engine(chemistry: str, rated_ah: float, cell_count: int) -> Engine:
+    """All that an owner knows."""
+    min_v, max_v = CUT_OFFS_V[chemistry]
+    return Engine(Pack(load_model(chemistry), cell_count, CellSettings(capacity_ah=rated_ah, min_v=min_v, max_v=max_v)))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """In points of SOC, and % of the rating. SOC is over the second half."""
+
+    soc_rmse: float
+    within_pct: float
+    swing: float
+    capacity: float
+    capacity_sigma: float
+    worst_cell: float
+    spoke: list[tuple[str, float, float]]  # each measurement's method, error and sigma, for the mean cell
+    findings: set[tuple[int | None, str]]
+    last: Snapshot
+
+
+def follow(life: Life) -> Outcome:
+    engine, rows, spoke = owners_engine(life.chemistry, life.rated_ah, life.cell_v.shape[1]), [], []
+    findings: set[tuple[int | None, str]] = set()
+    for sample, pack_ah in zip(life.samples(), life.pack_ah, strict=True):
+        last = engine.step(sample)
+        rows.append((last.soc, last.soc_sigma, last.soh))
+        for event in last.events:
+            assert event.kind != "fault", event.text
+            if "capacity_ah" in event.data:
+                found = np.array([event.data["capacity_ah"], event.data["capacity_sigma_ah"]], float)
+                found[0] -= life.capacity_ah + max(pack_ah - life.pack_ah[-1], 0)  # the cells were that much younger
+                spoke.append((event.data["method"], *(100 * np.nanmean(found, axis=1) / life.rated_ah)))
+    later = life.time_s > life.time_s[-1] / 2
+    (soc, sigma, soh), day = 100 * np.array(rows)[later].T, life.time_s[later] // DAY_S
+    miss, cells = soc - 100 * life.soc[later], 100 * (last.health.cells.capacity_ah - life.capacity_ah) / life.rated_ah
+    return Outcome(
+        soc_rmse=rms(miss),
+        within_pct=100 * float(np.mean(abs(miss) <= 2 * sigma)),
+        swing=max(float(np.ptp(soh[day == each])) for each in np.unique(day)),
+        capacity=100 * float(last.capacity_ah - life.pack_ah[-1]) / life.rated_ah,
+        capacity_sigma=100 * last.capacity_sigma_ah / life.rated_ah,
+        worst_cell=float(abs(cells - cells.mean()).max()),
+        spoke=spoke,
+        findings=findings,
+        last=last,
+    )
+
+
+def _drawn(kind: str, seed: int) -> Outcome:
+    return follow(draw(kind, seed))
+
+
+def _mean_and_worst(values: Floats) -> str:
+    return f"{abs(values).mean():.1f} / {abs(values).max():.1f}"
+
+
+def _life_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
+    for kind, found in outcomes.items():
+        rmse, within, swing, capacity, sigma, cell = np.array(
+            [(o.soc_rmse, o.within_pct, o.swing, o.capacity, o.capacity_sigma, o.worst_cell) for o in found]
+        ).T
+        inside = f"{np.count_nonzero(abs(capacity) <= 2 * sigma)} of {len(found)}"
+        first = [f"`{kind}`", _mean_and_worst(rmse), f"{within.mean():.0f} / {within.min():.0f} %"]
+        yield [*first, _mean_and_worst(capacity), f"{sigma.mean():.1f}", inside, *map(_mean_and_worst, (cell, swing))]
+
+
+def _method_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
+    spoke = defaultdict(list)
+    for outcome in (outcome for found in outcomes.values() for outcome in found):
+        for method, *result in outcome.spoke:
+            spoke[method].append(result)
+    for method, results in sorted(spoke.items()):
+        error, sigma = np.array(results).T
+        within = f"{100 * np.mean(abs(error) <= 2 * sigma):.0f} %"
+        yield [f"`{method}`", len(error), _mean_and_worst(error), f"{sigma.mean():.1f}", within]
+
+
+def home() -> tuple[Floats, Snapshot]:
+    """The error of the charge below full from day 5, in % of the rating."""
+    log = read(DATA / "field" / "eve_home" / "pack_8s2p_560ah.csv.gz")
+    engine = owners_engine("lfp", 560, 8)
+    found = [(1 - (last := engine.step(sample)).soc) * last.soh for sample in samples(log)]
+    miss = 100 * (np.array(found) - (1 - log["soc_ref"]))
+    return miss[(log["time_s"] > 5 * DAY_S) & np.isfinite(miss)], last
+
+
+def main() -> None:
+    follow(draw(KINDS[0], 0, days=3))  # so that the workers need not compile
+    with Pool() as pool:
+        outcomes = {kind: pool.starmap(_drawn, [(kind, seed) for seed in SEEDS], 1) for kind in KINDS}
+    head = (
+        "Life | SOC RMSE | Within two sigma | Pack capacity | Its sigma | Within two sigma | Worst cell | SOH in a day"
+    )
+    table(head, _life_rows(outcomes))
+    table("Method | Measurements | Error | Mean sigma | Within two sigma", _method_rows(outcomes))
+    miss, last = home()
+    soh = f"{100 * last.soh:.1f} ± {100 * last.capacity_sigma_ah / 560:.1f} %"
+    table("Real pack | Charge below full, RMSE | Worst | SOH", [["`eve_home`", rms(miss), abs(miss).max(), soh]])
