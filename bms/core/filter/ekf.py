@@ -81,7 +81,7 @@ class CellFilter:
 
     def _load_configured(self) -> None:
         string, model = self._string, self._pack.model
-        string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = 0, PRIOR.offset_c_rate
+        string["learnt"], string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = 0, 0, PRIOR.offset_c_rate
         string["zero_c_rate"], string["empty_sigma"], string["full_sigma"] = np.nan, model.soh_sigma / model.soh, 0
         self._load_model(model)
 
@@ -89,7 +89,7 @@ class CellFilter:
         """Take a model, and leave the states as they are."""
         string = self._string
         string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = learnt.offset_c_rate, PRIOR.learnt_offset_c_rate
-        string["zero_c_rate"] = learnt.zero_c_rate
+        string["learnt"], string["zero_c_rate"] = 1, learnt.zero_c_rate
         string["empty_sigma"], string["full_sigma"] = learnt.empty_sigma, learnt.full_sigma
         self._load_model(learnt.model)
         self.set_curves(np.ones(len(learnt.ocv), bool), learnt.ocv)

@@ -35,6 +35,7 @@ STRING = record(  # what all cells share, as they carry one current
     "deadband_c_rate",
     "current_c_rate",
     "offset_c_rate",
+    "learnt",  # 1 if the model is
     "usual_offset_c_rate",  # what it returns to, and its sigma about that
     "offset_sigma_c_rate",
     "zero_c_rate",  # what flows while the sensor reads exactly 0; NaN until that has been learnt

@@ -58,6 +58,7 @@ class Gate(NamedTuple):
     restart_count: int = 4  # design: this many outliers in a row,
     restart_s: float = 20.0  # design: over this long, and the cell's SOC is found afresh
     strain_sigmas: float = 2.5  # tuned in simulation: a larger static error means that the count is wrong
+    learnt_strain_sigmas: float = 4.0  # tuned on lives: a learnt count is seldom wrong, and its gain never
     strain_least_slope_v: float = 0.05  # tuned in simulation: the excess becomes SOC along at least this slope,
     strain_most_soc: float = 0.2  # tuned in simulation: up to this much,
     strain_s: float = 120.0  # tuned in simulation: in this time
