@@ -67,7 +67,7 @@ def build() -> CellModel:
         max_v=MAX_V,
         hysteresis_soc=0.1,
         tau_s=[2.0, 12.0, 60.0, 360.0, 2400.0],
-        errors=Errors(load_share=0.35, noise_v=0.0014, soc=0.03, resistance_share=1.7),
+        errors=Errors(load_share=0.35, noise_v=0.0014, soc=0.03, resistance_share=0.7),
         ocv_v=ocv_v.round(6).tolist(),
         negative_v=negative_v.round(5).tolist(),
         temperature_c=TEMPERATURES_C,

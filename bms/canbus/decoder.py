@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms.canbus.frames import ERROR_FRAME, Frames
-from bms.canbus.mapping import CURRENT_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT, Mapping
+from bms.canbus.mapping import CURRENT_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT, PACK_VOLTAGE_SLOT, Mapping
 from bms.core.numeric import Floats, Ints, Records, compiled, inlined
 from bms.core.sample import Sample
 
@@ -199,7 +199,17 @@ class Decoder:
         out = np.empty((2, self.mapping.cell_count))
         current_a, mean_c, low_c, high_c = _close_tick(self.slots, self._integral, time_s, self._tick_s, out)
         self._last_tick_s = time_s
-        return Sample(time_s, current_a, out[0], mean_c, out[1], low_c, high_c)
+        seen_s, max_age_s, pack_v = (self.slots.item(row, PACK_VOLTAGE_SLOT) for row in (SEEN_S, MAX_AGE_S, VALUE))
+        return Sample(
+            time_s,
+            current_a,
+            out[0],
+            mean_c,
+            out[1],
+            low_c,
+            high_c,
+            pack_v if time_s - seen_s <= max_age_s else math.nan,
+        )
 
     def samples(self, frames: Frames, until_s: float) -> Iterator[Sample]:
         """Take in the frames, and close every tick up to `until_s`. Long silence is passed in a stride."""

@@ -14,7 +14,7 @@ from bms.canbus.ids import Ids, is_j1939
 from bms.config.file import Config, Current, Series, Signal
 from bms.core.numeric import Ints, Records
 from bms.core.sample import MOST_C_RATE
-from bms.core.screen.readings import HIGHEST_V, LOWEST_V
+from bms.core.screen.cells import HIGHEST_V, LOWEST_V
 from bms.errors import nearest
 from bms.files.units import EXAMPLES, Quantity, conversion
 from bms.files.yamlfile import Place
@@ -62,6 +62,10 @@ class Mapping:
     keys: Ints  # sorted
     ids: Ids
     tables: tuple[Records, Records, Records, Records, Records, Ints] = field(repr=False)
+
+    @property
+    def pack_cells(self) -> int:
+        return self.cell_count
 
     @property
     def cells(self) -> slice:

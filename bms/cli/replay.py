@@ -26,6 +26,7 @@ def _summary(last: dict[str, Any], learning: str) -> str:
             f"Cells     {last['cell_min_v']:.3f} to {last['cell_max_v']:.3f} V",
         ]
     lines += [f"Charge    {last['net_charge_ah']:+.3f} Ah", f"Learning  {learning}"]
+    lines += [f"Finding   {finding['text']}" for finding in last["findings"]]
     return "\n".join(lines + [f"Alarm     {alarm['level']}: {alarm['text']}" for alarm in last["alarms"]])
 
 
@@ -82,7 +83,13 @@ def replay(
         pack, samples, decoder = open_recording(source, settings, cell, capacity_ah, LogOptions(bus, time_unit))
         store = files.enter_context(empty_store(save_state, settings.name)) if save_state and settings else None
         engine, trace, doubts = Engine(pack), Trace(), Doubts()
-        writer = ResultWriter(files.enter_context(output(out, *inputs)), pack.cell_count * cells) if out else None
+        writer = (
+            ResultWriter(
+                files.enter_context(output(out, *inputs)), pack.cell_count * (cells and not pack.extremes_only)
+            )
+            if out
+            else None
+        )
         page = files.enter_context(output(report, *inputs)) if report else None
         for row, sample in enumerate(samples):
             snapshot = engine.step(sample)

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from bms.core.filter.ekf import CellFilter
+from bms.core.filter.ekf import DROPOUT_S, CellFilter
+from bms.core.findings import Finding, announce
 from bms.core.health.evidence import Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Outbox
@@ -15,7 +16,8 @@ from bms.core.protect.alarms import CHARGE, DISCHARGE, Alarms
 from bms.core.protect.limits import Limits
 from bms.core.protect.voltages import VoltageLimits
 from bms.core.sample import MOST_C_RATE, Sample, is_gap
-from bms.core.screen.readings import Screen, Summary
+from bms.core.screen.cells import Summary
+from bms.core.screen.screen import Screen
 from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
 
@@ -43,10 +45,12 @@ class Engine:
         self._alarms, self._limits = Alarms(pack, screen, self.outbox), Limits(pack, ekf.view, screen)
         self._voltages = VoltageLimits(pack)
         self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
-        self._no_values = np.full(pack.cell_count, np.nan)
-        self.time_s = self._current_a = math.nan
+        self._no_values = np.full(pack.tracked, np.nan)
+        self.time_s = self._current_a = self._believed_a = math.nan
+        self._findings: tuple[Finding, ...] = ()
+        self._found: tuple[object, object] = (), ()
         self._clock_s = self._net_charge_ah = self._energy_in_wh = self._energy_out_wh = 0.0
-        self._last_step_s = self._running_s = 0.0
+        self._last_step_s = self._running_s = self._coasted = 0.0
         self._outliers, self._unwatched_s, self._gap_timed, self._was_live = 0, math.inf, True, False
         self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
 
@@ -57,19 +61,20 @@ class Engine:
         self._current_a = current_a = float(sample.current_a) if known else math.nan
         gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
         counted_s = step_s if known and not gap else 0.0
-        charge_ah = current_a * counted_s / 3600 if known else 0.0
         if gap or not known:
             self._lose_sight(step_s)
         if math.isfinite(time_s):
             self.time_s = self.outbox.time_s = time_s
         self._clock_s += step_s
         self._running_s += step_s
-        self._screen.step(sample, step_s, charge_ah)
-        self._ekf.set_temperature(self._screen.mean_c)
+        screen = self._screen
+        believed_a = screen.step(sample, self._clock_s, step_s, current_a if counted_s or not step_s else math.nan)
+        self._believed_a = believed_a = believed_a if believed_a == believed_a else current_a
+        self._ekf.set_temperature(screen.heat.mean_c)
         if known:
-            self._track(counted_s, current_a, self._no_values if sample.paired_a is None else sample.paired_a)
-            self._count(charge_ah)
-        self._health.upkeep(self._clock_s, step_s, abs(charge_ah))
+            self._track(counted_s, believed_a, self._no_values if sample.paired_a is None else sample.paired_a)
+            self._count(current_a * counted_s / 3600, believed_a * counted_s / 3600)
+        self._health.upkeep(self._clock_s, step_s, abs(believed_a) * counted_s / 3600 if counted_s else 0.0)
         if self._inline and self.outbox.jobs:
             self.outbox.run_jobs()
         return self._conclude(step_s, counted_s)
@@ -86,74 +91,106 @@ class Engine:
         self._health.sum_up(self._clock_s)
         return self._conclude(0.0, 0.0)
 
+    def _blind_health(self) -> None:
+        for source in self._health.sources.values():
+            source.lose_sight(self._clock_s)
+        if self._inline:  # what they measure was true until now
+            self.outbox.run_jobs()
+
     def _lose_sight(self, step_s: float) -> None:
         if not self._unwatched_s:
-            for source in self._health.sources.values():
-                source.lose_sight(self._clock_s)
-            if self._inline:  # what they measure was true before the gap
-                self.outbox.run_jobs()
+            self._blind_health()
         self._unwatched_s += max(step_s, 1e-9)
+        if self._unwatched_s > DROPOUT_S:
+            self._screen.lose_sight()
         self._ekf.step(step_s, math.nan, self._no_values, self._no_values)
 
+    def _coast(self, step_s: float, current_a: float) -> None:
+        """The current is in doubt, so nothing is corrected, and nothing is learnt."""
+        check = self._screen.current
+        more_c_rate = self._ekf.coast(step_s, current_a, self._screen.fresh_v, check.doubted_s * check.doubted)
+        if check.doubted:
+            check.estimate += more_c_rate
+            if not self._coasted:
+                self._blind_health()
+            self._coasted += (abs(current_a) / self.pack.rated_ah + STALE_C_RATE) * step_s / 3600 + 1e-9
+
     def _track(self, step_s: float, current_a: float, paired_a: Floats) -> None:
-        tick, sources = self._tick, self._health.sources.values()
+        tick, sources, check = self._tick, self._health.sources.values(), self._screen.current
         if self._unwatched_s:
             gap = Gap(self._unwatched_s, self._ekf.wake(current_a, self._unwatched_s), self._gap_timed)
             self._unwatched_s, self._gap_timed = 0.0, True
             for source in sources:
                 source.wake(gap)
-        self._outliers += self._ekf.step(step_s, current_a, tick.fresh_v, paired_a)
+        if check.suspect or current_a != self._current_a:
+            self._coast(step_s, current_a)
+        else:
+            self._outliers += self._ekf.step(step_s, current_a, tick.fresh_v, paired_a)
+        if check.doubted:
+            return
+        if self._coasted:
+            for source in sources:
+                source.wake(Gap(0.0, self._coasted))
+            self._coasted = 0.0
         tick.clock_s, tick.step_s, tick.current_a = self._clock_s, step_s, current_a
         for source in sources:
             source.watch(tick)
 
-    def _count(self, charge_ah: float) -> None:
-        self._net_charge_ah += charge_ah
-        if (voltage_v := float(self._screen.summary["mean_v"]) * self.pack.cell_count) > 0:
+    def _count(self, read_ah: float, charge_ah: float) -> None:
+        self._net_charge_ah += read_ah
+        if (voltage_v := self._screen.summary.mean_v * self.pack.cell_count) > 0:
             self._energy_in_wh += max(charge_ah, 0.0) * voltage_v
             self._energy_out_wh += max(-charge_ah, 0.0) * voltage_v
 
     def _status(self, voltages: Summary, soc: float) -> str:
         if voltages.live and not math.isnan(self._current_a + soc):
             self._was_live = True
-            return "ok" if voltages.live == self.pack.cell_count else "degraded"
+            return "ok" if voltages.live == self.pack.tracked else "degraded"
         return "stale" if self._was_live or self._running_s > STARTING_S else "starting"
 
     def _protect(self, step_s: float, counted_s: float, voltages: Summary, status: str) -> None:
-        blind = status != "ok" or (self.pack.temperature_required and math.isnan(self._screen.extremes_c[0]))
+        blind = status != "ok" or (self.pack.temperature_required and math.isnan(self._screen.heat.extremes_c[0]))
         missing = 2 if status == "stale" else int(blind and self._running_s > self._patience_s)
         self._alarms.step(step_s, voltages, self._current_a, self._health.summary.drifting_cells, missing)
         self._limits.step(counted_s, CHARGE | DISCHARGE if blind else self._alarms.stopped)
-        self._voltages.step(counted_s, voltages, self._current_a, float(self._limits.values[0, 0, -1]))
+        self._voltages.step(counted_s, voltages, self._believed_a, float(self._limits.values[0, 0, -1]))
+
+    def _take_findings(self) -> None:
+        self._found = sensors, cells = self._screen.findings, self._health.summary.findings
+        announce(self.outbox, self._findings, cells + sensors)
+        self._findings = cells + sensors
 
     def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
         pack, view, screen = self.pack, self.view, self._screen
         self._health.feed_back(self._clock_s)
-        soc, sigma, capacity_ah, display, dominant, proved_full = self._window.step(counted_s, self._current_a)
+        soc, sigma, capacity_ah, display, dominant, proved_full = self._window.step(counted_s, self._believed_a)
         if proved_full:
             self._ekf.correct(self._window.imbalance.at_full(self._ekf.now()))
-        voltages = Summary._make(screen.summary.item())
+        voltages = screen.summary
         if (status := self._status(voltages, soc)) in ("starting", "stale"):
             sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)
         if not self._was_live or math.isnan(soc):
             soc = sigma = display = math.nan
         self._protect(step_s, counted_s, voltages, status)
+        if self._found[0] is not screen.findings or self._found[1] is not self._health.summary.findings:
+            self._take_findings()
         return Snapshot(
             pack=pack,
             time_s=self.time_s,
+            clock_s=self._clock_s,
             status=status,
             soc=soc,
             soc_sigma=sigma,
             display_soc=display,
             capacity_ah=capacity_ah,
-            dominant_cell=dominant + 1 if soc >= 0 else None,
+            dominant_cell=None if math.isnan(soc) else screen.extremes.numbers[0] if screen.extremes else dominant + 1,
             current_a=self._current_a,
             mean_current_a=float(view.string["pair_c_rate"][0, MEAN_PAIR]) * pack.rated_ah,
             current_offset_a=view.offset_c_rate * pack.rated_ah,
             voltage_v=voltages.sum_v,
-            temperature_min_c=screen.extremes_c[0],
-            temperature_max_c=screen.extremes_c[1],
-            cells_seen=voltages.seen,
+            temperature_min_c=screen.heat.extremes_c[0],
+            temperature_max_c=screen.heat.extremes_c[1],
+            cells_seen=voltages.seen if not screen.extremes else pack.cell_count * (voltages.seen == pack.tracked),
             cell_min_v=voltages.min_v,
             cell_max_v=voltages.max_v,
             net_charge_ah=self._net_charge_ah,
@@ -164,7 +201,8 @@ class Engine:
             charge_voltage_v=self._voltages.charge_v,
             discharge_voltage_v=self._voltages.discharge_v,
             health=self._health.summary,
-            cell_v=screen.live_v(),
+            findings=self._findings,
+            cell_v=screen.live_v.copy(),
             cell_rows=view.rows.copy(),
             cell_ocv=view.ocv,
             extra_room_ah=self._window.imbalance.extra_room_ah,
@@ -175,8 +213,18 @@ class Engine:
 
     def _parts(self) -> dict[str, _Part]:
         health = self._health
-        own: dict[str, _Part] = {"filter": self._ekf, "window": self._window, "imbalance": self._window.imbalance}
-        own |= {"capacity": health.fusion, "resistance": health.resistances, "history": health.history}
+        own: dict[str, _Part] = {
+            "screen": self._screen,
+            "filter": self._ekf,
+            "window": self._window,
+            "imbalance": self._window.imbalance,
+        }
+        own |= {
+            "capacity": health.fusion,
+            "resistance": health.resistances,
+            "history": health.history,
+            "findings": health.diagnosis,
+        }
         return {**own, **health.sources}
 
     def export(self) -> dict[str, Saved]:
@@ -201,6 +249,7 @@ class Engine:
             part.restore(parts[name])
         self.outbox.time_s = self.time_s
         self._hand_capacities()
+        self._findings = self._health.summary.findings
 
     def doubt_model(self) -> None:
         """The restored state was learnt under another cell model or rating."""
@@ -226,6 +275,7 @@ class Engine:
 
     def forget_cell(self, cell: int) -> None:
         """That cell, counted from 0, has been replaced."""
-        self._ekf.forget(np.arange(self.pack.cell_count) == cell)
+        self._ekf.forget(np.arange(self.pack.tracked) == cell)
+        self._screen.forget(cell)
         self._health.forget(cell)
         self._window.forget()

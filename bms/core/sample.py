@@ -18,11 +18,15 @@ class Sample:
 
     time_s: float
     current_a: float  # the mean since the last sample; positive when charging
-    cell_v: Floats  # NaN where a cell has no new reading
+    cell_v: (
+        Floats  # NaN where a cell has no new reading. Of a pack that sends only its extremes, the lowest and highest
+    )
     temperature_c: float = math.nan  # the mean over the sensors
     paired_a: Floats | None = None  # the current at each reading's own instant, if that is not `current_a`
     temperature_min_c: float = math.nan
     temperature_max_c: float = math.nan
+    pack_v: float = math.nan
+    extreme_cells: tuple[float, float] = (math.nan, math.nan)  # their numbers, from 1
 
 
 def is_gap(step_s: float, previous_step_s: float) -> bool:

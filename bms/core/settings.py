@@ -95,3 +95,9 @@ class Pack:
         self.cell_max_age_s: float | list[float] = GAP_S
         self.temperature_required = False
         self.deadband_a = 0.0
+        self.extremes_only = False  # it sends only its lowest and highest cell
+
+    @property
+    def tracked(self) -> int:
+        """The length of the engine's arrays. A pack that sends only its extremes has the lowest, mean and highest."""
+        return 3 if self.extremes_only else self.cell_count

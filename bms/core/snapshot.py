@@ -7,6 +7,7 @@ import numpy as np
 
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.filter.view import CAPACITY_AH, soc_of, soc_sigma_of
+from bms.core.findings import Finding
 from bms.core.health.summary import Health
 from bms.core.jobs import Event
 from bms.core.numeric import Floats
@@ -25,6 +26,7 @@ class Snapshot:
 
     pack: Pack
     time_s: float
+    clock_s: float  # the pack's own time, which never steps
     status: str
     soc: float
     soc_sigma: float
@@ -48,6 +50,7 @@ class Snapshot:
     charge_voltage_v: float
     discharge_voltage_v: float
     health: Health
+    findings: tuple[Finding, ...]
     cell_v: Floats  # NaN if stale or stuck
     cell_rows: Floats  # a copy of the filter's view
     cell_ocv: Floats  # [cell, SOC]

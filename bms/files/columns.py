@@ -12,6 +12,9 @@ _NAMES: dict[str, tuple[Quantity | None, str]] = {
     ),
     "current_a": ("current", "current|i|(pack|battery|batt|cell)current|currentmeasured|amps"),
     "voltage_v": ("voltage", "voltage|v|u|(cell|terminal|pack|battery|batt)voltage|voltagemeasured|ecell|ocv|volts"),
+    "cell_min_v": ("voltage", "cellmin(voltage)?|mincell(voltage)?|lowestcell(voltage)?|vmin|minvoltage"),
+    "cell_max_v": ("voltage", "cellmax(voltage)?|maxcell(voltage)?|highestcell(voltage)?|vmax|maxvoltage"),
+    "pack_v": ("voltage", "pack|(total|sum)voltage"),
     "temperature_c": (
         "temperature",
         "temp(erature)?|(cell|battery|batt|pack|surface|aux)?temp(erature)?(t?1|measured)?|ambienttemp(erature)?",

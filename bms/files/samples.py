@@ -16,10 +16,16 @@ CURRENT_HOLD_S = 30.0  # a blank current is the last one for this long, as in a 
 
 class CsvSamples:
     def __init__(self, source: Source) -> None:
-        self._table = table = Table(source, ["time_s", "current_a", "temperature_c", "voltage_v"])
+        wanted = ["time_s", "current_a", "temperature_c", "pack_v", "voltage_v", "cell_min_v", "cell_max_v"]
+        self._table = table = Table(source, wanted)
         table.require("time_s", "current_a", "voltage_v")
-        self.cell_count = table.cell_count or 1
+        self.extremes_only = "cell_min_v" in table.keys
+        self.cell_count = 2 if self.extremes_only else table.cell_count or 1
         self._units_checked = False
+
+    def _column(self, block: Floats, key: str) -> list[float]:
+        keys = self._table.keys
+        return block[:, keys.index(key)].tolist() if key in keys else [math.nan] * len(block)
 
     def _check_units(self, cell_v: Floats) -> None:
         read_v = cell_v[cell_v > 0]
@@ -38,10 +44,9 @@ class CsvSamples:
             cell_v = np.ascontiguousarray(block[:, -self.cell_count :])
             if not self._units_checked:
                 self._check_units(cell_v)
-            heat_c = block[:, 2] if "temperature_c" in self._table.keys else np.full(len(block), np.nan)
-            for (time_s, current_a), temperature_c, row_v in zip(
-                block[:, :2].tolist(), heat_c.tolist(), cell_v, strict=True
-            ):
+            columns = (self._column(block, key) for key in ("time_s", "current_a", "temperature_c", "pack_v"))
+            for time_s, current_a, temperature_c, pack_v, row_v in zip(*columns, cell_v, strict=True):
                 if not math.isnan(current_a):
                     held_a, held_s = current_a, time_s
-                yield Sample(time_s, held_a if time_s - held_s <= CURRENT_HOLD_S else math.nan, row_v, temperature_c)
+                current_a = held_a if time_s - held_s <= CURRENT_HOLD_S else math.nan
+                yield Sample(time_s, current_a, row_v, temperature_c, pack_v=pack_v)

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -22,6 +23,7 @@ HEADER_WITHIN_LINES = 200
 BLOCK_VALUES = 100_000
 SPREADSHEET_DAYS = (25_569, 80_000)  # as they count dates: 1970 to 2119
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_NUMBERED = re.compile(r"cell_\d+_v")
 log = logging.getLogger(__name__)
 
 
@@ -64,7 +66,7 @@ class Table:
         self._take_units_row()
         chosen = self._choose(wanted)
         self.keys = [column.key for _, column in chosen]
-        self.cell_count = sum(key.startswith("cell_") for key in self.keys)
+        self.cell_count = sum(bool(_NUMBERED.fullmatch(key)) for key in self.keys)
         self._indices = [index for index, _ in chosen]
         rows = [row for line in self._ahead if len(row := split(line, self._delimiter)) > max(self._indices, default=0)]
         self._decimal = fields.decimal_mark((row[i] for row in rows for i in self._indices), self._delimiter)
@@ -98,14 +100,18 @@ class Table:
         for index, title in enumerate(self._titles):
             if column := recognise(title):
                 found.setdefault(column.key, []).append((index, column))
-        numbers = sorted(int(key.split("_")[1]) for key in found if key.startswith("cell_"))
+        numbers = sorted(int(key.split("_")[1]) for key in found if _NUMBERED.fullmatch(key))
         if len(numbers) > MAX_CELLS:
             raise InputError(f"{self.place}: {len(numbers)} cells, and the limit is {MAX_CELLS}. Split the pack.")
         first = min(numbers[0], 1) if numbers else 1
         for expected, number in enumerate(numbers, first):
             if number != expected:
                 raise InputError(f"{self.place}: there is no cell_{expected}_v. Add the column, even if it is blank.")
-        keys = [key for key in wanted if key in found and not (numbers and key == "voltage_v")]
+        extremes = not numbers and {"cell_min_v", "cell_max_v"} <= set(found) & set(wanted)
+        if extremes and "voltage_v" in found:
+            found.setdefault("pack_v", [(index, replace(column, key="pack_v")) for index, column in found["voltage_v"]])
+        unused = ["voltage_v"] if extremes else ["cell_min_v", "cell_max_v", "voltage_v" if numbers else "pack_v"]
+        keys = [key for key in wanted if key in found and key not in unused]
         chosen = []
         for key in keys + [f"cell_{number}_v" for number in numbers]:
             best, *others = sorted(found[key], key=lambda pair: pair[1].rank)
@@ -126,7 +132,7 @@ class Table:
 
     def require(self, *keys: str) -> None:
         for key in keys:
-            if key not in self.keys and not (key == "voltage_v" and self.cell_count):
+            if key not in self.keys and not (key == "voltage_v" and (self.cell_count or "cell_min_v" in self.keys)):
                 raise InputError(
                     f"{self.place}: no {key} column among {', '.join(self._titles[:8])}. Add it, or rename one to it."
                 )

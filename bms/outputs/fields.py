@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bms.core.findings import Finding
 from bms.core.health.measurement import METHODS
 from bms.core.health.summary import Learning
 from bms.core.jobs import Event
@@ -30,6 +31,19 @@ def learning_payload(learning: Learning) -> Payload:
         "highest_soc_pct": rounded(100 * learning.highest_soc, 0),
         "error_mv": rounded(1000 * learning.error_v, 1),
         "advice": learning.advice,
+    }
+
+
+def finding_payload(finding: Finding, offset_s: float) -> Payload:
+    return {
+        "cell": finding.cell,
+        "cause": finding.cause,
+        "since_s": rounded(finding.since_s + offset_s, 0),
+        "size": rounded(finding.size, 4),
+        "unit": finding.unit,
+        "text": finding.text,
+        "trend": [rounded(value, 3) for value in finding.trend],
+        "trend_s": round(finding.trend_s),
     }
 
 
@@ -77,6 +91,7 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
         "drifting_cells": list(health.drifting_cells),
         "remaining_life_days": life
         and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
+        "findings": [finding_payload(finding, s.time_s + offset_s - s.clock_s) for finding in s.findings],
         "learning": learning_payload(health.learning),
         **limits,
         "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
@@ -86,11 +101,11 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
 
 
 def cell_columns(s: Snapshot, offset_s: float = 0.0) -> dict[str, list[Any]]:
-    """One list for each quantity, in the cells' order."""
+    """One list for each quantity, in the cells' order. They are empty for a pack that sends only its extremes."""
     cells, rated_ah, alignment = s.health.cells, s.pack.rated_ah, s.alignment
-    unknown = np.full(s.pack.cell_count, np.nan)
+    unknown = np.full(s.pack.tracked, np.nan)
     aligned = cells.method.any() and np.isfinite(alignment.soc).any()
-    return {
+    columns: dict[str, list[Any]] = {
         "voltage_v": _listed(s.cell_v, 4),
         "soc_pct": _listed(100 * s.cell_soc, 2),
         "soc_sigma_pct": _listed(100 * s.cell_soc_sigma, 2),
@@ -106,12 +121,13 @@ def cell_columns(s: Snapshot, offset_s: float = 0.0) -> dict[str, list[Any]]:
         "sf": _listed(alignment.sf if aligned else unknown, 4),
         "bleed_ah": _listed(alignment.bleed_ah if aligned else unknown, 4),
     }
+    return {name: [] if s.pack.extremes_only else column for name, column in columns.items()}
 
 
 def whole_payload(snapshot: Snapshot) -> Payload:
     """The pack's fields, and `cells`: one object for each."""
     columns = cell_columns(snapshot)
-    rows = zip(range(1, snapshot.pack.cell_count + 1), *columns.values(), strict=True)
+    rows = zip(range(1, len(columns["method"]) + 1), *columns.values(), strict=True)
     return pack_payload(snapshot) | {"cells": [dict(zip(("cell", *columns), row, strict=True)) for row in rows]}
 
 

@@ -63,8 +63,16 @@ def _from_1(state: SavedState) -> SavedState:
     for key in [key for key in new if key.startswith("capacity.")]:  # an empty track for what is learnt
         new[key] = np.vstack([new[key], new[key][:1] * (key not in ("capacity.method", "capacity.outlier_side"))])
     new |= blank("record", cell_count) | blank("imbalance", cell_count)
+    new |= blank("screen", cell_count) | blank("findings", cell_count)
     new["imbalance.variance"] += 1
-    return SavedState(state.header | {"format": 2, "model_fingerprint": None, "rated_ah": None}, new)
+    for key in (
+        "screen.beside_v",
+        *(f"findings.{key}" for key in ("since_s", "size", "leak_a_day", "usual_v", "imbalance_s")),
+    ):
+        new[key] = np.full(new[key].shape, np.nan)
+    return SavedState(
+        state.header | {"format": 2, "model_fingerprint": None, "rated_ah": None, "extremes_only": False}, new
+    )
 
 
 _STEPS: dict[int, Callable[[SavedState], SavedState]] = {1: _from_1}

@@ -37,6 +37,7 @@ PARTS: dict[str, dict[str, str]] = {
         "energy_out_wh": "float",
         "unwatched_s": "float",
     },
+    "screen": dict.fromkeys(("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v"), "float cell"),
     "filter": {
         "states": "float 8 cell",  # in the order of docs/filter.md
         "covariance": "float 8 8 cell",  # its upper triangle
@@ -92,6 +93,16 @@ PARTS: dict[str, dict[str, str]] = {
         "extra_room_ah": "float point cell",
         "trusted_after_day": "float",
     },
+    "findings": {
+        "since_s": "float 3 cell",  # of a leak, a joint and a small cell; NaN for none
+        "size": "float 3 cell",
+        "trend": "float 2 25 found",
+        "trend_s": "float",
+        "leak_a_day": "float cell",
+        "usual_v": "float cell",
+        "examined_s": "float",
+        "imbalance_s": "float",
+    },
     "rests": {
         "clock_s": "float rest",
         "charge_ah": "float rest",
@@ -132,7 +143,18 @@ PARTS: dict[str, dict[str, str]] = {
         "deeper": "float 2",
     },
 }
-HEADER = ("format", "name", "cell_count", "chemistry", "model_fingerprint", "rated_ah", "saved_s", "uptime_s", "boot")
+HEADER = (
+    "format",
+    "name",
+    "cell_count",
+    "extremes_only",
+    "chemistry",
+    "model_fingerprint",
+    "rated_ah",
+    "saved_s",
+    "uptime_s",
+    "boot",
+)
 _KINDS = {"float": "f", "int": "iu", "bool": "b"}
 
 
@@ -167,7 +189,7 @@ class SavedState:
             if name not in self.header:
                 raise SchemaError(f"its header has no {name}")
         for part, keys in PARTS.items():
-            lengths = {"cell": self.header["cell_count"]}
+            lengths = {"cell": 3 if self.header["extremes_only"] else self.header["cell_count"]}
             for key, entry in keys.items():
                 if (array := self.arrays.get(f"{part}.{key}")) is None:
                     raise SchemaError(f"it has no {part}.{key}")

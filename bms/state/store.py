@@ -110,6 +110,11 @@ class Store:
                 f"{header['chemistry']} cells), not of {self._name!r} with {pack.cell_count} {pack.model.chemistry} "
                 "cells. It is untouched. Set another state.directory, or move the folder away."
             )
+        if state.header["extremes_only"] != pack.extremes_only:
+            raise InputError(
+                f"{path}: this state is of {'the extremes alone' if state.header['extremes_only'] else 'every cell'}, "
+                "unlike the configuration. It is untouched. Set another state.directory, or move the folder away."
+            )
         return state
 
     def load(self, engine: Engine) -> SavedState | None:
@@ -165,6 +170,7 @@ class Store:
         """A copy, which another thread may write."""
         pack, model = engine.pack, engine.pack.model
         header = {"format": FORMAT, "name": self._name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
+        header["extremes_only"] = pack.extremes_only
         return SavedState.of(header | _learnt_under(engine) | _now(), engine.export())
 
     def _draft(self, state: SavedState) -> tuple[Path, int]:

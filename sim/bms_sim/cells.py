@@ -53,6 +53,7 @@ class Cells:
         self._resistance = spec.resistance * np.exp(spec.resistance_spread * resistance)
         self._pace = 1 + 0.15 * pace  # of ageing
         self._leak_a = np.array(spec.leaks_a or 0.0)
+        self._joint_ohm: Array = np.zeros(spec.cells)
         self._surface_c_rate = self._film_c_rate = self._branch = 0.0
         self._ocv_v = np.array(self.chemistry.ocv_v)
         self.voltage_v = self.voltage_after(0.0, 0.0)
@@ -80,7 +81,10 @@ class Cells:
             cold * film_c_rate
         )
         return np.asarray(
-            np.interp(surface, _SOC, self._ocv_v) + chemistry.hysteresis_v * branch + drop_v * self._resistance
+            np.interp(surface, _SOC, self._ocv_v)
+            + chemistry.hysteresis_v * branch
+            + drop_v * self._resistance
+            + self._joint_ohm * current_a
         )
 
     def step(self, current_a: float, step_s: float) -> None:
@@ -93,6 +97,8 @@ class Cells:
         self.soc = self.soc + (current_a - lost_a) * step_s / 3600 / self.capacity_ah
         settled_c = self.ambient_c + HEATING_K * current_c_rate**2
         self.temperature_c = settled_c + (self.temperature_c - settled_c) * math.exp(-step_s / THERMAL_S)
+        if spec.joints_mohm_a_day:
+            self._joint_ohm = self._joint_ohm + np.array(spec.joints_mohm_a_day) / 1000 * step_s / 86400
         if spec.fade_per_cycle:
             self.age(spec.fade_per_cycle * abs(current_c_rate) * step_s / 7200)
 

@@ -31,10 +31,11 @@ class PackSpec(Section):
     balancer_a: Size = 0.0
     fade_per_cycle: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     leaks_a: list[Size] = []
+    joints_mohm_a_day: list[Size] = []
 
     @model_validator(mode="after")
     def _one_for_each(self) -> Self:
-        for name in ("capacities_ah", "socs", "leaks_a"):
+        for name in ("capacities_ah", "socs", "leaks_a", "joints_mohm_a_day"):
             if len(getattr(self, name)) not in (0, self.cells):
                 raise ValueError(f"{name} needs {self.cells} values, one for each cell")
         return self
@@ -48,6 +49,15 @@ class Sensors(Section):
     current_offset_a: float = 0.0
     current_gain: float = 1.0
     deadband_a: Size = 0.0
+
+
+class Fault(Section):
+    sensor: Literal["cell", "wire", "current", "temperature"]
+    kind: Literal["offset", "noise", "gain", "frozen", "clipped", "constant"]
+    size: float = 0.0
+    cell: Annotated[int, Field(ge=1)] = 1
+    from_h: Size = 0.0
+    for_s: Positive = 1e12
 
 
 class Step(Section):
@@ -70,10 +80,19 @@ class Step(Section):
 class Scenario(Section):
     pack: PackSpec = PackSpec()
     sensors: Sensors = Sensors()
+    faults: list[Fault] = []
     steps: Annotated[list[Step], Field(min_length=1)]
     repeat: Annotated[int, Field(ge=1)] = 1
     step_s: Annotated[float, Field(ge=0.01, le=600)] = 1.0
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _faults_have_cells(self) -> Self:
+        if any(fault.cell + (fault.sensor == "wire") > self.pack.cells for fault in self.faults):
+            raise ValueError(
+                f"a fault names a cell past the last ({self.pack.cells}); a wire lies between a cell and the next"
+            )
+        return self
 
 
 def load_scenario(name: str | Path) -> Scenario:

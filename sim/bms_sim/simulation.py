@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_sim.cells import Array, Cells
+from bms_sim.faults import Liar
 from bms_sim.scenario import Scenario, Step
 
 TAPER_END_C_RATE = 0.03
@@ -34,6 +35,7 @@ class Simulation:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._rng = scenario, np.random.default_rng(scenario.seed)
         self.cells = Cells(scenario.pack, self._rng)
+        self._liars = [Liar(fault, scenario.seed + number) for number, fault in enumerate(scenario.faults)]
         self.time_s = 0.0
 
     def advance(self, current_a: float, silent: str | None = None) -> Moment:
@@ -48,11 +50,14 @@ class Simulation:
         )
         read_a = current_a * sensors.current_gain + sensors.current_offset_a + sensors.current_noise_a * float(noise[0])
         read_a = round(read_a / sensors.current_step_a) * sensors.current_step_a * (abs(read_a) >= sensors.deadband_a)
+        heat_c = round(cells.temperature_c, 1)
+        for liar in self._liars:
+            read_a, heat_c = liar.apply(self.time_s, read_a, cell_v, heat_c)
         if silent in ("module", "all"):
             cell_v[-MODULE_CELLS if silent == "module" else 0 :] = np.nan
         return Moment(
             self.time_s, step_s, math.nan if silent in ("current", "all") else read_a, cell_v,
-            math.nan if silent == "all" else round(cells.temperature_c, 1),
+            math.nan if silent == "all" else heat_c,
             current_a, cells.pack_soc, cells.pack_ah, cells.soc, cells.capacity_ah,
         )  # fmt: skip
 

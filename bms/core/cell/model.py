@@ -41,6 +41,11 @@ def arrhenius(temperature_c: float) -> float:
     return math.exp(ACTIVATION_K * (1 / (temperature_c + ZERO_C_K) - 1 / (REFERENCE_C + ZERO_C_K)))
 
 
+def drop_v(table: Floats) -> float:
+    """After a minute at 1 C, at half charge."""
+    return float(table[R0 : RC + FAST_PAIRS, len(TABLE_SOC) // 2].sum())
+
+
 @inlined
 def transfer_c_rate(current_c_rate: float) -> float:
     return EXCHANGE_C_RATE * math.asinh(current_c_rate / EXCHANGE_C_RATE)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bms.core.cell.model import OCV_SOC, REFERENCE_C, TABLE_SOC, CellModel
+from bms.core.cell.model import OCV_SOC, REFERENCE_C, TABLE_SOC, CellModel, drop_v
 from bms.core.filter import kalman, states, step, view
 from bms.core.filter.states import GAIN, LOAD_ERROR, OFFSET, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
 from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, READING, RESTART
@@ -52,7 +52,7 @@ def _has_sharp_knee(model: CellModel) -> bool:
 
 class CellFilter:
     def __init__(self, pack: Pack) -> None:
-        count, model = pack.cell_count, pack.model
+        count, model = pack.tracked, pack.model
         self._pack, self._rows = pack, np.zeros((view.ROWS, count))
         self._charge_ah, self._missed_variance, self._gaps = 0.0, 0.0, 0
         self._arrays = arrays = Arrays(
@@ -138,7 +138,17 @@ class CellFilter:
         """Predict over a step, then correct the cells whose voltage is not NaN. Returns the number of outliers."""
         if not math.isnan(current_a):
             self._charge_ah += current_a * step_s / 3600
-        return step.step(self._arrays, self._rows, step_s, current_a, cell_v, paired_a)
+        return step.step(self._arrays, self._rows, step_s, current_a, cell_v, paired_a, True)
+
+    def coast(self, step_s: float, current_a: float, cell_v: Floats, doubted_s: float) -> float:
+        """Count a current that is in doubt, and correct nothing. Returns the C-rate that the voltages would add."""
+        self._charge_ah += current_a * step_s / 3600
+        (x, p, cells), c_rate = self._arrays[:3], current_a / self._pack.rated_ah
+        step.step(self._arrays, self._rows, step_s, current_a, cell_v, np.full(len(cell_v), np.nan), False)
+        p[SOC, SOC] += (PAST.doubted_c_rate + PAST.doubted_share * abs(c_rate)) ** 2 * 2 * doubted_s * step_s / 3600**2
+        read = np.isfinite(cell_v) & cells["started"]
+        miss_v = self._arrays.work[states.INNOVATION_V, read]
+        return float(np.median(miss_v / x[RESISTANCE, read]) / drop_v(self._arrays.table)) if read.any() else 0.0
 
     def wake(self, current_a: float, unwatched_s: float) -> float:
         """The current is known again, but not what the RC pairs hold. Returns the sigma of the SOC that was missed."""

@@ -11,7 +11,9 @@ from bms.core.numeric import inlined
 def _relieve_strain(arrays: Arrays, c: int) -> None:
     """If the static error is larger than the model admits, the count is wrong: widen SOC and gain."""
     cell, p, learnt = arrays.cells[c], arrays.p, arrays.shared[0].learnt
-    strain_v = abs(arrays.x[STATIC_ERROR, c]) - (GATE.learnt_strain_sigmas if learnt else GATE.strain_sigmas) * math.sqrt(cell.static_v2)
+    strain_v = abs(arrays.x[STATIC_ERROR, c]) - (
+        GATE.learnt_strain_sigmas if learnt else GATE.strain_sigmas
+    ) * math.sqrt(cell.static_v2)
     if strain_v > 0:
         strain_soc = min(strain_v / max(arrays.work[H + SOC, c], GATE.strain_least_slope_v), GATE.strain_most_soc)
         slack = strain_soc**2 * min(cell.unread_s / GATE.strain_s, 1.0)

@@ -60,7 +60,9 @@ def publish(arrays: Arrays, rows: Floats) -> None:
 
 
 @kernel
-def step(arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats) -> int:
+def step(
+    arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats, correct: bool
+) -> int:
     """Returns the number of outliers."""
     string, work, outliers = arrays.shared[0], arrays.work, 0
     predict(arrays, step_s, current_a)
@@ -69,11 +71,12 @@ def step(arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: 
         if string.awake_s < PAST.last_s:
             infer_past(arrays, step_s)
         circuit.fill_curves(arrays.curves, arrays.table, string)
-        if _take_readings(arrays, cell_v, paired_a):
+        if _take_readings(arrays, cell_v, paired_a) and correct:
             restart(arrays, cell_v)
         linearise(arrays, cell_v)
-        kalman.project(arrays.p, work[H:PH], work[PH:], work[VARIANCE_V2])
-        outliers = gate(arrays)
-        update(arrays)
+        if correct:
+            kalman.project(arrays.p, work[H:PH], work[PH:], work[VARIANCE_V2])
+            outliers = gate(arrays)
+            update(arrays)
     publish(arrays, rows)
     return outliers

@@ -105,6 +105,8 @@ class Past(NamedTuple):
     one_end_s: float = 120.0  # design: a current at one end of a gap went on for up to this long,
     both_ends_s: float = 1800.0  # design: and one at both ends for this long
     missed_share: float = 0.7  # design: the sigma of that charge
+    doubted_c_rate: float = 0.05  # tuned in simulation: sigma of a current that is read off the voltages,
+    doubted_share: float = 0.3  # tuned in simulation: and this share of it
     most_missed_soc: float = 0.3  # physics: the sigma of an SOC that is anywhere
     first_s: float = 15.0  # tuned on drives: after a cold start, the mean current from this time
     last_s: float = 400.0  # tuned on drives: to this one is a guide to what came before

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms.core.cell.model import FAST_PAIRS, R0, RC, REFERENCE_C, TABLE_SOC, CellModel
+from bms.core.cell.model import REFERENCE_C, CellModel, drop_v
 from bms.core.numeric import Bools, Floats, Records
 
 # Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
@@ -76,8 +76,8 @@ class View:
 
     @property
     def fast_v(self) -> float:
-        """The model's drop after a minute at 1 C, at 25 degrees and half charge."""
-        return float(self.model.at(REFERENCE_C)[R0 : RC + FAST_PAIRS, len(TABLE_SOC) // 2].sum())
+        """The model's drop at 25 degrees."""
+        return drop_v(self.model.at(REFERENCE_C))
 
     @property
     def started(self) -> Bools:

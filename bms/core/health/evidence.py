@@ -8,6 +8,7 @@ import numpy as np
 
 from bms.core.filter.ekf import CellFilter
 from bms.core.filter.view import Correction, Handover, Instant
+from bms.core.health.diagnosis import Diagnosis, Symptoms
 from bms.core.health.fusion import CapacityFusion
 from bms.core.health.measurement import Measurement
 from bms.core.health.trends import History
@@ -63,6 +64,7 @@ class Source(Protocol):
 class Books(NamedTuple):
     fusion: CapacityFusion
     history: History
+    diagnosis: Diagnosis
 
 
 class Desk:
@@ -71,7 +73,7 @@ class Desk:
     def __init__(self, pack: Pack, ekf: CellFilter, window: Window, books: Books, outbox: Outbox) -> None:
         self.pack, self.view = pack, ekf.view
         self._ekf, self._window, self._outbox = ekf, window, outbox
-        self._fusion, self._history = books
+        self._fusion, self._history, self._diagnosis = books
 
     @property
     def busy(self) -> bool:
@@ -96,6 +98,9 @@ class Desk:
 
     def report_unseen_use(self, duration_s: float, chance: float = 1.0) -> None:
         self._fusion.unseen(duration_s, chance)
+
+    def report_symptoms(self, symptoms: Symptoms, clock_s: float, fast_v: float) -> None:
+        self._diagnosis.examine(symptoms, clock_s, fast_v)
 
     def correct(self, correction: Correction) -> None:
         self._ekf.correct(correction)

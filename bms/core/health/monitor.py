@@ -6,6 +6,7 @@ import numpy as np
 
 from bms.core.filter.ekf import CellFilter
 from bms.core.health.curves.source import CurveSource
+from bms.core.health.diagnosis import Diagnosis
 from bms.core.health.evidence import Books, Desk, Source
 from bms.core.health.fusion import CapacityFusion
 from bms.core.health.measurement import METHODS
@@ -13,7 +14,7 @@ from bms.core.health.record.source import RecordSource
 from bms.core.health.resistance import Resistances
 from bms.core.health.rests.source import RestSource
 from bms.core.health.summary import CellHealth, Health
-from bms.core.health.trends import History, drifting_cells
+from bms.core.health.trends import History
 from bms.core.jobs import Outbox
 from bms.core.numeric import Floats
 from bms.core.pack.alignment import Alignment
@@ -29,9 +30,10 @@ class HealthMonitor:
 
     def __init__(self, pack: Pack, ekf: CellFilter, window: Window, outbox: Outbox) -> None:
         self._pack, self._ekf, self._imbalance = pack, ekf, window.imbalance
-        self.fusion = CapacityFusion(pack.cell_count, pack.rated_ah)
-        self.history, self.resistances = History(pack.cell_count), Resistances(ekf.view, pack.rated_ah)
-        desk = Desk(pack, ekf, window, Books(self.fusion, self.history), outbox)
+        self.fusion = CapacityFusion(pack.tracked, pack.rated_ah)
+        self.history, self.resistances = History(pack.tracked), Resistances(ekf.view, pack.rated_ah)
+        self.diagnosis = Diagnosis(pack)
+        desk = Desk(pack, ekf, window, Books(self.fusion, self.history, self.diagnosis), outbox)
         self._record = RecordSource(desk)
         self.sources: dict[str, Source] = {
             "rests": RestSource(desk),
@@ -72,6 +74,7 @@ class HealthMonitor:
         self.fusion.forget(cell)
         self.history.forget(cell)
         self.resistances.forget(cell)
+        self.diagnosis.forget(cell)
         for source in self.sources.values():
             source.forget(cell)
 
@@ -85,11 +88,10 @@ class HealthMonitor:
     def _aligned(self) -> Alignment:
         return Alignment.steadied(self._ekf.view.soc, self.fusion.capacity_ah, self._imbalance.extra_room_ah)
 
-    def _stands_out(self, measured_ah: Floats, weakest: int) -> bool:
-        """Whether that cell is surely smaller than the usual one."""
-        own_ah = self._record.beside_sigma_ah[weakest]
-        sigma_ah = own_ah if own_ah > 0 else BESIDE_SHARE * self.fusion.sigma_ah[weakest]
-        return len(measured_ah) == 1 or bool(np.nanmedian(measured_ah) - measured_ah[weakest] > 2 * sigma_ah)
+    def _beside_sigma_ah(self) -> Floats:
+        """Of each capacity, against the other cells'."""
+        own_ah = self._record.beside_sigma_ah
+        return np.where(own_ah > 0, own_ah, BESIDE_SHARE * self.fusion.sigma_ah)
 
     def _cells(self, leak_ah_day: Floats) -> CellHealth:
         fusion = self.fusion
@@ -103,21 +105,28 @@ class HealthMonitor:
         )
 
     def sum_up(self, clock_s: float) -> None:
-        self._summed_s, fusion, pack = clock_s, self.fusion, self._pack
-        now, leak = self._aligned(), self.history.self_discharge_ah_day()
-        measured_ah, cells = np.where(fusion.measured, fusion.capacity_ah, np.nan), self._cells(leak[0])
-        drifting = drifting_cells(measured_ah, fusion.sigma_ah, cells.resistance_ohm, leak, pack.rated_ah)
-        self.summary = Health(cells, self._record.progress(), drifting_cells=tuple((drifting + 1).tolist()))
-        if (fusion.measured & np.isfinite(now.soc)).any():
-            weakest = int(np.nanargmin(measured_ah))
+        self._summed_s, fusion, pack, diagnosis = clock_s, self.fusion, self._pack, self.diagnosis
+        now, beside_ah, leak_ah_day = self._aligned(), self._beside_sigma_ah(), diagnosis.leak_a_day * pack.rated_ah
+        measured = replace(now, capacity_ah=np.where(fusion.measured, fusion.capacity_ah, np.nan))
+        diagnosis.weigh(measured, beside_ah, clock_s)
+        cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
+        findings = diagnosis.findings(measured)
+        self.summary = Health(
+            cells, self._record.progress(), drifting_cells=diagnosis.drifting_cells, findings=findings
+        )
+        if not np.isfinite(measured.stored_ah).any():
+            return
+        weakest = int(np.nanargmin(measured.capacity_ah))
+        least_ah, method = float(fusion.capacity_ah[weakest]), METHODS[fusion.method[weakest]]
+        life = self.history.remaining_life(
+            now, float(fusion.sigma_ah[weakest]), pack.rated_ah, pack.balancing != "none"
+        )
+        self.summary = replace(self.summary, source=method, measured_s=float(fusion.measured_s[weakest]), life=life)
+        if not pack.extremes_only:
+            surely = np.nanmedian(measured.capacity_ah) - least_ah > 2 * beside_ah[weakest] or pack.tracked == 1
             self.summary = replace(
                 self.summary,
-                source=METHODS[fusion.method[weakest]],
-                measured_s=float(fusion.measured_s[weakest]),
-                ageing_loss_ah=pack.rated_ah - float(measured_ah[weakest]),
-                imbalance_loss_ah=max(float(measured_ah[weakest]) - now.pack_ah, 0.0),
-                replace_cell=weakest + 1 if self._stands_out(measured_ah, weakest) else None,
-                life=self.history.remaining_life(
-                    now, float(fusion.sigma_ah[weakest]), pack.rated_ah, pack.balancing != "none"
-                ),
+                ageing_loss_ah=pack.rated_ah - least_ah,
+                imbalance_loss_ah=max(least_ah - now.pack_ah, 0.0),
+                replace_cell=weakest + 1 if surely else None,
             )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from bms.core.findings import Finding
 from bms.core.health.trends import Life
 from bms.core.numeric import Floats, Ints
 
@@ -43,4 +44,5 @@ class Health:
     imbalance_loss_ah: float = math.nan
     replace_cell: int | None = None
     drifting_cells: tuple[int, ...] = ()
+    findings: tuple[Finding, ...] = ()
     life: Life | None = None

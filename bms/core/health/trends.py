@@ -1,10 +1,10 @@
-"""The health history, and what its trends say: self-discharge, drifting cells and remaining life."""
+"""The health history, and what its trends say: self-discharge and remaining life."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bms.core.numeric import Floats, Ints, Saved
+from bms.core.numeric import Floats, Saved
 from bms.core.pack.alignment import Alignment
 
 MOST_POINTS = 32  # design: of the history
@@ -14,9 +14,6 @@ END_OF_LIFE = 0.8  # design: the customary share of the rating
 LONGEST_DAYS = 30 * 365.0  # design
 SOONER, LATER = 3.0, 1.5  # tuned on ageing: fade may speed up by this factor at a knee, or slow by that
 AHEAD_DAYS = np.append(0, np.geomspace(1, LONGEST_DAYS, 200))  # numerical
-APART_DEVIATIONS = 6.0  # design: a cell stands apart by this many median deviations, and at least by
-APART_CAPACITY, APART_RESISTANCE = 0.08, 1.6  # design: this share of rated capacity, this factor,
-APART_LEAK_A_DAY, APART_LEAK_SIGMAS = 0.01 / 30, 4.0  # design: or this share, and this many of its sigmas
 
 
 @dataclass(frozen=True)
@@ -124,23 +121,3 @@ class History:
         slowest = np.fmax(whole[0] + whole[1], np.minimum(recent[0], whole[0] / 2))
         latest_days = min(days_at(slowest, sigma_ah) * LATER, LONGEST_DAYS)
         return Life(days_at(fastest, -sigma_ah) / SOONER, days_at(whole[0]), latest_days)
-
-
-def drifting_cells(
-    capacity_ah: Floats, sigma_ah: Floats, resistance_ohm: Floats, leak_ah_day: tuple[Floats, Floats], rated_ah: float
-) -> Ints:
-    """Cells that stand apart from their neighbours in capacity, resistance or self-discharge."""
-
-    def apart(values: Floats, least: Floats | float) -> Floats:
-        if np.isfinite(values).sum() < 3:
-            return np.zeros(len(values), bool)
-        excess = values - np.nanmedian(values)
-        return np.asarray(excess > np.maximum(APART_DEVIATIONS * np.nanmedian(abs(excess)), least))
-
-    leak, leak_error = leak_ah_day
-    found = (
-        apart(-capacity_ah, np.maximum(APART_CAPACITY * rated_ah, 2 * sigma_ah)),
-        apart(np.log(resistance_ohm), np.log(APART_RESISTANCE)),
-        apart(leak, np.maximum(APART_LEAK_A_DAY * rated_ah, APART_LEAK_SIGMAS * leak_error)),
-    )
-    return np.flatnonzero(np.any(found, axis=0))

@@ -14,6 +14,7 @@ from bms.core.numeric import Floats, Saved, clamp, inlined
 # Sigmas are shares of a cell's capacity.
 APART_V, LEAST_SIGMA = 0.003, 0.003  # design: two cells at one SOC read this far apart; and no SOC is surer
 STEEP_V, LEAST_SLOPE_V = 0.25, 0.02  # physics: per unit of SOC; LFP's plateaus are flatter than the first
+SURE_SIGMA = 0.06  # design: a vaguer cell may not be on the steep part at all
 WANDER_A_DAY = 0.002  # physics: a leak or a balancer moves a cell by about this
 FOLLOW_S, HELD_DAYS = 900.0, 7.0  # design: how fast it follows the filter, and how long surer evidence stands
 FULL_SIGMA, UNMEASURED_SIGMA = 0.007, 0.03  # design: of the fullest LFP cell after a taper, and of an imbalance
@@ -51,7 +52,12 @@ def steady(cells: Floats, rows: Floats, step_s: float) -> None:
         if rows[CAPACITY_AH, c] != cells[SEEN_AH, c]:
             cells[SEEN_AH, c], cells[VARIANCE, c] = rows[CAPACITY_AH, c], UNKNOWN
         cells[VARIANCE, c] += WANDER_A_DAY**2 * step_s / 86400
-        if rows[STARTED, c] and rows[SLOPE_V, c] > STEEP_V and _noise(rows, c) <= cells[VARIANCE, c]:
+        if (
+            rows[STARTED, c]
+            and rows[SLOPE_V, c] > STEEP_V
+            and rows[SOC_VARIANCE, c] < SURE_SIGMA**2
+            and _noise(rows, c) <= cells[VARIANCE, c]
+        ):
             cells[FOLLOWED_S, c] = 0.0 if cells[VARIANCE, c] >= UNKNOWN else min(cells[FOLLOWED_S, c], FOLLOW_S)
             cells[FOLLOWED_S, c] += step_s + 1e-9
             gain = (step_s + 1e-9) / cells[FOLLOWED_S, c]

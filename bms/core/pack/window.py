@@ -10,7 +10,7 @@ from bms.core.filter.view import CAPACITY_AH, JUMPS, SOC_VARIANCE, STARTED, View
 from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kernel, record
 from bms.core.pack import display, ends
 from bms.core.pack.imbalance import STORED_AH, Imbalance, steady
-from bms.core.screen.readings import Screen
+from bms.core.screen.screen import Screen
 from bms.core.settings import LFP_FULL_V, Pack
 
 # These are shares of rated capacity.
@@ -196,7 +196,7 @@ class Window:
             self._model = model = self._view.model
             self._state["most_floor_ah"] = LEARNT_FLOOR * model.capacity_ah if model.soh_sigma else np.inf
         screen, rows, cells = self._screen, self._view.rows, self.imbalance.cells
-        found = _track(boxed(self._state), boxed(screen.summary), rows, cells, screen.fresh_v, step_s, current_a)
+        found = _track(boxed(self._state), boxed(screen.summary_record), rows, cells, screen.fresh_v, step_s, current_a)
         return PackState(*found)
 
     def export(self) -> Saved:

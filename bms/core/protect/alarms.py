@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from bms.core.jobs import Outbox
-from bms.core.screen.readings import Screen, Summary
+from bms.core.screen.cells import Summary
+from bms.core.screen.screen import Screen
 from bms.core.settings import Levels, Pack
 
 LEVELS = ("clear", "warning", "critical")
@@ -115,12 +116,17 @@ class Alarms:
 
     def step(self, step_s: float, voltages: Summary, current_a: float, drifting: tuple[int, ...], missing: int) -> None:
         """`missing` is the level that a lack of data calls for."""
-        heat_c = self._screen.extremes_c
+        heat_c = self._screen.heat.extremes_c
         low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
-        low_cell, high_cell = voltages.min_cell + 1, voltages.max_cell + 1
+        extremes = self._screen.extremes
+        low_cell, high_cell = extremes.numbers if extremes else (voltages.min_cell + 1, voltages.max_cell + 1)
         furthest = high_cell if high_v - voltages.mean_v > voltages.mean_v - low_v else low_cell
         charging_c = heat_c[0] if current_a > self._charging_a else 1e9  # warm, and inside the calm range
-        absent = voltages.absent_cell + 1 if missing == 1 and voltages.live and voltages.absent_cell >= 0 else None
+        absent = (
+            voltages.absent_cell + 1
+            if missing == 1 and voltages.live and voltages.absent_cell >= 0 and not extremes
+            else None
+        )
         # Both in the order of NAMES
         values = (
             high_v,
@@ -152,6 +158,7 @@ class Alarms:
     def _change(self, rule: _Rule, level: int, value: float, cell: int | None) -> None:
         source = f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
         words = _WORDS[rule.name].format(value=value, cell=cell, source=source)
+        words = words.replace("Cell None", "A cell").replace(", cell None furthest", "")
         rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words) if level else None
         self.active = tuple(rule.alarm for rule in self._rules if rule.alarm)
         self.stopped = 0

@@ -13,7 +13,7 @@ from bms.core.filter.view import CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE, S
 from bms.core.numeric import Floats, Records, clamp, inlined, kernel, lookup
 from bms.core.protect.alarms import CHARGE, DISCHARGE
 from bms.core.protect.bounds import BOTTOM_GUARD_V, TOP_GUARD_V
-from bms.core.screen.readings import Screen
+from bms.core.screen.screen import Screen
 from bms.core.settings import Pack
 
 HORIZONS_S = (2.0, 10.0, 30.0)  # design: the usual ones of vehicles and inverters
@@ -22,7 +22,7 @@ SURFACE_SOC = 0.08  # tuned on Panasonic pulses: a hard pulse empties the partic
 SLOPE_SOC = 0.01  # numerical: the OCV's slope is taken this far to each side
 DERATING_K = 10.0  # design: a limit tapers to 0 over this many degrees
 
-_END_V, _MOST_A, _RECOVERY_A_PER_S = range(3)  # columns of `ways`, whose rows are charge and discharge
+_END_V, _MOST_A, _RECOVERY_A_PER_S, _CELLS_EACH = range(4)  # columns of `ways`, whose rows are charge and discharge
 _C_RATE, _BENT_C_RATE, _RESTING_V, _LINEAR, _TRANSFER, _WEAKEST = 0, 2, 4, 5, 6, 7  # numerical: of `sums`
 Ohms = tuple[float, float, float, float, float, float, float]  # r0, transfer and each pair, in volts per C-rate
 
@@ -88,7 +88,7 @@ def _hold(sums: Floats, way: int, headroom_v: float, doubt: float, terms: tuple[
 
 @inlined
 def _fill_cell(
-    sums: Floats, weights: Floats, ways: Floats, view: tuple[Floats, Records, Floats, Floats], c: int, voltage_v: float
+    sums: Floats, weights: Floats, ways: Floats, view: tuple[Floats, Records, Floats, Floats], c: int, guard_v: Floats
 ) -> None:
     rows, string, table, ocv = view
     soc, reach, factor = (
@@ -102,21 +102,25 @@ def _fill_cell(
     rise_v, fall_v = _drift_v_per_s(ocv, c, soc + reach, per_s), _drift_v_per_s(ocv, c, soc - reach, per_s)
     for at in range(len(HORIZONS_S)):
         own, (linear, transfer, now_v) = sums[at], pulse_terms(weights[at], here)
-        own[_RESTING_V] += voltage_v - now_v
+        own[_RESTING_V] += guard_v[0, c] - now_v
         own[_LINEAR] += linear
         own[_TRANSFER] += transfer
         # Resistance climbs steeply near empty.
         steeper = max((pulse_terms(weights[at], deep)[0] + deep[1]) / (linear + transfer + 1e-9), 1.0)
         linear += 1e-6
-        _hold(own, 0, ways[0, _END_V] - voltage_v, doubt, (linear + rise_v * HORIZONS_S[at], transfer, now_v))
+        _hold(own, 0, ways[0, _END_V] - guard_v[1, c], doubt, (linear + rise_v * HORIZONS_S[at], transfer, now_v))
         _hold(
-            own, 1, voltage_v - ways[1, _END_V], doubt * steeper, (linear + fall_v * HORIZONS_S[at], transfer, -now_v)
+            own,
+            1,
+            guard_v[0, c] - ways[1, _END_V],
+            doubt * steeper,
+            (linear + fall_v * HORIZONS_S[at], transfer, -now_v),
         )
 
 
 @kernel
 def _fill_limits(
-    limits: Floats, ways: Floats, sums: Floats, weights: Floats, cell_v: Floats,
+    limits: Floats, ways: Floats, sums: Floats, weights: Floats, guard_v: Floats,
     rows: Floats, shared: Records, table: Floats, ocv: Floats, step_s: float,
 ) -> None:  # fmt: skip
     string, first = shared[0], int(sums[0, _WEAKEST])
@@ -127,10 +131,10 @@ def _fill_limits(
             sums[at, _C_RATE + way] = ways[way, _MOST_A] / string.rated_ah
             sums[at, _BENT_C_RATE + way] = transfer_c_rate(sums[at, _C_RATE + way])
     # The cell that was lowest last time goes first, so that few others lower the limit again.
-    for n in range(len(cell_v)):
+    for n in range(guard_v.shape[1]):
         c = first if n == 0 else 0 if n == first else n
         before = sums[0, _C_RATE + 1]
-        _fill_cell(sums, weights, ways, (rows, string, table, ocv), c, cell_v[c])
+        _fill_cell(sums, weights, ways, (rows, string, table, ocv), c, guard_v)
         if sums[0, _C_RATE + 1] < before:
             sums[0, _WEAKEST] = c
     for at in range(len(HORIZONS_S)):
@@ -143,7 +147,7 @@ def _fill_limits(
             voltage_v = (
                 sums[at, _RESTING_V] + sums[at, _LINEAR] * c_rate + sums[at, _TRANSFER] * transfer_c_rate(c_rate)
             )
-            limits[0, way, at], limits[1, way, at] = current_a, current_a * max(voltage_v, 0.0)
+            limits[0, way, at], limits[1, way, at] = current_a, current_a * max(voltage_v, 0.0) * ways[way, _CELLS_EACH]
 
 
 def _derating(low_c: float, high_c: float, allowed_c: tuple[float, float]) -> float:
@@ -159,14 +163,19 @@ class Limits:
         self._pack, self._view, self._screen = pack, view, screen
         self.values = np.zeros((2, 2, len(HORIZONS_S)))
         ways = [
-            [pack.max_v - TOP_GUARD_V, 0, pack.max_charge_a / pack.limits.recover_s],
-            [pack.min_v + BOTTOM_GUARD_V, 0, pack.max_discharge_a / pack.limits.recover_s],
+            [pack.max_v - TOP_GUARD_V, 0, pack.max_charge_a / pack.limits.recover_s, pack.cell_count / pack.tracked],
+            [
+                pack.min_v + BOTTOM_GUARD_V,
+                0,
+                pack.max_discharge_a / pack.limits.recover_s,
+                pack.cell_count / pack.tracked,
+            ],
         ]
-        self._ways, self._cell_v = np.array(ways), screen.readings["voltage_v"]
+        self._ways, self._guard_v = np.array(ways), screen.guard_v
         self._work = np.zeros((len(HORIZONS_S), _WEAKEST + 1)), np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS))
 
     def step(self, step_s: float, stopped: int) -> None:
-        pack, ways, extremes_c = self._pack, self._ways, self._screen.extremes_c
+        pack, ways, extremes_c = self._pack, self._ways, self._screen.heat.guard_c
         if stopped == CHARGE | DISCHARGE:
             self.values[:] = 0
             return
@@ -174,4 +183,6 @@ class Limits:
         discharge = 0 if stopped & DISCHARGE else _derating(*extremes_c, pack.limits.discharge_temperature_c)
         ways[0, _MOST_A], ways[1, _MOST_A] = pack.max_charge_a * charge, pack.max_discharge_a * discharge
         view = self._view
-        _fill_limits(self.values, ways, *self._work, self._cell_v, view.rows, view.string, view.table, view.ocv, step_s)
+        _fill_limits(
+            self.values, ways, *self._work, self._guard_v, view.rows, view.string, view.table, view.ocv, step_s
+        )

@@ -1,6 +1,6 @@
 import numpy as np
 
-from bms.core.health.trends import History, drifting_cells
+from bms.core.health.trends import History
 from bms.core.pack.alignment import Alignment
 
 
@@ -10,5 +10,5 @@ def test_a_first_measurement_is_no_leak():
         capacity_ah = np.array([100] * 5 + [100 if day >= 10 else np.nan])
         history.record(day * 86400, Alignment(soc, capacity_ah))
         leak = history.self_discharge_ah_day()
-        assert not len(drifting_cells(capacity_ah, np.ones(6), np.ones(6), leak, 100))
+        assert not abs(leak[0][5]) > 1e-6
         assert np.isnan(leak[0][5]) == (day < 17)

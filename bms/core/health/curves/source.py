@@ -38,9 +38,9 @@ def read_curve(case: Case, ended: bool) -> Outcome:
 class CurveSource:
     def __init__(self, desk: Desk) -> None:
         self._desk = desk
-        self._recorder = CurveRecorder(desk.pack.cell_count, desk.pack.rated_ah)
+        self._recorder = CurveRecorder(desk.pack.tracked, desk.pack.rated_ah)
         self._number, self._due_ah, self._idle_before = 0, 0.0, False
-        self._before_v = np.full(desk.pack.cell_count, np.nan)
+        self._before_v = np.full(desk.pack.tracked, np.nan)
         self.own_charge: OwnCharge | None = None
 
     def watch(self, tick: Tick) -> None:

@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bms.core.health.record.cells import OFFSET_V, Beside, emptiest_cells_misses, fit_cells
+from bms.core.cell.model import REFERENCE_C, drop_v
+from bms.core.health.diagnosis import Symptoms
+from bms.core.health.record.cells import OFFSET_V, emptiest_cells_misses, fit_cells
 from bms.core.health.record.fit import FREEDOM, Fit, Fitter
-from bms.core.health.record.learnt import Learnt, Typical, cut_offs_v, window_of
+from bms.core.health.record.learnt import Learnt, Typical, cut_offs_v, model_of, window_of
 from bms.core.health.record.placing import CAPACITY, place_negative
 from bms.core.health.record.rows import Rows
 from bms.core.health.record.shapes import PLACE, STEP, Placing, open_circuit_v, rising
 from bms.core.health.record.smoother import DRIFT
 from bms.core.health.record.smoother import PLACE as PLACE_STATE
+from bms.core.health.record.symptoms import symptoms
 from bms.core.health.record.tops import with_tops
 from bms.core.health.record.voltage import Parameters, TypicalCell
 from bms.core.numeric import Bools, Floats
@@ -63,8 +66,8 @@ class Verdict:
     capacity: Floats
     stored: Floats
     stored_sigma: Floats
-    fit: Fit
-    beside: Beside
+    symptoms: Symptoms
+    fast_v: float  # the typical cell's drop at 1 C and 25 degrees
 
 
 @dataclass(frozen=True)
@@ -186,6 +189,7 @@ def _verdict(work: Homework, fitter: Fitter, typical: Typical, guess: Fit) -> Ve
     beside_sigma = np.sqrt(beside.covariance @ h @ h + LEAST_BESIDE_SIGMA**2)
     learnt = Learnt(typical, span, full_sigma, beside.parameters[:, : OFFSET_V + 1], beside_sigma, offset_c_rate)
     empty, capacity, _ = curves_of(cell, learnt, work.pack)
+    fast_v = drop_v(model_of(cell, learnt, work.pack).at(REFERENCE_C))
     return Verdict(
         learnt=learnt,
         known=np.isfinite(work.rows.beside_v).sum(axis=0) >= min(LEAST_CELL_ROWS, len(work.rows) / 2),
@@ -194,8 +198,8 @@ def _verdict(work: Homework, fitter: Fitter, typical: Typical, guess: Fit) -> Ve
         stored_sigma=np.sqrt(
             fit.solution.covariance[PLACE_STATE, PLACE_STATE] + beside.shift_sigma**2 + LEAST_PLACE_SIGMA**2
         ),
-        fit=fit,
-        beside=beside,
+        symptoms=symptoms(work.rows, fit, beside, work.pack.is_lfp, fast_v),
+        fast_v=fast_v,
     )
 
 

@@ -25,7 +25,7 @@ SURE_SOC = 0.03  # design: a cell that the record places this well is put there,
 
 class RecordSource:
     def __init__(self, desk: Desk) -> None:
-        self._desk, self._recorder = desk, Recorder(desk.pack.cell_count)
+        self._desk, self._recorder = desk, Recorder(desk.pack.tracked)
         self._due_s, self._fitted_s = SOONEST_S, -math.inf
         self._track: Track | None = None
         self._candidate: Typical | None = None
@@ -40,7 +40,7 @@ class RecordSource:
     @property
     def beside_sigma_ah(self) -> Floats:
         pack = self._desk.pack
-        return self._learnt.beside_sigma * pack.rated_ah if self._learnt and pack.learns else np.zeros(pack.cell_count)
+        return self._learnt.beside_sigma * pack.rated_ah if self._learnt and pack.learns else np.zeros(pack.tracked)
 
     def progress(self) -> Learning:
         recorder = self._recorder
@@ -87,6 +87,7 @@ class RecordSource:
             self._deeper = lesson.deeper
         if verdict:
             self._learnt = verdict.learnt
+            self._desk.report_symptoms(verdict.symptoms, self._fitted_s, verdict.fast_v)
             if self._desk.pack.learns:
                 self._adopt(verdict, instant, ahead[0] - verdict.learnt.offset_c_rate * ahead[1], lost, lesson.adopts)
         settled = self._learnt and lesson.candidate.empty_sigma > SURER_SHARE * self._learnt.typical.empty_sigma
@@ -134,7 +135,7 @@ class RecordSource:
 
     def export(self) -> Saved:
         own = {"due_s": self._due_s, "fitted_s": self._fitted_s, "rated_ah": self._desk.pack.rated_ah}
-        learnt = export_learnt(self._candidate, self._learnt, self._desk.pack.cell_count)
+        learnt = export_learnt(self._candidate, self._learnt, self._desk.pack.tracked)
         return self._recorder.export() | own | learnt | {"deeper": np.array(self._deeper or (math.nan, math.nan))}
 
     def restore(self, saved: Saved) -> None:

@@ -25,7 +25,7 @@ class Silence:
     def __init__(self, desk: Desk, anchors: AnchorLog) -> None:
         self._desk, self._anchors = desk, anchors
         self.duration_s = self._awake_s = 0.0  # the first is 0 unless a silence waits to be judged
-        self._first_v, self._jumps = np.zeros((2, desk.pack.cell_count))
+        self._first_v, self._jumps = np.zeros((2, desk.pack.tracked))
         self._was_in_use = False
 
     def begin(self) -> None:

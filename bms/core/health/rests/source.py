@@ -39,9 +39,9 @@ class RestSource:
     def __init__(self, desk: Desk) -> None:
         self._desk, pack = desk, desk.pack
         self._family = AgedCurves(pack.model)
-        self._recorder, self.anchors = RestRecorder(pack.cell_count), AnchorLog(pack.cell_count, pack.rated_ah)
+        self._recorder, self.anchors = RestRecorder(pack.tracked), AnchorLog(pack.tracked, pack.rated_ah)
         self._silence = Silence(desk, self.anchors)
-        self._losses = np.zeros((2, pack.cell_count))  # of lithium, and of negative electrode
+        self._losses = np.zeros((2, pack.tracked))  # of lithium, and of negative electrode
         self._smooth_c_rate = self._read_s = self._checked_s = 0.0
         self._rest_number, self._said = 0, ""
 

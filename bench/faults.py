@@ -1,0 +1,56 @@
+"""Leaks and loose joints in simulated lives: the smallest that are found, how soon, and the false findings.
+
+Usage: python -m bench.faults [FIRST_SEED]. Seeds under 100 were in view when the constants were chosen.
+"""
+
+import sys
+from itertools import product
+from multiprocessing import Pool
+
+import numpy as np
+
+from bench.data import table
+from bench.learning import owners_engine
+from bench.lives.life import DAY_S, Fault, draw
+
+KINDS = ("lfp_solar", "lfp_winter", "lfp_shallow", "nmc_commute", "nmc_solar")
+SIZES = ((0.001, 0.2), (0.002, 0.4), (0.003, 0.8))  # of a leak, a day; and of a joint, over a cell's resistance
+DAYS, FROM_DAY, LEAKING, LOOSE = 55, 25, 2, 5
+
+
+def days_to_find(
+    kind: str, seed: int, leak: float, joint: float, days: int = DAYS
+) -> dict[tuple[int | None, str], float]:
+    """When each finding first stood, in days after the faults began. A small cell or an imbalance is no fault."""
+    life = draw(kind, seed, days, leak=Fault(LEAKING - 1, FROM_DAY, leak), joint=Fault(LOOSE - 1, FROM_DAY, joint))
+    engine, first = owners_engine(life.chemistry, life.rated_ah, life.cell_v.shape[1]), {}  # type: ignore[var-annotated]
+    for sample in life.samples():
+        for finding in engine.step(sample).findings:
+            first.setdefault((finding.cell, finding.cause), sample.time_s / DAY_S - FROM_DAY)
+    lost = (life.capacity_ah.min() - life.pack_ah.min()) / life.rated_ah
+    return {key: day for key, day in first.items() if key[1] != "capacity" and (key[1] != "imbalance" or lost < 0.03)}
+
+
+def main(first_seed: int = 100) -> None:
+    cases = [(kind, first_seed + n, *SIZES[n % len(SIZES)]) for kind, n in product(KINDS, range(2 * len(SIZES)))]
+    days_to_find(KINDS[0], 0, 0, 0, days=3)  # so that the workers need not compile
+    with Pool() as pool:
+        results = pool.starmap(days_to_find, cases, 1)
+    rows, true = [], ((LEAKING, "self_discharge"), (LOOSE, "connection"))
+    for which, sizes in product(range(2), SIZES):
+        own = [found for case, found in zip(cases, results, strict=True) if case[2:] == sizes]
+        days = [found[true[which]] for found in own if found.get(true[which], -1) > 0]
+        name = f"A joint of {100 * sizes[1]:.0f} %" if which else f"A leak of {100 * sizes[0]:.1f} % a day"
+        rows.append([name, f"{len(days)} of {len(own)}", f"{np.median(days):.0f} / {max(days):.0f}" if days else ""])
+    table("Fault | Found within 30 days | Days, median / most", rows)
+    false = [
+        (case, key, round(day))
+        for case, found in zip(cases, results, strict=True)
+        for key, day in found.items()
+        if key not in true or day < 0
+    ]
+    print(f"\n{len(false)} false findings in {len(cases) * DAYS / 365:.1f} pack-years", *false, sep="\n")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

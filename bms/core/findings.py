@@ -1,0 +1,43 @@
+"""What is wrong with the pack or its sensors."""
+
+from dataclasses import dataclass
+
+from bms.core.jobs import Outbox
+
+CAUSES = (
+    "self_discharge",
+    "connection",
+    "capacity",
+    "imbalance",
+    "voltage_sensor",
+    "current_sensor",
+    "temperature_sensor",
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    cell: int | None  # from 1; None for the whole pack
+    cause: str
+    since_s: float  # on the pack's own clock
+    size: float
+    unit: str
+    text: str  # one sentence, with what to do
+    trend: tuple[float, ...] = ()  # the evidence, in even steps over the last `trend_s`
+    trend_s: float = 0.0
+
+
+def announce(outbox: Outbox, before: tuple[Finding, ...], now: tuple[Finding, ...]) -> None:
+    was, stands = ({(finding.cell, finding.cause): finding for finding in each} for each in (before, now))
+    for (cell, cause), finding in (stands | was).items():
+        if (cell, cause) not in was:
+            outbox.say("finding", finding.text, cell=cell, cause=cause, level="warning")
+        elif (cell, cause) not in stands:
+            of = f" of cell {cell}" if cell else ""
+            outbox.say(
+                "finding",
+                f"The {cause.replace('_', ' ')} finding{of} has cleared.",
+                cell=cell,
+                cause=cause,
+                level="clear",
+            )

@@ -1,0 +1,254 @@
+"""Each cell's last reading, and whether to believe it.
+
+Cells in series move together. A reading that jumps away from the others, by more than the current can explain, or
+that stands still while they move, is left out of every estimate until it is back. Protection still gets it, as soon
+as it has been read twice.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.core.numeric import Floats, Records, inlined, kernel, record
+
+LOWEST_V, HIGHEST_V = 1.0, 5.0  # physics: no working cell is outside these
+STUCK_SWING_V = 0.12  # tuned on road cars: a reading that holds still while the median moves this far is stuck,
+STILL_SWING_V, STILL_STEPS, STILL_READINGS = 0.02, 3.0, 5  # design: and in doubt at this, and so many of its steps
+JUMP_V, JUMP_NOISES = 0.012, 6.0  # tuned in simulation: and so many of its usual changes
+ALONE_JUMP_V, ALONE_RATIO = (
+    0.25,
+    4.0,
+)  # design: with too few cells to compare; and on the drop that the current explains
+FOLLOW_SHARE = 1.2  # physics: of the median's change, as a long link may double a cell's resistance
+KNEE_SLOPE_V = 80.0  # physics: per unit of charge, at the steepest end of a curve
+NOISE_SHARE, USUAL_S, SWING_S = 0.03, 3600.0, 3.0  # design: how fast those usual values follow, and a step is forgotten
+CALM_READINGS, HELD_S = 3, 1.5  # design: to be believed again; and the longest that protection passes over one reading
+SMALL_V, SMALL_FOR_S = 0.05, 1800.0  # design: a smaller fault, as a balancer makes, is the new normal after this long
+TOLD_AFTER_S, SMALL_TOLD_AFTER_S = 5.0, 600.0  # design
+LEAST_CELLS = 3  # physics: to have a majority; a charger can hold one or two cells still
+
+READING = record(
+    "voltage_v",
+    "age_s",
+    "max_age_s",
+    "median_then_v",  # the pack's median when this reading last changed
+    "least_step_v",
+    "beside_v",  # this cell less the median, when it was last believed,
+    "usual_v",  # and over the last hour
+    "noise_v",
+    "last_median_v",  # these three are of that last believed reading
+    "last_c_rate",
+    "last_charge",
+    "fault_v",  # 0 if it is believed
+    "doubted_s",
+    doubted=np.int64,  # readings
+    calm=np.int64,
+    still=np.int64,
+    stuck=bool,
+)
+STATE = record("drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show")
+GUARD_LOW, GUARD_HIGH, FRESH, LIVE, SCRATCH, ROWS = range(6)  # of `out`
+
+
+class Summary(NamedTuple):
+    """Over each cell's last valid reading. Cells count from 0."""
+
+    min_v: float
+    max_v: float
+    sum_v: float  # NaN unless every cell is live
+    mean_v: float
+    min_cell: int
+    max_cell: int
+    seen: int
+    live: int  # neither stale nor stuck
+    absent_cell: int  # the first that is not live, or -1
+    guard_min_v: float  # these three pass over one wild reading
+    guard_max_v: float
+    guard_sum_v: float
+    read: float  # the share of the cells that were believed in this step,
+    rise_v: float  # and what they add to the mean voltage,
+    rise_c_rate: float  # and to the mean of the currents at which the cells were read
+    told: int  # it changes with the set of cells that the user should hear of
+
+
+SUMMARY = np.dtype(list(Summary.__annotations__.items()))
+
+
+@inlined
+def _median(values: Floats, count: int) -> float:
+    """Hoare's selection, which reorders them."""
+    low, high, middle = 0, count - 1, count // 2
+    while low < high:
+        pivot, a, b = values[middle], low, high
+        while a <= b:
+            while values[a] < pivot:
+                a += 1
+            while values[b] > pivot:
+                b -= 1
+            if a <= b:
+                values[a], values[b], a, b = values[b], values[a], a + 1, b - 1
+        low, high = a if b < middle else low, b if middle < a else high
+    below = values[middle] if count % 2 else -math.inf
+    for k in range(middle):
+        below = max(below, values[k])
+    return float(values[middle] + below) / 2
+
+
+@inlined
+def is_told(cell: Records) -> bool:
+    return bool(
+        cell["doubted_s"] > (TOLD_AFTER_S if abs(cell["fault_v"]) > SMALL_V else SMALL_TOLD_AFTER_S) or cell["stuck"]
+    )
+
+
+@inlined
+def _jump_v(cell: Records, state: Records, beside_v: float, median_v: float, alone: bool) -> float:
+    """How far a reading has jumped, if nothing explains that; else 0."""
+    jump_v, moved = beside_v - cell.beside_v, state.charge - cell.last_charge
+    driven_v = state.drop_v * max(abs(state.c_rate - cell.last_c_rate), state.swing_c_rate)
+    allowed_v = JUMP_V + JUMP_NOISES * cell.noise_v + FOLLOW_SHARE * abs(median_v - cell.last_median_v) + driven_v
+    allowed_v += KNEE_SLOPE_V * abs(moved) * (jump_v * moved > 0)
+    if alone:
+        allowed_v += ALONE_JUMP_V + ALONE_RATIO * driven_v
+    elif abs(beside_v) < abs(cell.beside_v) + JUMP_V:
+        return 0.0
+    return float(jump_v) if abs(jump_v) > allowed_v else 0.0
+
+
+@inlined
+def _is_back(cell: Records, state: Records, beside_v: float, median_v: float, alone: bool) -> bool:
+    apart_v = min(abs(beside_v - cell.beside_v), abs(beside_v - cell.usual_v), abs(beside_v))
+    allowed_v = JUMP_V + JUMP_NOISES * cell.noise_v + abs(median_v - cell.last_median_v) / 2 + ALONE_JUMP_V * alone
+    allowed_v += state.drop_v * abs(state.c_rate - cell.last_c_rate) / 2
+    settled = cell.doubted_s > (TOLD_AFTER_S if alone else SMALL_FOR_S) and (alone or abs(cell.fault_v) < SMALL_V)
+    return bool(apart_v < min(allowed_v, abs(cell.fault_v) / 2) or settled)
+
+
+@inlined
+def _judge(cell: Records, state: Records, median_v: float, highest_v: float, alone: bool) -> bool:
+    """Whether a fresh reading is believed."""
+    beside_v, still_v = cell.voltage_v - median_v, median_v - cell.median_then_v
+    held_at_top = cell.voltage_v >= max(highest_v, state.full_v - SMALL_V)
+    if (
+        cell.still >= STILL_READINGS
+        and abs(still_v) > max(STILL_SWING_V, STILL_STEPS * cell.least_step_v)
+        and not (held_at_top or alone)
+    ):
+        cell.fault_v, cell.calm = -still_v, 0
+    elif cell.fault_v:
+        cell.calm = cell.calm + 1 if _is_back(cell, state, beside_v, median_v, alone) else 0
+        cell.fault_v *= cell.calm < min(CALM_READINGS, cell.doubted)
+    else:
+        cell.fault_v = _jump_v(cell, state, beside_v, median_v, alone) if math.isfinite(cell.beside_v) else 0.0
+    cell.doubted = cell.doubted + (cell.calm == 0) if cell.fault_v else 0
+    return not cell.fault_v
+
+
+@inlined
+def _believe(cell: Records, state: Records, summary: Records, median_v: float, share: float) -> None:
+    beside_v = cell.voltage_v - median_v
+    if math.isfinite(cell.beside_v):
+        cell.noise_v += NOISE_SHARE * (
+            min(abs(beside_v - cell.beside_v), JUMP_V + JUMP_NOISES * cell.noise_v) - cell.noise_v
+        )
+        cell.usual_v += (beside_v - cell.usual_v) * min(cell.age_s / USUAL_S, 1.0)
+        if cell.doubted_s == 0:
+            summary.read += share
+            summary.rise_v += share * (cell.voltage_v - cell.beside_v - cell.last_median_v)
+            summary.rise_c_rate += share * (state.c_rate - cell.last_c_rate)
+    else:
+        cell.usual_v = beside_v
+    cell.beside_v, cell.last_median_v, cell.last_c_rate, cell.last_charge = (
+        beside_v,
+        median_v,
+        state.c_rate,
+        state.charge,
+    )
+    cell.doubted_s, cell.calm = 0.0, 0
+
+
+@inlined
+def _take(readings: Records, state: Records, cell_v: Floats, scratch: Floats) -> tuple[float, float]:
+    """Note the new readings. Returns the median and the highest."""
+    seen, highest_v = 0, -math.inf
+    for c in range(len(readings)):
+        cell = readings[c]
+        if LOWEST_V < cell_v[c] < HIGHEST_V:
+            cell.still += 1
+            if cell_v[c] != cell.voltage_v:
+                cell.least_step_v = min(cell.least_step_v, abs(cell_v[c] - cell.voltage_v))
+                cell.voltage_v, cell.median_then_v, cell.still, state.unmoved = cell_v[c], math.nan, 0, 0.0
+        if not math.isnan(cell.voltage_v):
+            scratch[seen], highest_v, seen = cell.voltage_v, max(highest_v, cell.voltage_v), seen + 1
+    return _median(scratch, seen) if seen else math.nan, highest_v
+
+
+@inlined
+def _sum_up(readings: Records, summary: Records, out: Floats, median_v: float) -> None:
+    low_v, high_v, guard_low_v, guard_high_v = math.inf, -math.inf, math.inf, -math.inf
+    live_v = guard_v = 0.0
+    summary.seen, summary.live, summary.absent_cell, summary.told = 0, 0, -1, 0
+    for c in range(len(readings)):
+        cell = readings[c]
+        own_v = usual_v = cell.voltage_v
+        if cell.fault_v:  # the truth is either the reading, or where the cell was
+            usual_v = median_v + cell.beside_v if math.isfinite(cell.beside_v) else own_v
+            own_v = usual_v if cell.doubted < 2 and cell.doubted_s < HELD_S else own_v
+        out[GUARD_LOW, c], out[GUARD_HIGH, c], out[LIVE, c] = min(own_v, usual_v), max(own_v, usual_v), math.nan
+        if cell.age_s <= cell.max_age_s and not cell.stuck:
+            summary.live, live_v, guard_v, out[LIVE, c] = (
+                summary.live + 1,
+                live_v + cell.voltage_v,
+                guard_v + own_v,
+                cell.voltage_v,
+            )
+        elif summary.absent_cell < 0:
+            summary.absent_cell = c
+        if not math.isnan(cell.voltage_v):
+            summary.seen += 1
+            guard_low_v, guard_high_v = min(guard_low_v, out[GUARD_LOW, c]), max(guard_high_v, out[GUARD_HIGH, c])
+            if cell.voltage_v < low_v:
+                low_v, summary.min_cell = cell.voltage_v, c
+            if cell.voltage_v > high_v:
+                high_v, summary.max_cell = cell.voltage_v, c
+        if cell.doubted_s or cell.stuck:
+            summary.told += is_told(cell) * (c + 1) ** 3
+    whole = 1.0 if summary.live == len(readings) else math.nan
+    summary.min_v, summary.max_v = (low_v, high_v) if summary.seen else (math.nan, math.nan)
+    summary.sum_v, summary.mean_v = whole * live_v, live_v / summary.live if summary.live else math.nan
+    summary.guard_min_v, summary.guard_max_v, summary.guard_sum_v = guard_low_v, guard_high_v, whole * guard_v
+
+
+@kernel
+def screen_cells(
+    readings: Records,
+    state_box: Records,
+    summary_box: Records,
+    out: Floats,
+    cell_v: Floats,
+    step_s: float,
+    c_rate: float,
+) -> None:
+    state, summary, alone = state_box[0], summary_box[0], len(readings) < LEAST_CELLS
+    if not math.isnan(c_rate):
+        state.swing_c_rate = max(state.swing_c_rate * (1 - min(step_s / SWING_S, 1.0) / 2), abs(c_rate - state.c_rate))
+        state.c_rate, state.charge = c_rate, state.charge + c_rate * step_s / 3600
+        state.unmoved += c_rate * step_s / 3600 / state.must_show
+    median_v, highest_v = _take(readings, state, cell_v, out[SCRATCH])
+    frozen, centre_v = abs(state.unmoved) > 1 and not alone, 0.0 if alone else median_v
+    summary.read = summary.rise_v = summary.rise_c_rate = 0.0
+    for c in range(len(readings)):
+        cell, out[FRESH, c] = readings[c], math.nan
+        cell.age_s += step_s
+        cell.doubted_s += step_s if cell.fault_v else 0.0
+        if math.isnan(cell.median_then_v):
+            cell.median_then_v = median_v
+        if LOWEST_V < cell_v[c] < HIGHEST_V:
+            cell.stuck = frozen or (abs(median_v - cell.median_then_v) > STUCK_SWING_V and cell.still > 1)
+            if not cell.stuck:
+                if _judge(cell, state, centre_v, highest_v, alone):
+                    _believe(cell, state, summary, centre_v, 1 / len(readings))
+                    out[FRESH, c] = cell.voltage_v
+                cell.age_s = 0.0
+    _sum_up(readings, summary, out, centre_v)

@@ -1,0 +1,40 @@
+"""A pack that sends only its lowest and highest cell is followed as three cells: those two, and the mean."""
+
+import math
+
+import numpy as np
+
+from bms.core.numeric import Floats
+from bms.core.sample import Sample
+from bms.core.screen.cells import HIGHEST_V, LOWEST_V
+from bms.core.settings import Pack
+
+LOWEST, MEAN, HIGHEST = range(3)
+APART_V = (
+    0.03  # design: the pack's voltmeter may put the mean this far outside the extremes, by its error or its timing
+)
+FOLLOW_SHARE = 0.02  # design: how fast the mean's usual place is learnt, for when that voltmeter is missing
+
+
+class Extremes:
+    def __init__(self, pack: Pack) -> None:
+        self._count, self._cell_v = pack.cell_count, np.zeros(3)
+        self._low_v = self._high_v = math.nan
+        self._above_middle_v = 0.0
+        self.numbers: tuple[int | None, int | None] = None, None  # of the lowest and the highest cell
+
+    def cells(self, sample: Sample) -> Floats:
+        low_v, high_v = (
+            voltage_v if LOWEST_V < voltage_v < HIGHEST_V else math.nan for voltage_v in sample.cell_v.tolist()
+        )
+        self._low_v, self._high_v = low_v if low_v > 0 else self._low_v, high_v if high_v > 0 else self._high_v
+        low, high = (int(number) if 1 <= number <= self._count else None for number in sample.extreme_cells)
+        self.numbers, mean_v, middle_v = (low, high), sample.pack_v / self._count, (self._low_v + self._high_v) / 2
+        if math.isnan(low_v) and math.isnan(high_v):  # then nothing vouches for the voltmeter but its range
+            mean_v = mean_v if abs(mean_v - middle_v) < 10 * APART_V else math.nan
+        elif self._low_v - APART_V < mean_v < self._high_v + APART_V:
+            self._above_middle_v += FOLLOW_SHARE * (mean_v - middle_v - self._above_middle_v)
+        else:
+            mean_v = min(max(middle_v + self._above_middle_v, self._low_v), self._high_v)
+        self._cell_v[:] = low_v, mean_v, high_v
+        return self._cell_v

@@ -1,0 +1,140 @@
+"""Which readings to believe. No one sensor's word changes an estimate, if the others or physics contradict it."""
+
+import numpy as np
+
+from bms.core.cell.model import OCV_SOC, REFERENCE_C, drop_v
+from bms.core.findings import Finding
+from bms.core.numeric import Saved, boxed
+from bms.core.sample import Sample
+from bms.core.screen import cells
+from bms.core.screen.cells import READING, STATE, SUMMARY, TOLD_AFTER_S, Summary, is_told, screen_cells
+from bms.core.screen.current import CurrentCheck
+from bms.core.screen.extremes import MEAN, Extremes
+from bms.core.screen.heat import Heat
+from bms.core.screen.packvoltage import PackVoltage
+from bms.core.settings import Pack
+
+MUST_SHOW, MUST_SHOW_ON_LFP = 0.1, 0.3  # physics: this share of capacity moves some cell's voltage
+NEAR_FULL_V, FOOT_SOC = 0.05, 0.05  # physics: at a curve's ends, the voltage runs on its own
+_KEYS = ("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v")  # of the saved state
+
+
+class Screen:
+    """After each step, `fresh_v` holds the readings to use, and NaN for the other cells."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._pack, model = pack, pack.model
+        self.readings, self._state = np.zeros(pack.tracked, READING), np.zeros(1, STATE)
+        self.readings["voltage_v"] = self.readings["median_then_v"] = self.readings["beside_v"] = np.nan
+        self.readings["age_s"], self.readings["least_step_v"] = np.inf, np.inf
+        self.readings["max_age_s"] = np.max(pack.cell_max_age_s) if pack.extremes_only else pack.cell_max_age_s
+        self._state["drop_v"], self._state["full_v"] = drop_v(model.at(REFERENCE_C)), pack.full_v
+        self._state["must_show"] = MUST_SHOW_ON_LFP if pack.is_lfp else MUST_SHOW
+        self._ends_v = float(np.interp(FOOT_SOC, OCV_SOC, model.ocv)), pack.full_v - NEAR_FULL_V
+        self.summary_record, self._out = np.zeros(1, SUMMARY)[0], np.full((cells.ROWS, pack.tracked), np.nan)
+        self.fresh_v, self.live_v, self.guard_v = (
+            self._out[cells.FRESH],
+            self._out[cells.LIVE],
+            self._out[: cells.FRESH],
+        )
+        self.current, self.heat = CurrentCheck(pack, float(self._state["drop_v"][0])), Heat(pack.temperature_required)
+        self._pack_voltage, self.extremes = PackVoltage(), Extremes(pack) if pack.extremes_only else None
+        self.findings: tuple[Finding, ...] = ()
+        self._told = (0, False, False, False)
+        self.summary = Summary._make(self.summary_record.item())
+
+    def lose_sight(self) -> None:
+        """After a gap the cells may be anywhere, but one that was in doubt stays so."""
+        self.readings["beside_v"][self.readings["fault_v"] == 0] = np.nan
+        self.current.lose_sight()
+
+    def step(self, sample: Sample, clock_s: float, step_s: float, current_a: float) -> float:
+        """Returns the current to count."""
+        pack, current = self._pack, self.current
+        cell_v, c_rate = self.extremes.cells(sample) if self.extremes else sample.cell_v, current_a / pack.rated_ah
+        screen_cells(self.readings, self._state, boxed(self.summary_record), self._out, cell_v, step_s, c_rate)
+        self.summary = summary = Summary._make(self.summary_record.item())
+        if self.extremes:
+            whole_v = float(self.readings["voltage_v"][MEAN]) * pack.cell_count + 0 * summary.sum_v
+            self.summary = summary._replace(
+                sum_v=whole_v,
+                mean_v=whole_v / pack.cell_count,
+                guard_sum_v=float(self.guard_v[0, MEAN]) * pack.cell_count + 0 * whole_v,
+            )
+        elif sample.pack_v > 0 and summary.sum_v > 0:
+            self._hear_pack_voltage(step_s, sample.pack_v, summary.sum_v)
+        self.heat.step(sample, step_s)
+        if c_rate == c_rate and pack.tracked > 1:
+            at_an_end = summary.min_v < self._ends_v[0] or summary.max_v > self._ends_v[1]
+            if (counted := current.step(step_s, c_rate, summary, at_an_end)) != c_rate:
+                current_a = counted * pack.rated_ah
+        told = (
+            summary.told,
+            current.doubted,
+            self.heat.doubted_s > TOLD_AFTER_S,
+            self._pack_voltage.doubted_s > TOLD_AFTER_S,
+        )
+        if told != self._told:
+            self._told = told
+            self.findings = self._findings(clock_s)
+        return current_a
+
+    def _hear_pack_voltage(self, step_s: float, pack_v: float, sum_v: float) -> None:
+        summary, readings = self.summary, self.readings
+        if summary.guard_sum_v == sum_v and summary.guard_min_v == summary.min_v and not readings["doubted"].any():
+            self._pack_voltage.watch(step_s, pack_v, sum_v)
+        elif len(doubted := np.flatnonzero(readings["fault_v"])) == 1:
+            cell = readings[doubted[0]]
+            if (
+                cell["doubted"] > 1
+                and not cell["still"]
+                and self._pack_voltage.confirms(pack_v, sum_v, cell["fault_v"])
+            ):
+                cell["fault_v"], cell["doubted"], cell["doubted_s"], cell["beside_v"] = 0, 0, 0, np.nan
+
+    def _cell_finding(self, index: int, clock_s: float) -> Finding:
+        cell, name = self.readings[index], ("The lowest cell", "The pack", "The highest cell")[index % 3]
+        number = None if self.extremes else index + 1
+        does = "stands still" if cell["stuck"] or cell["still"] > 1 else f"has jumped by {cell['fault_v']:+.2f} V"
+        text = (
+            f"{f'Cell {number}' if number else name}'s voltage {does}, unlike the others': "
+            "check its sense wire, and measure the cell itself."
+        )
+        return Finding(number, "voltage_sensor", clock_s - cell["doubted_s"], float(cell["fault_v"]), "V", text)
+
+    def _findings(self, clock_s: float) -> tuple[Finding, ...]:
+        told = [index for index, cell in enumerate(self.readings) if is_told(cell)]
+        found, (_, current, heat, pack_voltage) = [self._cell_finding(index, clock_s) for index in told], self._told
+        if len(told) == len(self.readings) > 1:
+            text = (
+                "Every cell's voltage stands still while charge moves: check the cell monitor, and the current sensor."
+            )
+            found = [Finding(None, "voltage_sensor", clock_s, 0.0, "V", text)]
+        if current:
+            size_a = (self._state["c_rate"][0] - self.current.estimate) * self._pack.rated_ah
+            text = "The current does not agree with the cells' voltages, so SOC now rests on those: check its sensor."
+            found.append(Finding(None, "current_sensor", clock_s, float(size_a), "A", text))
+        if heat:
+            text = f"A thermometer is {self.heat.fault_k:+.0f} degrees from where the pack was: check it and its cells."
+            found.append(
+                Finding(None, "temperature_sensor", clock_s - self.heat.doubted_s, self.heat.fault_k, "K", text)
+            )
+        if pack_voltage:
+            meter, text = (
+                self._pack_voltage,
+                "The pack's voltage does not agree with the sum of its cells: check its sensor.",
+            )
+            found.append(Finding(None, "voltage_sensor", clock_s - meter.doubted_s, meter.fault_v, "V", text))
+        return tuple(found)
+
+    def forget(self, cell: int) -> None:
+        for key in _KEYS:
+            self.readings[key][cell] = np.nan if key == "beside_v" else 0
+
+    def export(self) -> Saved:
+        return {key: self.readings[key] for key in _KEYS}
+
+    def restore(self, saved: Saved) -> None:
+        for key in _KEYS:
+            self.readings[key] = saved[key]
+        self.readings["doubted"] = cells.CALM_READINGS * (saved["fault_v"] != 0)
