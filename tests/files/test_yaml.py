@@ -96,14 +96,15 @@ def test_the_examples_load(path):
 
 
 def test_built_in_models_are_generic_and_credited():
-    assert built_in_names() == ["lco", "lfp", "nca", "nmc"]
+    assert built_in_names() == ["lco", "lfp", "lfp_small", "nca", "nmc", "sodium"]
     for model in map(load_model, built_in_names()):
-        assert model.generic and "measured by" in model.credit and model.command.startswith("bms fit ")
+        assert model.generic and "measured by" in model.credit
+        assert model.command.startswith(("bms fit ", "python -m bench."))
 
 
 def test_a_model_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     sample = Path(__file__).parents[1] / "formats" / "cell-1.yaml"
     assert load_model(sample).ocv[100] == pytest.approx(3.67, abs=0.02)
-    (newer := tmp_path / "cell.yaml").write_text(sample.read_text().replace("format: 1", "format: 2"))
-    with pytest.raises(InputError, match="format 2 is newer"):
+    (newer := tmp_path / "cell.yaml").write_text(sample.read_text().replace("format: 1", "format: 3"))
+    with pytest.raises(InputError, match="format 3 is newer"):
         load_model(newer)

@@ -65,7 +65,8 @@ def test_an_alarm_names_the_cell_that_is_worst_now(engine):
 
 def test_limits_taper_with_temperature_fall_at_once_and_recover_slowly(engine):
     assert hold(engine, 1, CALM).limits[0].tolist() == [[50] * 3, [100] * 3]
-    assert hold(engine, 1, CALM, temperature_c=4).limits[0, 0, 0] == pytest.approx(20)
+    assert hold(engine, 1, CALM, temperature_c=4).limits[0, 0, 0] == 50  # no pack cools so fast
+    assert hold(engine, 4, CALM, temperature_c=4).limits[0, 0, 0] == pytest.approx(20)
     assert hold(engine, 12, CALM).limits[0, 0, 0] == pytest.approx(30)
 
 
