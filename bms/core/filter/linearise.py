@@ -62,13 +62,29 @@ def _take_knee(arrays: Arrays, c: int, voltage_v: float) -> bool:
 
 
 @inlined
+def _take_foot(arrays: Arrays, c: int, resting_v: float) -> None:
+    """LFP's foot is as sharp. Readings without a load that are surely in it put the cell there."""
+    x, p, work, cell = arrays.x, arrays.p, arrays.work, arrays.cells[c]
+    below_v = lookup(arrays.ocv, c, READING.foot_soc) - resting_v - READING.knee_v - 2 * work[H + LOAD_ERROR, c]
+    surely = below_v > 0 and x[SOC, c] > READING.foot_soc and abs(work[H + RESISTANCE, c]) < READING.knee_v
+    cell.in_foot = cell.in_foot + 1 if surely else 0
+    if cell.in_foot >= GATE.restart_count:
+        kalman.forget(x, p, SOC, c, READING.foot_soc / 2, (READING.foot_soc / 2) ** 2)
+        kalman.forget(x, p, STATIC_ERROR, c, 0.0, cell.static_v2)
+        work[WEIGHT, c] = 0.0
+
+
+@inlined
 def linearise(arrays: Arrays, cell_v: Floats) -> None:
     x, p, work, string = arrays.x, arrays.p, arrays.work, arrays.shared[0]
     for c in range(len(cell_v)):
         if work[WEIGHT, c] == 0:
             continue
         cell = arrays.cells[c]
-        work[INNOVATION_V, c] = cell_v[c] - observe(arrays, c, x[SOC, c]) - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
+        miss_v = cell_v[c] - observe(arrays, c, x[SOC, c])
+        work[INNOVATION_V, c] = miss_v - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
+        if string.knee_soc < 1 and not string.learnt:
+            _take_foot(arrays, c, miss_v + lookup(arrays.ocv, c, x[SOC, c]))
         if string.knee_soc < 1 and _take_knee(arrays, c, cell_v[c]):
             work[WEIGHT, c] = work[H + SOC, c] = 0.0
             continue

@@ -46,6 +46,7 @@ class Reading(NamedTuple):
     most_slope_ratio: float = 3.0  # tuned on drives: the slope used, over that of the flatter side
     knee_soc: float = 0.955  # tuned on lives: where LFP's top knee begins,
     knee_v: float = 0.025  # tuned on lives: and how far above that a reading is in it
+    foot_soc: float = 0.1  # physics: under this, its voltage falls off the plateau
     knee_load_v: float = 0.04  # design: the drop of a load that is read even there
     poor_resistance: float = 1.5  # tuned on A123 18650: over this factor, the load error grows with it
 

@@ -67,7 +67,10 @@ class Diagnosis:
         middles, span = (onsets + POINTS - 1) // 2, days[onsets, None]
         whole, late = drained[-1] - drained[onsets], drained[-1] - drained[middles]
         least = np.maximum(np.maximum(LEAST_DRAINED, LEAK_A_DAY * span), DEVIATIONS * _scatter(whole)) * self._bar(LEAK)
-        fits = (whole > least) & (np.minimum(late, whole - late) > STEADY_SHARE * whole)
+        # A cell that is unlike the others swings about with the pack's SOC. A leak goes further than it has swung.
+        beyond = drained[-1] - np.maximum.accumulate(drained)[onsets]
+        fits = beyond > np.maximum(least, SMALL_SIGMAS * _scatter(np.diff(drained.T)).T * self._bar(LEAK))
+        fits &= np.minimum(late, whole - late) > STEADY_SHARE * whole
         lately = drained[-1] - drained[np.argmax(days <= RECENT_DAYS)]
         best, cells = np.where(fits, whole**2 / span, -1).argmax(axis=0), np.arange(drained.shape[1])
         found = fits.any(axis=0) & (lately > LEAK_A_DAY * KEPT_SHARE * min(RECENT_DAYS, seen.days))
@@ -119,6 +122,8 @@ class Diagnosis:
             others_ah = np.nanmin(np.delete(now.capacity_ah, cell))
             gain_ah = max(others_ah - np.nanmin(now.capacity_ah), 0)
             text = f"{name} holds {size:.3g} Ah less than the usual cell: replacing it would win {gain_ah:.3g} Ah."
+            if not gain_ah:
+                text = f"{name} holds {size:.3g} Ah less than the usual cell, but another is smaller: leave it for now."
             return Finding(cell + 1, "capacity", since_s, size, "Ah", text)
         evidence = tuple(self._trend[kind, :, cell].tolist()), self._trend_s
         if kind == LEAK:

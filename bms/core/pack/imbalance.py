@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from bms.core.filter.view import CAPACITY_AH, SLOPE_V, SOC, SOC_VARIANCE, STARTED, Correction, Instant, View
-from bms.core.numeric import Floats, Saved, clamp, inlined
+from bms.core.numeric import Floats, Records, Saved, clamp, inlined
 
 # Sigmas are shares of a cell's capacity.
 APART_V, LEAST_SIGMA = 0.003, 0.003  # design: two cells at one SOC read this far apart; and no SOC is surer
@@ -45,15 +45,18 @@ def _common_ah(cells: Floats, rows: Floats) -> float:
 
 
 @inlined
-def steady(cells: Floats, rows: Floats, step_s: float) -> None:
+def steady(cells: Floats, rows: Floats, readings: Records, step_s: float) -> None:
     """Fill STORED_AH, which is NaN for a cell that has not been read."""
     common_ah = _common_ah(cells, rows)
     for c in range(rows.shape[1]):
         if rows[CAPACITY_AH, c] != cells[SEEN_AH, c]:
             cells[SEEN_AH, c], cells[VARIANCE, c] = rows[CAPACITY_AH, c], UNKNOWN
         cells[VARIANCE, c] += WANDER_A_DAY**2 * step_s / 86400
+        # On a steep part, a cell that reads like the others is as full as they are, whatever their filters say.
+        most_ah = (2 * abs(readings[c].beside_v) / STEEP_V + UNMEASURED_SIGMA) * rows[CAPACITY_AH, c]
         if (
             rows[STARTED, c]
+            and abs(_room_ah(rows, c) - common_ah) < most_ah
             and rows[SLOPE_V, c] > STEEP_V
             and rows[SOC_VARIANCE, c] < SURE_SIGMA**2
             and _noise(rows, c) <= cells[VARIANCE, c]

@@ -18,7 +18,7 @@ SWITCH_MARGIN = 0.003  # tuned in simulation: by how much a cell must lead to be
 RELEASE = 0.002  # design: the counted charge that ends "full" or "empty",
 UNSEEN = 0.05  # design: or this much by the voltages, if charge has moved uncounted
 PASSED = 0.02  # design: a string that goes this far past a learnt end had been stopped there by load or cold
-LEARNT_FLOOR = 0.01  # design: a learnt capacity is that at open circuit, which no one hard discharge should undo
+LEARNT_END = 0.01  # design: a learnt capacity is that at open circuit, which no one hard stop should undo
 HARD_FULL_V = 0.1  # design: a cell this near max_v is full, whatever the others do
 LFP_CEILING = 0.005  # physics: an LFP cell that tapers in its top knee has less room than this
 LEAST_CAPACITY = 0.01  # numerical
@@ -36,7 +36,7 @@ WINDOW = record(
     "hard_full_v",
     "taper_a",
     "most_ceiling_ah",
-    "most_floor_ah",  # that a hard load can set
+    "most_end_ah",  # that a hard load or a charger can cut off
     "end_a",  # the current when an end was last met
     "floor_ah",  # charge left in the dominant cell at the last cut-off (the paper's SOC_L)
     "ceiling_ah",  # room left when the last taper ended (SOC_H)
@@ -108,13 +108,12 @@ def _relearn(window: Records, met: int, stored_ah: float, room_ah: float, most_f
         window.end = met
     end = window.end
     if end:
-        end_ah = room_ah if end == FULL else stored_ah
-        end_ah = max(end_ah, 0.0)
+        end_ah = max((room_ah if end == FULL else stored_ah) - abs(window.since_end_ah), 0.0)
         window.met_ah = end_ah if met else min(window.met_ah, end_ah)
         if end_ah > window.met_ah + UNSEEN * window.rated_ah:
             end_ah, window.end = window.met_ah, 0
         if end == FULL:
-            window.ceiling_ah = min(end_ah, window.most_ceiling_ah)
+            window.ceiling_ah = min(end_ah, window.most_ceiling_ah, window.most_end_ah)
         else:
             window.floor_ah = min(end_ah, most_floor_ah)
     if stored_ah < window.floor_ah - PASSED * window.rated_ah:
@@ -129,12 +128,13 @@ def _track(
     summary_box: Records,
     rows: Floats,
     cells: Floats,
+    readings: Records,
     fresh_v: Floats,
     step_s: float,
     current_a: float,
 ) -> tuple[float, float, float, float, int, bool]:
     window, summary = window_box[0], summary_box[0]
-    steady(cells, rows, step_s)
+    steady(cells, rows, readings, step_s)
     stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows, cells)
     if emptiest < 0:
         return math.nan, math.nan, math.nan, math.nan, -1, False
@@ -147,9 +147,7 @@ def _track(
     missed_ah = room_ah if met == FULL and room_ah > window.most_ceiling_ah else 0.0
     stored_ah, room_ah = stored_ah + missed_ah, room_ah - missed_ah
     newly_full = met == FULL != window.end and window.most_ceiling_ah < math.inf
-    _relearn(
-        window, met, stored_ah, room_ah, math.inf if ends.is_gentle(window, window.end_a) else window.most_floor_ah
-    )
+    _relearn(window, met, stored_ah, room_ah, math.inf if ends.is_gentle(window, window.end_a) else window.most_end_ah)
     usable_ah = stored_ah + room_ah - window.floor_ah - window.ceiling_ah
     window.capacity_ah = max(usable_ah, LEAST_CAPACITY * window.rated_ah)
     window.soc = clamp((stored_ah - window.floor_ah) / window.capacity_ah, 0.0, 1.0)
@@ -194,9 +192,18 @@ class Window:
     def step(self, step_s: float, current_a: float) -> PackState:
         if self._model is not self._view.model:
             self._model = model = self._view.model
-            self._state["most_floor_ah"] = LEARNT_FLOOR * model.capacity_ah if model.soh_sigma else np.inf
+            self._state["most_end_ah"] = LEARNT_END * model.capacity_ah if model.soh_sigma else np.inf
         screen, rows, cells = self._screen, self._view.rows, self.imbalance.cells
-        found = _track(boxed(self._state), boxed(screen.summary_record), rows, cells, screen.fresh_v, step_s, current_a)
+        found = _track(
+            boxed(self._state),
+            boxed(screen.summary_record),
+            rows,
+            cells,
+            screen.readings,
+            screen.fresh_v,
+            step_s,
+            current_a,
+        )
         return PackState(*found)
 
     def export(self) -> Saved:

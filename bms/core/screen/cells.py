@@ -129,7 +129,9 @@ def _is_back(cell: Records, state: Records, beside_v: float, median_v: float, al
 def _judge(cell: Records, state: Records, median_v: float, highest_v: float, alone: bool) -> bool:
     """Whether a fresh reading is believed."""
     beside_v, still_v = cell.voltage_v - median_v, median_v - cell.median_then_v
-    held_at_top = cell.voltage_v >= max(highest_v, state.full_v - SMALL_V)
+    # At the top, a charger holds the highest cell still, and one that lags stays on its plateau while the rest climb.
+    near_full_v = state.full_v - SMALL_V
+    held_at_top = cell.voltage_v >= max(highest_v, near_full_v) or cell.voltage_v < near_full_v < median_v
     if (
         cell.still >= STILL_READINGS
         and abs(still_v) > max(STILL_SWING_V, STILL_STEPS * cell.least_step_v)

@@ -10,9 +10,7 @@ from bms.core.screen.cells import HIGHEST_V, LOWEST_V
 from bms.core.settings import Pack
 
 LOWEST, MEAN, HIGHEST = range(3)
-APART_V = (
-    0.03  # design: the pack's voltmeter may put the mean this far outside the extremes, by its error or its timing
-)
+APART_V = 0.03  # design: by its error or its timing, the pack's voltmeter may put the mean this far outside
 FOLLOW_SHARE = 0.02  # design: how fast the mean's usual place is learnt, for when that voltmeter is missing
 
 
