@@ -79,7 +79,7 @@ def real_jobs(pack: Pack) -> list[Job[Any]]:
 
 async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
     service = Daemon(load_config(config))
-    jobs = real_jobs(service.engine.pack) if with_jobs else []
+    jobs = real_jobs(service.stations[0].engine.pack) if with_jobs else []
     with patch("bms.canbus.link.open_bus", lambda *_: udp_bus(port)):
         running = asyncio.create_task(service.run())
         await service.ready.wait()
@@ -87,9 +87,9 @@ async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> No
         cpu_s, end_s, queue = time.process_time(), time.monotonic() + seconds, cycle(jobs)
         while time.monotonic() < end_s:
             await asyncio.sleep(0.1 if jobs else 1)
-            service.engine.outbox.jobs.extend(next(queue) for _ in range(2 * bool(jobs)))
+            service.stations[0].engine.outbox.jobs.extend(next(queue) for _ in range(2 * bool(jobs)))
         used = {"cpu_s": time.process_time() - cpu_s, "peak_mb": memory_mb("self", "VmHWM")}
-        print(json.dumps(service.counters() | used), flush=True)
+        print(json.dumps(service.stations[0].counters() | used), flush=True)
         service.stopping.set()
         await running
 

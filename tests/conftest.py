@@ -61,14 +61,14 @@ def bms(capsys, monkeypatch):
 
 @pytest.fixture
 def daemon():
-    """Starts daemons, each on a thread of its own."""
-    from bms.config.file import load_config
+    """Starts daemons, each on a thread of its own. Gives the first pack's station, with `daemon` and `stop`."""
+    from bms.config.bank import load_installation
     from bms.service.daemon import Daemon
 
     started = []
 
     def start(path, clock=None):
-        service, loop = Daemon(load_config(path), clock), asyncio.new_event_loop()
+        service, loop = Daemon(load_installation(path), clock), asyncio.new_event_loop()
         thread = threading.Thread(target=loop.run_until_complete, args=[service.run()])
         thread.start()
 
@@ -82,7 +82,9 @@ def daemon():
         while not service.ready.is_set():
             thread.join(0.02)
             assert thread.is_alive()
-        return service
+        station = service.stations[0]
+        station.daemon, station.stop = service, stop
+        return station
 
     yield start
     for service in started:

@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms.canbus.frames import ERROR_FRAME, Frames
-from bms.canbus.mapping import CURRENT_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT, PACK_VOLTAGE_SLOT, Mapping
+from bms.canbus.mapping import (
+    CURRENT_SLOT,
+    DIRECTION_SLOT,
+    FIRST_CELL_SLOT,
+    HIGHEST_NUMBER_SLOT,
+    LOWEST_NUMBER_SLOT,
+    PACK_VOLTAGE_SLOT,
+    Mapping,
+)
 from bms.core.numeric import Floats, Ints, Records, compiled, inlined
 from bms.core.sample import Sample
 
@@ -142,11 +150,16 @@ def _decode(
             slots[READINGS, slot] += 1
 
 
+@inlined
+def _unless_stale(slots: Floats, slot: int, time_s: float) -> float:
+    return float(slots[VALUE, slot]) if time_s - slots[SEEN_S, slot] <= slots[MAX_AGE_S, slot] else math.nan
+
+
 @compiled
 def _close_tick(
     slots: Floats, integral: Floats, time_s: float, step_s: float, out: Floats
-) -> tuple[float, float, float, float]:
-    """Fill `out` with the cells' fresh voltages and their currents. Returns the mean current, and the temperatures."""
+) -> tuple[float, float, float, float, float, tuple[float, float]]:
+    """Fill `out` with the cells' fresh voltages and their currents. Returns the rest of a Sample."""
     _integrate(integral, slots, time_s)
     current_a = math.nan
     if time_s - slots[SEEN_S, CURRENT_SLOT] <= slots[MAX_AGE_S, CURRENT_SLOT] or integral[_COVERED_S] > step_s / 2:
@@ -164,7 +177,9 @@ def _close_tick(
             lost = True  # it may be the hottest, so the extremes are unknown
     if lost or not count:
         low_c = high_c = math.nan
-    return current_a, total_c / count if count else math.nan, low_c, high_c
+    numbers = _unless_stale(slots, LOWEST_NUMBER_SLOT, time_s), _unless_stale(slots, HIGHEST_NUMBER_SLOT, time_s)
+    pack_v = _unless_stale(slots, PACK_VOLTAGE_SLOT, time_s)
+    return current_a, total_c / count if count else math.nan, low_c, high_c, pack_v, numbers
 
 
 class Decoder:
@@ -197,19 +212,9 @@ class Decoder:
     def sample(self, time_s: float) -> Sample:
         """Close a tick."""
         out = np.empty((2, self.mapping.cell_count))
-        current_a, mean_c, low_c, high_c = _close_tick(self.slots, self._integral, time_s, self._tick_s, out)
+        current_a, mean_c, *others = _close_tick(self.slots, self._integral, time_s, self._tick_s, out)
         self._last_tick_s = time_s
-        seen_s, max_age_s, pack_v = (self.slots.item(row, PACK_VOLTAGE_SLOT) for row in (SEEN_S, MAX_AGE_S, VALUE))
-        return Sample(
-            time_s,
-            current_a,
-            out[0],
-            mean_c,
-            out[1],
-            low_c,
-            high_c,
-            pack_v if time_s - seen_s <= max_age_s else math.nan,
-        )
+        return Sample(time_s, current_a, out[0], mean_c, out[1], *others)  # type: ignore[arg-type]
 
     def samples(self, frames: Frames, until_s: float) -> Iterator[Sample]:
         """Take in the frames, and close every tick up to `until_s`. Long silence is passed in a stride."""

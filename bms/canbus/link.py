@@ -83,8 +83,8 @@ class Link:
     def __init__(self, settings: Bus, masks: Mapping[int, int] | None, stamp: Callable[[can.Message], float]) -> None:
         self.settings, self._masks, self._stamp = settings, masks, stamp
         self._bus: can.BusABC | None = None
-        self._received: deque[Frame] = deque(maxlen=MOST_WAITING if masks is None or masks else 0)
-        self._outgoing: deque[Sequence[Outgoing]] = deque(maxlen=1)  # newer values replace unsent ones
+        self._received: deque[Frame] = deque(maxlen=MOST_WAITING)
+        self._outgoing: dict[int, Sequence[Outgoing]] = {}  # by the first id, so newer values replace unsent ones
         self._stopping, self._sendable, self._tried = threading.Event(), threading.Event(), threading.Event()
         self._threads = [
             threading.Thread(target=work, daemon=True) for work in (self._keep_receiving, self._keep_sending)
@@ -97,6 +97,10 @@ class Link:
     @property
     def kernel_drops(self) -> int:
         return self._earlier_drops + _kernel_drops(self._bus)
+
+    def hear(self, masks: Mapping[int, int]) -> None:
+        """These too. Before the start."""
+        self._masks = {**(self._masks or {}), **masks}
 
     def start(self) -> None:
         for thread in self._threads:
@@ -121,8 +125,9 @@ class Link:
         return [pop() for _ in range(len(self._received))]
 
     def send(self, frames: Sequence[Outgoing]) -> None:
-        self._outgoing.append(frames)
-        self._sendable.set()
+        if frames:
+            self._outgoing[frames[0][0]] = frames
+            self._sendable.set()
 
     def _failed(self, error: Exception) -> None:
         if self.fault is None:
@@ -199,16 +204,16 @@ class Link:
     def _keep_sending(self) -> None:
         while self._sendable.wait() and not self._stopping.is_set():
             self._sendable.clear()
-            frames = self._outgoing.popleft() if self._outgoing else ()
+            frames = [frame for first in list(self._outgoing) for frame in self._outgoing.pop(first)]
             for done, frame in enumerate(frames):
                 if not self._send_one(*frame):
                     self.unsent += len(frames) - done
                     break
 
 
-def take_together(links: Sequence[Link], ids: Ids | None) -> Frames:
+def together(taken: Mapping[Link, list[Frame]], ids: Ids | None) -> Frames:
     """What one pack's buses have received, in order of time. Raises TwoSendersError if two have the same message."""
-    if len(links) == 1:
-        return Frames.of(links[0].take())
-    frames = [f for link in links for f in link.take() if ids is None or ids.accepts(f[1], link.settings.channel)]
+    if len(taken) == 1:
+        return Frames.of(*taken.values())
+    frames = [f for link in taken for f in taken[link] if ids is None or ids.accepts(f[1], link.settings.channel)]
     return Frames.of(sorted(frames, key=lambda frame: frame[0]))

@@ -11,7 +11,7 @@ from bms import MAX_CELLS
 from bms.canbus import unavailable
 from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.ids import Ids, is_j1939
-from bms.config.file import Config, Current, Series, Signal
+from bms.config.file import Config, Current, Extreme, Series, Signal
 from bms.core.numeric import Ints, Records
 from bms.core.sample import MOST_C_RATE
 from bms.core.screen.cells import HIGHEST_V, LOWEST_V
@@ -19,7 +19,7 @@ from bms.errors import nearest
 from bms.files.units import EXAMPLES, Quantity, conversion
 from bms.files.yamlfile import Place
 
-CURRENT_SLOT, PACK_VOLTAGE_SLOT, DIRECTION_SLOT, FIRST_CELL_SLOT = range(4)
+CURRENT_SLOT, PACK_VOLTAGE_SLOT, DIRECTION_SLOT, LOWEST_NUMBER_SLOT, HIGHEST_NUMBER_SLOT, FIRST_CELL_SLOT = range(6)
 PLAUSIBLE: dict[Quantity, tuple[float, float]] = {"voltage": (LOWEST_V, HIGHEST_V), "temperature": (-39.9, 120.0)}
 
 FIELD = np.dtype([(name, np.int64) for name in ("start", "length", "big_endian", "signed", "is_float")])
@@ -54,7 +54,7 @@ Chain = list[tuple[DbcSignal, list[int]]]  # multiplexers, outermost first, with
 
 @dataclass
 class Mapping:
-    """Slots are the current, the pack voltage, the direction, then the cells, then the temperatures."""
+    """After the fixed slots come the cells, or the lowest and the highest; and then the temperatures."""
 
     names: list[str]
     max_age_s: list[float]
@@ -62,10 +62,6 @@ class Mapping:
     keys: Ints  # sorted
     ids: Ids
     tables: tuple[Records, Records, Records, Records, Records, Ints] = field(repr=False)
-
-    @property
-    def pack_cells(self) -> int:
-        return self.cell_count
 
     @property
     def cells(self) -> slice:
@@ -85,7 +81,7 @@ class Builder:
     def __init__(self, catalogue: Catalogue, addresses: Collection[int] = ()) -> None:
         self._catalogue, self._addresses = catalogue, addresses
         self._buses: dict[int, str] = {}
-        self.names, self.max_age_s = ["", "", ""], [np.inf] * FIRST_CELL_SLOT
+        self.names, self.max_age_s = [""] * FIRST_CELL_SLOT, [np.inf] * FIRST_CELL_SLOT
         self._fields: list[tuple[int, ...]] = []
         self._tests: list[tuple[int, int, int]] = []
         self._numbers: list[int] = []
@@ -212,6 +208,17 @@ class Builder:
         self.measured(found, slot, spec, quantity, plausible, self._flags(spec, [found])[0])
         self.names[slot], self.max_age_s[slot] = found.name, spec.max_age_s
 
+    def extreme(self, spec: Extreme, number_slot: int) -> None:
+        self.names.append("")
+        self.max_age_s.append(spec.max_age_s)
+        self.single(spec, len(self.names) - 1, "voltage", PLAUSIBLE["voltage"])
+        if self.names[-1] == self.names[-2]:
+            raise LookupError(f"{self.names[-1]} cannot be both the lowest and the highest cell. Name two signals.")
+        if spec.number:
+            found = self._one(spec.number, None)
+            self.add(found, number_slot, offset=found.signal.offset + 1 - spec.first_number)
+            self.names[number_slot], self.max_age_s[number_slot] = found.name, spec.max_age_s
+
     def series(self, spec: Series, quantity: Quantity) -> None:
         signals = [found for pattern in spec.signal for found in self._catalogue.find(pattern)]
         if spec.valid and "{signal}" in spec.valid:  # Cell_* also matches Cell_1_valid
@@ -283,7 +290,14 @@ def build_mapping(config: Config) -> Mapping:
         for number, spec in enumerate(signals.cells):
             place = ("signals", "cells", number) if len(signals.cells) > 1 else ("signals", "cells")
             builder.series(spec, "voltage")
+        for key, extreme, slot in zip(
+            ("cell_min", "cell_max"), signals.extremes, (LOWEST_NUMBER_SLOT, HIGHEST_NUMBER_SLOT), strict=False
+        ):
+            place = ("signals", key)
+            builder.extreme(extreme, slot)
         cell_count = len(builder.names) - FIRST_CELL_SLOT
+        if signals.cells and config.cell.count not in (None, cell_count):
+            raise config.error(("cell", "count"), f"signals.cells names {cell_count} cells. Remove this key.")
         for number, spec in enumerate(signals.temperatures):
             place = (
                 ("signals", "temperatures", number) if len(signals.temperatures) > 1 else ("signals", "temperatures")

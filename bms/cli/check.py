@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def _listen(buses: "list[Bus]", ids: "Ids | None", seconds: float) -> "Iterator[tuple[Frames, float]]":
-    from bms.canbus.link import Link, take_together
+    from bms.canbus.link import Link, together
 
     links = [Link(bus, None, lambda _: time.monotonic()) for bus in buses]
     with ExitStack() as stack:
@@ -33,7 +33,7 @@ def _listen(buses: "list[Bus]", ids: "Ids | None", seconds: float) -> "Iterator[
                 time.sleep(0.2)
                 done(turn / turns)
                 now_s = time.monotonic()
-                yield take_together(links, ids), now_s
+                yield together({link: link.take() for link in links}, ids), now_s
 
 
 def check(
@@ -59,7 +59,7 @@ def check(
     mapping = build_mapping(settings)
     pack = settings.pack(mapping.max_age_s[mapping.cells])
     if settings.inverter:
-        check_inverter(settings, settings.inverter, pack)
+        check_inverter(settings, settings.inverter, pack, [(settings, pack)])
     survey = Survey(mapping, pack.rated_ah)
     if log:
         with open_source(log) as source, progress_bar(log.name) as done:
@@ -76,12 +76,12 @@ def check(
     table = Table("", "Signal", "Value", "Rate Hz", "Age s", "Refused", box=None)
     table.columns[1].overflow = "fold"
     rows = zip(
-        roles(mapping), mapping.names, survey.values, survey.rates_hz, survey.ages_s, survey.refused, strict=True
+        roles(mapping, pack), mapping.names, survey.values, survey.rates_hz, survey.ages_s, survey.refused, strict=True
     )
     for role, name, value, rate_hz, age_s, refused in rows:
-        unit = {"cur": "A", "tem": "C", "dir": ""}.get(role[:3], "V")
+        unit = {"cur": "A", "tem": "C", "dir": "", "num": ""}.get(role[:3], "V")
         read = (
-            (f"{value + 0:.{1 if unit == 'C' else 3}f} {unit}", f"{rate_hz:.3g}", f"{max(age_s, 0):.1f}")
+            (f"{value + 0:.{ {'C': 1, '': 0}.get(unit, 3) }f} {unit}", f"{rate_hz:.3g}", f"{max(age_s, 0):.1f}")
             if rate_hz
             else ("never", "", "")
         )
@@ -91,8 +91,9 @@ def check(
     screen.print(table)
     seen = int(np.isfinite(survey.values[mapping.cells]).sum())
     counted = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counters.items() if count) or "No frames"
+    kind = "extremes" if pack.extremes_only else "cells"
     lines = [
-        f"\n{counted} in {survey.end_s - survey.start_s:.1f} s. {seen} of {mapping.cell_count} cells read.",
+        f"\n{counted} in {survey.end_s - survey.start_s:.1f} s. {seen} of {mapping.cell_count} {kind} read.",
         *remarks,
     ]
     screen.print(*lines, *(f"Warning: {warning}" for warning in warnings), sep="\n", soft_wrap=True)

@@ -23,12 +23,13 @@ def dashboard(
     require_extra("dashboard", "aiohttp", "uplot")
     from pydantic import ValidationError
 
-    from bms.config.file import Mqtt, load_config
+    from bms.config.bank import load_installation
+    from bms.config.file import Mqtt
     from bms.dashboard.server import serving
     from bms.service.notify import notify
     from bms.service.signals import stop_on_signals
 
-    base = (load_config(config).mqtt if config else None) or Mqtt()
+    base = (load_installation(config).mqtt if config else None) or Mqtt()
     given: dict[str, Any] = {
         "host": broker,
         "username": username,

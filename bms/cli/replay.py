@@ -19,8 +19,8 @@ def _summary(last: dict[str, Any], learning: str) -> str:
     if last["soc_pct"] is not None:
         source = "assumed, not yet measured" if last["soh_source"] == "assumed" else f"measured by {last['soh_source']}"
         lines += [
-            f"SOC       {last['soc_pct']:.1f} +- {2 * last['soc_sigma_pct']:.1f} % (two sigma), "
-            f"limited by cell {last['dominant_cell']}",
+            f"SOC       {last['soc_pct']:.1f} +- {2 * last['soc_sigma_pct']:.1f} % (two sigma)"
+            + (f", limited by cell {last['dominant_cell']}" if last["dominant_cell"] else ""),
             f"Capacity  {last['capacity_ah']:.4g} +- {2 * last['capacity_sigma_ah']:.2g} Ah, "
             f"SOH {last['soh_pct']:.1f} % ({source})",
             f"Cells     {last['cell_min_v']:.3f} to {last['cell_max_v']:.3f} V",

@@ -16,8 +16,8 @@ def _start_afresh() -> None:
 
 
 def run(config: ConfigOption) -> None:
-    """The daemon: read the bus, and publish the pack's state."""
-    from bms.config.file import load_config
+    """The daemon: read the bus, and publish the state of a pack, or of a bank of them."""
+    from bms.config.bank import load_installation
     from bms.service.daemon import Daemon
     from bms.service.signals import stop_on_signals
 
@@ -30,4 +30,4 @@ def run(config: ConfigOption) -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # until then there is nothing to save, and no loop to hear it
         await daemon.run(on_warm)
 
-    asyncio.run(serve(Daemon(load_config(config))))
+    asyncio.run(serve(Daemon(load_installation(config))))

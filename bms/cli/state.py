@@ -44,6 +44,8 @@ def state(
         Engine(settings.pack(mapping.max_age_s[mapping.cells])),
         Store(directory or state_folder(settings), settings.name),
     )
+    if reset_cell is not None and engine.pack.extremes_only:
+        raise InputError("--reset-cell: this pack sends only its extremes, so nothing is kept of any one cell.")
     if reset_cell is not None and not 1 <= reset_cell <= mapping.cell_count:
         raise InputError(f"--reset-cell {reset_cell}: this pack's cells are 1 to {mapping.cell_count}.")
     try:
@@ -79,5 +81,5 @@ def state(
     screen.print(
         f"{settings.name}, saved {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(saved_s))} in {store.folder}"
     )
-    screen.print(table)
+    screen.print(table if columns["method"] else f"SOH {100 * snapshot.soh:.1f} % ({snapshot.health.source})")
     screen.print(learning_words(snapshot.health.learning))

@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
-from bms import MAX_CELLS
+from bms import DATA, MAX_CELLS
+from bms.core.protect.stages import stage_voltages
 from bms.core.section import Positive, RelativePath, Section, hexadecimal, listed
-from bms.core.settings import AlarmSettings, CellSettings, LimitSettings, Pack
+from bms.core.settings import AlarmSettings, CellSettings, ChargingSettings, LimitSettings, Pack
 from bms.errors import InputError
 from bms.files.modelfile import load_model
 from bms.files.yamlfile import Document, Place
@@ -26,6 +27,7 @@ def _or_signal(value: Any) -> Any:
 
 class Cell(CellSettings):
     model: Text
+    count: Annotated[int, Field(ge=2, le=MAX_CELLS)] | None = None
 
 
 class _Adapter(Section):
@@ -46,9 +48,14 @@ def _addresses(value: Any) -> Any:
     return [hexadecimal(item) if isinstance(item, str) else item for item in listed(value)]
 
 
+def _dbc_files(value: Any) -> Any:
+    """`victron` is the DBC that comes with bms."""
+    return [DATA / "dbc" / "sma.dbc" if str(item).lower() == "victron" else item for item in listed(value)]
+
+
 class Can(_Adapter):
     channel: Annotated[list[Text], BeforeValidator(listed), Field(min_length=1, max_length=8)] = ["can0"]
-    dbc: Annotated[list[RelativePath], BeforeValidator(listed), Field(min_length=1)]
+    dbc: Annotated[list[RelativePath], BeforeValidator(_dbc_files), Field(min_length=1)]
     source_address: Annotated[list[Annotated[int, Field(ge=0, le=0xFE)]], BeforeValidator(_addresses)] = []
 
     def buses(self) -> list[Bus]:
@@ -96,15 +103,33 @@ class Series(Signal):
         return self
 
 
+class Extreme(Signal):
+    max_age_s: Positive = 10.0
+    number: Text | None = None
+    first_number: int = 1
+
+
 def _groups(value: Any) -> Any:
     return [_or_signal(item) for item in listed(value)]
 
 
 class Signals(Section):
     current: Annotated[Current, BeforeValidator(_or_signal)]
-    cells: Annotated[list[Series], BeforeValidator(_groups), Field(min_length=1)]
+    cells: Annotated[list[Series], BeforeValidator(_groups)] = []
+    cell_min: Annotated[Extreme, BeforeValidator(_or_signal)] | None = None
+    cell_max: Annotated[Extreme, BeforeValidator(_or_signal)] | None = None
     temperatures: Annotated[list[Series], BeforeValidator(_groups)] = []
     pack_voltage: Annotated[Signal, BeforeValidator(_or_signal)] | None = None
+
+    @property
+    def extremes(self) -> list[Extreme]:
+        return [spec for spec in (self.cell_min, self.cell_max) if spec]
+
+    @model_validator(mode="after")
+    def _cells_one_way(self) -> Self:
+        if len(self.extremes) != (0 if self.cells else 2):
+            raise ValueError("give `cells`; or, for a pack that sends only its extremes, `cell_min` and `cell_max`")
+        return self
 
 
 class CanOut(Section):
@@ -169,37 +194,76 @@ class State(Section):
     save_interval_s: Positive = 900.0
 
 
-class Config(Section):
+class Installation(Section):
+    """What the file of a pack and that of a bank have in common."""
+
     name: Annotated[str, Field(min_length=1, max_length=64)]
-    cell: Cell
-    can: Can
-    signals: Signals
-    tick_hz: Annotated[float, Field(ge=0.01, le=100)] = 10.0
-    can_out: CanOut | None = None
     inverter: Inverter | None = None
     mqtt: Mqtt | None = None
     state: State = State()
-    limits: LimitSettings = LimitSettings()
-    alarms: AlarmSettings = AlarmSettings()
-
+    charging: ChargingSettings | None = None
     _folder: Path = PrivateAttr(default=Path())
     _error: Callable[[Place, str], InputError] = PrivateAttr(
         default_factory=lambda: lambda place, problem: InputError(f"{'.'.join(map(str, place))}: {problem}")
     )
 
-    @model_validator(mode="after")
-    def _ticks_often_enough(self) -> Self:
-        signals = self.signals
-        age_s = min(spec.max_age_s for spec in (signals.current, *signals.cells, *signals.temperatures))
-        if self.tick_hz * age_s < 1:
-            raise ValueError(f"tick_hz is too slow to notice a max_age_s of {age_s:g}. Raise one of them")
-        return self
+    @classmethod
+    def of(cls, document: Document) -> Self:
+        for section in ("mqtt", "can_out", "charging"):  # `mqtt:` alone asks for it, with its defaults
+            if document.data.get(section, {}) is None:
+                document.data[section] = {}
+        config = document.parse(cls)
+        config._folder, config._error = document.path.parent, document.error
+        return config
 
     @property
     def id(self) -> str:
         """The name, made safe for a topic or a file. Names that differ stay apart."""
         safe = re.sub(r"[^A-Za-z0-9_-]+", "_", self.name)
         return safe if safe == self.name else f"{safe.strip('_')}-{zlib.crc32(self.name.encode()):08x}"
+
+    def error(self, place: Place, problem: str) -> InputError:
+        """An error that points at a key of the file."""
+        return self._error(place, problem)
+
+    def check_charging(self, pack: Pack) -> None:
+        if not (given := self.charging):
+            return
+        for key in ("absorption_v", "everyday_v", "float_v"):
+            if not pack.min_v + 0.2 < (getattr(given, key) or pack.max_v) <= pack.max_v:
+                problem = f"give one cell's volts, well over {pack.min_v:g} and up to max_v ({pack.max_v:g})."
+                raise self.error(("charging", key), problem)
+        full_v, everyday_v, float_v = stage_voltages(pack, given)
+        if float_v > everyday_v or (given.everyday_v or 0) > (given.absorption_v or full_v):
+            raise self.error(
+                ("charging",), f"float_v, everyday_v and absorption_v ({full_v:g}) must rise in that order."
+            )
+
+
+class Config(Installation):
+    cell: Cell
+    can: Can
+    signals: Signals
+    tick_hz: Annotated[float, Field(ge=0.01, le=100)] = 10.0
+    can_out: CanOut | None = None
+    limits: LimitSettings = LimitSettings()
+    alarms: AlarmSettings = AlarmSettings()
+
+    @model_validator(mode="after")
+    def _ticks_often_enough(self) -> Self:
+        signals = self.signals
+        age_s = min(
+            spec.max_age_s for spec in (signals.current, *signals.cells, *signals.extremes, *signals.temperatures)
+        )
+        if self.tick_hz * age_s < 1:
+            raise ValueError(f"tick_hz is too slow to notice a max_age_s of {age_s:g}. Raise one of them")
+        return self
+
+    @model_validator(mode="after")
+    def _counted(self) -> Self:
+        if self.signals.extremes and not self.cell.count:
+            raise ValueError("the extremes do not say how many cells are in series. Add cell.count")
+        return self
 
     def status_bus(self) -> Bus | None:
         """The bus for our own frames. It is the pack's first, unless `can_out` names another."""
@@ -211,11 +275,8 @@ class Config(Section):
         named = Bus(interface=interface, channel=channel, bitrate=out.bitrate, options=options)
         return next((bus for bus in self.can.buses() if bus.is_same(named)), named)
 
-    def error(self, place: Place, problem: str) -> InputError:
-        """An error that points at a key of the file."""
-        return self._error(place, problem)
-
     def pack(self, cell_max_age_s: list[float]) -> Pack:
+        """With an age for each cell, or for each of the extremes."""
         try:
             model = load_model(self.cell.model, self._folder)
         except InputError as error:
@@ -223,18 +284,18 @@ class Config(Section):
         if model.generic and self.cell.capacity_ah is None:
             raise self.error(("cell",), f"the model {self.cell.model} fits any size of cell. Add capacity_ah.")
         pack = Pack(model, len(cell_max_age_s), self.cell, self.limits, self.alarms)
+        if self.signals.extremes and self.cell.count:
+            pack.cell_count, pack.extremes_only = self.cell.count, True
         if pack.min_v + 0.2 > pack.max_v:
             raise self.error(("cell",), f"min_v ({pack.min_v:g}) must be well below max_v ({pack.max_v:g}).")
         pack.cell_max_age_s, pack.deadband_a = cell_max_age_s, self.signals.current.deadband_a
-        pack.temperature_required = bool(self.signals.temperatures)
+        pack.temperature_required, pack.charging = bool(self.signals.temperatures), self.charging
+        self.check_charging(pack)
         return pack
 
 
 def load_config(path: Path) -> Config:
     document = Document(path)
-    for section in ("mqtt", "can_out"):  # `mqtt:` alone asks for it, with its defaults
-        if document.data.get(section, {}) is None:
-            document.data[section] = {}
-    config = document.parse(Config)
-    config._folder, config._error = path.parent, document.error
-    return config
+    if "packs" in document.data:
+        raise document.error(("packs",), "this is a bank, and this command takes one pack. Give that pack's own file.")
+    return Config.of(document)

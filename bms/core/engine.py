@@ -14,6 +14,7 @@ from bms.core.numeric import Floats, Saved
 from bms.core.pack.window import Window
 from bms.core.protect.alarms import CHARGE, DISCHARGE, Alarms
 from bms.core.protect.limits import Limits
+from bms.core.protect.stages import HOLD, Charge, Stages
 from bms.core.protect.voltages import VoltageLimits
 from bms.core.sample import MOST_C_RATE, Sample, is_gap
 from bms.core.screen.cells import Summary
@@ -43,7 +44,7 @@ class Engine:
         self._window = Window(pack, ekf.view, screen)
         self._health = HealthMonitor(pack, ekf, self._window, self.outbox)
         self._alarms, self._limits = Alarms(pack, screen, self.outbox), Limits(pack, ekf.view, screen)
-        self._voltages = VoltageLimits(pack)
+        self._voltages, self._stages, self._since_full_s = VoltageLimits(pack), Stages(pack), math.inf
         self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
         self._no_values = np.full(pack.tracked, np.nan)
         self.time_s = self._current_a = self._believed_a = math.nan
@@ -72,7 +73,10 @@ class Engine:
         self._believed_a = believed_a = believed_a if believed_a == believed_a else current_a
         self._ekf.set_temperature(screen.heat.mean_c)
         if known:
-            self._track(counted_s, believed_a, self._no_values if sample.paired_a is None else sample.paired_a)
+            paired_a = self._no_values if sample.paired_a is None else sample.paired_a
+            self._track(
+                counted_s, believed_a, paired_a[:1].repeat(3) if len(paired_a) < self.pack.tracked else paired_a
+            )
             self._count(current_a * counted_s / 3600, believed_a * counted_s / 3600)
         self._health.upkeep(self._clock_s, step_s, abs(believed_a) * counted_s / 3600 if counted_s else 0.0)
         if self._inline and self.outbox.jobs:
@@ -152,8 +156,23 @@ class Engine:
         blind = status != "ok" or (self.pack.temperature_required and math.isnan(self._screen.heat.extremes_c[0]))
         missing = 2 if status == "stale" else int(blind and self._running_s > self._patience_s)
         self._alarms.step(step_s, voltages, self._current_a, self._health.summary.drifting_cells, missing)
-        self._limits.step(counted_s, CHARGE | DISCHARGE if blind else self._alarms.stopped)
-        self._voltages.step(counted_s, voltages, self._believed_a, float(self._limits.values[0, 0, -1]))
+        stopped = self._alarms.stopped | CHARGE * (self._stages.stage == HOLD)
+        self._limits.step(counted_s, CHARGE | DISCHARGE if blind else stopped)
+        read_v, limit_a = (
+            (voltages.guard_sum_v, voltages.guard_min_v, voltages.guard_max_v),
+            self._limits.values.item(0, 0, -1),
+        )
+        self._voltages.step(counted_s, read_v, self._believed_a, limit_a, self._stages.target_v * self.pack.cell_count)
+
+    def _follow_charge(self, step_s: float, voltages: Summary, soc: float, sigma: float, full: bool) -> Charge:
+        pack, model, stages = self.pack, self.view.model, self._stages
+        self._since_full_s = 0.0 if full else min(self._since_full_s, stages.since_full_s) + step_s
+        count_sigma = math.sqrt(max(sigma**2 - ((1 - soc) * model.soh_sigma / model.soh) ** 2, 0.0))
+        imbalance = self._health.summary.imbalance_loss_ah / pack.rated_ah * (pack.balancing != "none")
+        read_v = voltages.guard_sum_v / pack.cell_count, voltages.guard_min_v, voltages.guard_max_v
+        charge = Charge(soc, count_sigma, imbalance, *read_v, self._believed_a / pack.rated_ah, self._since_full_s)
+        stages.step(step_s, charge)
+        return charge
 
     def _take_findings(self) -> None:
         self._found = sensors, cells = self._screen.findings, self._health.summary.findings
@@ -163,7 +182,7 @@ class Engine:
     def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
         pack, view, screen = self.pack, self.view, self._screen
         self._health.feed_back(self._clock_s)
-        soc, sigma, capacity_ah, display, dominant, proved_full = self._window.step(counted_s, self._believed_a)
+        soc, sigma, capacity_ah, display, dominant, full, proved_full = self._window.step(counted_s, self._believed_a)
         if proved_full:
             self._ekf.correct(self._window.imbalance.at_full(self._ekf.now()))
         voltages = screen.summary
@@ -171,6 +190,7 @@ class Engine:
             sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)
         if not self._was_live or math.isnan(soc):
             soc = sigma = display = math.nan
+        charge = self._follow_charge(step_s, voltages, soc, sigma, full)
         self._protect(step_s, counted_s, voltages, status)
         if self._found[0] is not screen.findings or self._found[1] is not self._health.summary.findings:
             self._take_findings()
@@ -200,6 +220,9 @@ class Engine:
             limits=self._limits.values.copy(),
             charge_voltage_v=self._voltages.charge_v,
             discharge_voltage_v=self._voltages.discharge_v,
+            charge=charge,
+            stage=self._stages.stage,
+            full_charge_wanted=self._stages.wanted,
             health=self._health.summary,
             findings=self._findings,
             cell_v=screen.live_v.copy(),
@@ -236,6 +259,7 @@ class Engine:
             "energy_in_wh": self._energy_in_wh,
             "energy_out_wh": self._energy_out_wh,
             "unwatched_s": self._unwatched_s,
+            "since_full_s": self._since_full_s,
         }
         parts = {"totals": totals} | {name: part.export() for name, part in self._parts().items()}
         return {name: {key: np.array(value) for key, value in saved.items()} for name, saved in parts.items()}
@@ -244,7 +268,7 @@ class Engine:
         totals = {key: float(value) for key, value in parts["totals"].items()}
         self.time_s, self._clock_s, self._unwatched_s = totals["time_s"], totals["clock_s"], totals["unwatched_s"]
         self._energy_in_wh, self._energy_out_wh = totals["energy_in_wh"], totals["energy_out_wh"]
-        self._net_charge_ah = totals["net_charge_ah"]
+        self._net_charge_ah, self._since_full_s = totals["net_charge_ah"], totals["since_full_s"]
         for name, part in self._parts().items():
             part.restore(parts[name])
         self.outbox.time_s = self.time_s
@@ -268,6 +292,7 @@ class Engine:
         self._lose_sight(downtime_s or 0.0)
         self._clock_s += downtime_s or 0.0
         self.time_s += downtime_s or 0.0
+        self._since_full_s += downtime_s or 0.0
         self._health.fusion.age(0, (downtime_s or 0) / 86400)
         if downtime_s is None:
             self._ekf.doubt_everything()

@@ -75,6 +75,20 @@ class LimitSettings(Section):
         return self
 
 
+class ChargingSettings(Section):
+    """Voltages are of one cell."""
+
+    absorption_v: CellVolts | None = None
+    float_v: CellVolts | None = None
+    level_v: Annotated[float, Field(gt=0, le=0.5)] = 0.03
+    absorption_h: Annotated[float, Field(gt=0, le=48)] = 2.0
+    rebulk_pct: Annotated[float, Field(ge=2, le=80)] = 5.0
+    everyday_v: CellVolts | None = None
+    everyday_soc_pct: Annotated[float, Field(ge=30, lt=100)] | None = None
+    full_every_days: Annotated[float, Field(ge=1)] = 14.0
+    request_full: bool = False
+
+
 class Pack:
     """A cell model and the settings, with every default filled in."""
 
@@ -95,6 +109,7 @@ class Pack:
         self.cell_max_age_s: float | list[float] = GAP_S
         self.temperature_required = False
         self.deadband_a = 0.0
+        self.charging: ChargingSettings | None = None
         self.extremes_only = False  # it sends only its lowest and highest cell
 
     @property

@@ -13,6 +13,7 @@ from bms.core.jobs import Event
 from bms.core.numeric import Floats
 from bms.core.pack.alignment import Alignment
 from bms.core.protect.alarms import Alarm
+from bms.core.protect.stages import Charge
 from bms.core.settings import Pack
 
 STATUSES = ("starting", "ok", "degraded", "stale")
@@ -49,6 +50,9 @@ class Snapshot:
     limits: Floats  # [amperes or watts, charge or discharge, horizon]
     charge_voltage_v: float
     discharge_voltage_v: float
+    charge: Charge
+    stage: str | None
+    full_charge_wanted: str | None  # and why
     health: Health
     findings: tuple[Finding, ...]
     cell_v: Floats  # NaN if stale or stuck

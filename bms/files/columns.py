@@ -14,6 +14,8 @@ _NAMES: dict[str, tuple[Quantity | None, str]] = {
     "voltage_v": ("voltage", "voltage|v|u|(cell|terminal|pack|battery|batt)voltage|voltagemeasured|ecell|ocv|volts"),
     "cell_min_v": ("voltage", "cellmin(voltage)?|mincell(voltage)?|lowestcell(voltage)?|vmin|minvoltage"),
     "cell_max_v": ("voltage", "cellmax(voltage)?|maxcell(voltage)?|highestcell(voltage)?|vmax|maxvoltage"),
+    "cell_min_number": (None, "cellmin(number|no|id)|mincell(number|no|id)"),
+    "cell_max_number": (None, "cellmax(number|no|id)|maxcell(number|no|id)"),
     "pack_v": ("voltage", "pack|(total|sum)voltage"),
     "temperature_c": (
         "temperature",

@@ -12,12 +12,12 @@ from bms.files.table import Table
 from bms.files.text import Source
 
 CURRENT_HOLD_S = 30.0  # a blank current is the last one for this long, as in a log of mixed rates
+_OTHERS = ("time_s", "current_a", "temperature_c", "pack_v", "cell_min_number", "cell_max_number")
 
 
 class CsvSamples:
     def __init__(self, source: Source) -> None:
-        wanted = ["time_s", "current_a", "temperature_c", "pack_v", "voltage_v", "cell_min_v", "cell_max_v"]
-        self._table = table = Table(source, wanted)
+        self._table = table = Table(source, [*_OTHERS, "voltage_v", "cell_min_v", "cell_max_v"])
         table.require("time_s", "current_a", "voltage_v")
         self.extremes_only = "cell_min_v" in table.keys
         self.cell_count = 2 if self.extremes_only else table.cell_count or 1
@@ -44,9 +44,9 @@ class CsvSamples:
             cell_v = np.ascontiguousarray(block[:, -self.cell_count :])
             if not self._units_checked:
                 self._check_units(cell_v)
-            columns = (self._column(block, key) for key in ("time_s", "current_a", "temperature_c", "pack_v"))
-            for time_s, current_a, temperature_c, pack_v, row_v in zip(*columns, cell_v, strict=True):
+            columns = (self._column(block, key) for key in _OTHERS)
+            for time_s, current_a, temperature_c, pack_v, lowest, highest, row_v in zip(*columns, cell_v, strict=True):
                 if not math.isnan(current_a):
                     held_a, held_s = current_a, time_s
                 current_a = held_a if time_s - held_s <= CURRENT_HOLD_S else math.nan
-                yield Sample(time_s, current_a, row_v, temperature_c, pack_v=pack_v)
+                yield Sample(time_s, current_a, row_v, temperature_c, pack_v=pack_v, extreme_cells=(lowest, highest))

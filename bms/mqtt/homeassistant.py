@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any
 
 from bms import __version__
-from bms.config.file import Mqtt
+from bms.config.file import Config, Installation, Mqtt
+from bms.core.settings import Pack
 
 EXPIRY_S = 60.0
 MOST_CELLS_IN_ONE = 128  # about 230 kB
@@ -38,6 +39,7 @@ _CELL_SENSORS = {
     "soc_pct": ("state of charge", "%", None, "measurement", 1),
     "capacity_ah": ("capacity", "Ah", None, "measurement", 2),
 }
+_OF_PACKS_ALONE = ("energy_", "time_to_", "dominant_cell", "finding", "learning")
 _FIELDS = ("name", "unit_of_measurement", "device_class", "state_class", "suggested_display_precision")
 
 
@@ -57,7 +59,7 @@ def _while_fresh(root: str) -> dict[str, Any]:
     return {"availability": topics, "availability_mode": "all"}
 
 
-def _pack_components(root: str) -> dict[str, dict[str, Any]]:
+def _pack_components(root: str, is_bank: bool) -> dict[str, dict[str, Any]]:
     state = f"{root}/state"
     measured = {field: _sensor(values, state, f"value_json.{field}") for field, values in _SENSORS.items()}
     # These say what is wrong, so they stay available while the data is stale.
@@ -72,11 +74,24 @@ def _pack_components(root: str) -> dict[str, dict[str, Any]]:
         ),
         "alarm": _sensor(("Alarm", None, "problem", None, None), state, "'ON' if value_json.alarms else 'OFF'")
         | {"p": "binary_sensor"},
+        "findings": _sensor(
+            ("Findings", None, None, None, None),
+            state,
+            "(value_json.findings | map(attribute='text') | join(' '))[:250] or 'None found'",
+        ),
+        "finding": _sensor(("Finding", None, "problem", None, None), state, "'ON' if value_json.findings else 'OFF'")
+        | {"p": "binary_sensor"},
+        "learning": _sensor(("Learning", None, None, None, None), state, "value_json.learning.stage"),
+        "charge_stage": _sensor(("Charge stage", None, None, None, None), state, "value_json.charge_stage"),
+        "full_charge": _sensor(
+            ("Full charge wanted", None, None, None, None), state, "'ON' if value_json.full_charge_wanted else 'OFF'"
+        )
+        | {"p": "binary_sensor"},
     }
     alive = {"availability": [{"topic": f"{root}/availability"}]}
-    return {key: one | _while_fresh(root) for key, one in measured.items()} | {
-        key: one | alive for key, one in texts.items()
-    }
+    components = {key: one | _while_fresh(root) for key, one in measured.items()}
+    components |= {key: one | alive for key, one in texts.items()}
+    return {key: one for key, one in components.items() if not (is_bank and key.startswith(_OF_PACKS_ALONE))}
 
 
 def _cell_components(root: str, cells: range) -> dict[str, dict[str, Any]]:
@@ -92,14 +107,15 @@ def _cell_components(root: str, cells: range) -> dict[str, dict[str, Any]]:
 class Discovery:
     """One device, in messages that are made as they are sent. A small pack's cells go in the pack's own message."""
 
-    def __init__(self, name: str, pack_id: str, settings: Mqtt, cell_count: int) -> None:
-        self._name, self._id, self._settings, self._count = name, f"bms_{pack_id}", settings, cell_count
-        self._root = f"{settings.prefix}/{pack_id}"
-        self.split = cell_count > MOST_CELLS_IN_ONE
+    def __init__(self, config: Installation, settings: Mqtt, pack: Pack) -> None:
+        self._name, self._id, self._settings = config.name, f"bms_{config.id}", settings
+        self._root, self._is_bank = f"{settings.prefix}/{config.id}", not isinstance(config, Config)
+        self._count, self._cells = pack.cell_count, range(0 if self._is_bank or pack.extremes_only else pack.cell_count)
+        self.split = len(self._cells) > MOST_CELLS_IN_ONE
 
     def messages(self) -> dict[str, Callable[[], dict[str, Any]]]:
         """By topic."""
-        device, cells = f"{self._settings.discovery_prefix}/device/{self._id}", range(self._count)
+        device, cells = f"{self._settings.discovery_prefix}/device/{self._id}", self._cells
         own = {f"{device}/config": partial(self._payload, True, range(0) if self.split else cells)}
         return own | {
             f"{device}_cell_{first + 1}/config": partial(self._payload, False, cells[first : first + CELLS_IN_A_PART])
@@ -107,7 +123,9 @@ class Discovery:
         }
 
     def _payload(self, with_pack: bool, cells: range) -> dict[str, Any]:
-        components = _expiring(_pack_components(self._root) if with_pack else {}, self._settings.period_s)
+        components = _expiring(
+            _pack_components(self._root, self._is_bank) if with_pack else {}, self._settings.period_s
+        )
         components |= _expiring(_cell_components(self._root, cells), self._settings.cells_period_s)
         return {
             "dev": {"ids": [self._id], "name": self._name, "mdl": f"{self._count} cells in series", "sw": __version__},

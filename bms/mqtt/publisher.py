@@ -11,7 +11,8 @@ from typing import Any
 
 import aiomqtt
 
-from bms.config.file import Config, Mqtt
+from bms.config.file import Installation, Mqtt
+from bms.core.settings import Pack
 from bms.mqtt.connection import Connection
 from bms.mqtt.homeassistant import Discovery
 
@@ -42,9 +43,9 @@ class _Refusals:
 
 
 class Publisher:
-    def __init__(self, config: Config, settings: Mqtt, cell_count: int) -> None:
+    def __init__(self, config: Installation, settings: Mqtt, pack: Pack) -> None:
         self._root, self._settings = f"{settings.prefix}/{config.id}", settings
-        self._discovery = Discovery(config.name, config.id, settings, cell_count) if settings.home_assistant else None
+        self._discovery = Discovery(config, settings, pack) if settings.home_assistant else None
         self._availability = f"{self._root}/availability"
         will = aiomqtt.Will(self._availability, "offline", qos=1, retain=True)
         self.connection = Connection(settings, will, f"{settings.prefix}-{config.id}")

@@ -8,6 +8,7 @@ from bms.canbus.dbc import Catalogue, Found, natural
 from bms.files.units import Quantity, conversion
 
 _SUMMARY = r"min|max|high|low|avg|average|mean|sum|total|delta|diff|limit|nominal|target|request|open|ocv|thresh"
+_LOW, _HIGH = r"min(imum)?|low(est)?", r"max(imum)?|high(est)?"
 _NOT_THE_PACK = (
     r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b"
     r"|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset|gate|door|seat|pump|fan|heat"
@@ -120,6 +121,32 @@ def find_cells(catalogue: Catalogue, heard: Counter[int]) -> Family | None:
     return None
 
 
+def find_extremes(catalogue: Catalogue, heard: Counter[int]) -> Family | None:
+    """The lowest cell and the highest, as measured."""
+    possible = [
+        found
+        for found in sorted(catalogue.signals, key=lambda found: (-heard[found.key], "cell" not in _words(found)))
+        if _cell_unit(found)
+        and re.search(r"cell|brick", f"{found.message.name.lower()} {_words(found)}")
+        and not re.search(r"limit|thresh|target|allow|open|ocv|cut|warn|alarm|log|delta|diff", _words(found))
+    ]
+    for low in (found for found in possible if re.search(_LOW, _words(found))):
+        for high in possible:
+            if re.search(_HIGH, _words(high)) and re.sub(_HIGH, "", _words(high)) == re.sub(_LOW, "", _words(low)):
+                return Family([low, high], unit=None if low.signal.unit else _cell_unit(low))
+    return None
+
+
+def number_of(extreme: Found) -> Found | None:
+    """The signal beside it that says which cell it is."""
+    side = _LOW if re.search(_LOW, _words(extreme)) else _HIGH
+    for found in (Found(extreme.message, signal) for signal in extreme.message.signals):
+        words = _words(found)
+        if re.search(side, words) and re.search(r"\b(id|index|idx|number|num|no|nr)\b", words) and "temp" not in words:
+            return found
+    return None
+
+
 def find_temperatures(catalogue: Catalogue, heard: Counter[int], cells: Family) -> Family | None:
     def of_cells(found: Found) -> bool:
         text = f"{found.message.name} {_words(found)}".lower()
@@ -174,7 +201,7 @@ def find_pack_voltage(catalogue: Catalogue, current: Found | None) -> Found | No
         return bool(
             reach
             and reach[1] > 30
-            and re.search(r"pack|batt", words)
+            and (re.search(r"pack|batt", words) or (current and found.key == current.key and words == "voltage"))
             and not re.search(_SUMMARY + "|cell|12 ?v", words)
         )
 

@@ -17,7 +17,7 @@ from bms import MAX_CELLS
 from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.frames import Frames
 from bms.canbus.ids import Ids
-from bms.canbus.mapping import CURRENT_SLOT, build_mapping
+from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, build_mapping
 from bms.config.file import Config
 from bms.core.numeric import Bools
 from bms.errors import InputError
@@ -28,6 +28,7 @@ from bms.onboard.survey import Survey
 
 UNKNOWN_CAPACITY_AH = 100.0
 UNKNOWN_COUNT = 16
+EXTREMES = ("cell_min", "cell_max")
 Batches = Callable[[], Iterator[Frames]]
 
 
@@ -73,7 +74,8 @@ class Draft:
             if len(senders := sorted(self.ids.senders.get(found.key, ()))) > 1:
                 said = ", ".join(f"0x{sender:02X}" for sender in senders)
                 bus.put("source_address", f"0x{senders[0]:02X}", f"GUESS: the log has packs at {said}")
-        for key, found in zip(("cells", "current"), [cells.signals[0], *currents[:1]], strict=False):
+        firsts = zip(("cells",) if "cells" in self._signals.values else EXTREMES, cells.signals, strict=False)
+        for key, found in [*firsts, *(("current", found) for found in currents[:1])]:
             if len(buses := self.ids.heard_on.get(found.key, [])) > 1:
                 self._signals.values[key].put("bus", buses[0], f"GUESS: its id is on buses {', '.join(buses)}")
 
@@ -116,6 +118,17 @@ class Draft:
                 "count", count, "the highest index in the log" if seen else "GUESS: set the number of cells in series"
             )
         return section
+
+    def _extremes(self, family: Family) -> None:
+        self._cell.put("count", UNKNOWN_COUNT, "GUESS: set the number of cells in series")
+        for key, found in zip(EXTREMES, family.signals, strict=True):
+            self._signals.put(key, section := Section(), "the DBC has no signal for each cell" * (key == EXTREMES[0]))
+            section.put("signal", shortest_name(self._catalogue, found))
+            if family.unit:
+                section.put("unit", family.unit, "GUESS: the DBC gives none")
+            if number := candidates.number_of(found):
+                section.put("number", shortest_name(self._catalogue, number))
+                section.put("first_number", 1, "GUESS: 0 if the pack counts its cells from 0")
 
     def _current(self, currents: list[Found]) -> Section:
         section = Section()
@@ -168,7 +181,13 @@ class Draft:
                 f"The log has no valid reading of {cells.signals[0].name}. Check that the DBC is this pack's."
             )
         usual_v = float(np.nanmedian(cell_v))
-        self._refine_series(survey, "cells", cells, mapping.cells, never[mapping.cells] | (cell_v < usual_v - 0.9))
+        if config.signals.cells:
+            self._refine_series(survey, "cells", cells, mapping.cells, never[mapping.cells] | (cell_v < usual_v - 0.9))
+        else:
+            for key in EXTREMES:
+                self._set_age(self._signals.values[key], survey.rates_hz[mapping.cells], 10)
+            if 2 <= (count := values[PACK_VOLTAGE_SLOT] / usual_v) <= MAX_CELLS:
+                self._cell.put("count", round(count), f"GUESS: the pack's voltage is that of {count:.1f} cells")
         if temperatures:
             self._refine_series(
                 survey, "temperatures", temperatures, mapping.temperatures, np.isnan(values[mapping.temperatures])
@@ -192,10 +211,11 @@ class Draft:
         catalogue, heard, signals = self._catalogue, self._heard, self._signals
         for batch in batches() if batches else []:
             heard.update(self.ids.translate(batch).key.tolist())
-        if (cells := candidates.find_cells(catalogue, heard)) is None:
+        each = candidates.find_cells(catalogue, heard)
+        if (cells := each or candidates.find_extremes(catalogue, heard)) is None:
             raise InputError(
-                f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage. "
-                "bms needs every cell: add a DBC that has them, as in `bms init car.dbc cells.dbc`."
+                f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage, nor for the lowest and "
+                "highest. Add a DBC that has them, as in `bms init car.dbc cells.dbc`."
             )
         currents, temperatures = (
             candidates.find_currents(catalogue, heard),
@@ -215,11 +235,14 @@ class Draft:
             "" if self._capacity_ah else source,
         )
         signals.put("current", self._current(currents))
-        signals.put("cells", self._series(cells, batches))
+        if each:
+            signals.put("cells", self._series(cells, batches))
+        else:
+            self._extremes(cells)
         if temperatures:
             signals.put("temperatures", self._series(temperatures, batches))
         if pack_voltage := candidates.find_pack_voltage(catalogue, currents[0] if currents else None):
-            signals.put("pack_voltage", shortest_name(catalogue, pack_voltage), "for `bms check` alone")
+            signals.put("pack_voltage", shortest_name(catalogue, pack_voltage))
         bus = Section()
         bus.put("interface", "socketcan")
         bus.put("channel", "can0", "GUESS: see `ip link`")

@@ -10,11 +10,12 @@ from bms.onboard.survey import Survey
 from bms.outputs.status import status_keys
 
 
-def roles(mapping: Mapping) -> list[str]:
+def roles(mapping: Mapping, pack: Pack) -> list[str]:
     """What each slot is, in the user's words."""
     temperatures = len(mapping.names) - FIRST_CELL_SLOT - mapping.cell_count
-    cells = [f"cell {n + 1}" for n in range(mapping.cell_count)]
-    return ["current", "pack voltage", "direction", *cells, *(f"temperature {n + 1}" for n in range(temperatures))]
+    fixed = ["current", "pack voltage", "direction", "number of the lowest", "number of the highest"]
+    cells = ["lowest cell", "highest cell"] if pack.extremes_only else [f"cell {n + 1}" for n in range(pack.cell_count)]
+    return [*fixed, *cells, *(f"temperature {n + 1}" for n in range(temperatures))]
 
 
 def _some(names: list[str]) -> str:
@@ -24,7 +25,7 @@ def _some(names: list[str]) -> str:
 def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], list[str]]:
     """Remarks, and warnings."""
     mapping, values, remarks, warnings = survey.mapping, survey.values, [], []
-    names, mapped, cell_v = np.array(roles(mapping)), np.array(mapping.names) != "", survey.values[mapping.cells]
+    names, mapped, cell_v = np.array(roles(mapping, pack)), np.array(mapping.names) != "", survey.values[mapping.cells]
     timed = np.arange(len(values)) != PACK_VOLTAGE_SLOT
     groups = {
         "Never arrived: {}. Check the names, or listen for longer.": mapped & np.isnan(values) & (survey.refused == 0),
@@ -37,14 +38,17 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
     if np.isfinite(cell_v).any():
         odd = names[mapping.cells][abs(cell_v - np.nanmedian(cell_v)) > 0.5].tolist()
         warnings += [f"Over 0.5 V from the rest: {_some(odd)}. Are they empty slots?"] if odd else []
+        if pack.extremes_only and cell_v[0] > cell_v[1] + 0.002:
+            warnings.append("The lowest cell is over the highest. Swap cell_min and cell_max.")
         if np.nanmedian(cell_v) > pack.max_v + 0.1:
             warnings.append(f"The cells are above max_v ({pack.max_v:g} V). Is `cell.model` right?")
         if np.isfinite(pack_v := values[PACK_VOLTAGE_SLOT]):
-            sum_v = float(np.nanmean(cell_v)) * len(cell_v)
-            said = f"The cells sum to {sum_v:.2f} V, and the pack voltage is {pack_v:.2f} V."
-            if abs(sum_v - pack_v) > max(0.6 * float(np.nanmean(cell_v)), 0.005 * pack_v):
+            sum_v = float(np.nanmean(cell_v)) * pack.cell_count
+            said = f"The {pack.cell_count} cells sum to {sum_v:.2f} V, and the pack voltage is {pack_v:.2f} V."
+            unsure_v = pack.extremes_only * pack.cell_count * np.nan_to_num(np.ptp(cell_v)) / 2
+            if abs(sum_v - pack_v) > max(0.6 * float(np.nanmean(cell_v)), 0.005 * pack_v) + unsure_v:
                 surplus = (sum_v - pack_v) / np.nanmean(cell_v)
-                warnings.append(f"{said} That is {surplus:+.1f} cells: check the cell list and the units.")
+                warnings.append(f"{said} That is {surplus:+.1f} cells: check the count of cells and the units.")
             else:
                 remarks.append(said)
     if survey.sign() < 0:

@@ -52,10 +52,14 @@ def open_recording(
         return config.pack(mapping.max_age_s[mapping.cells]), _decoded(source.path, recording, decoder), decoder
     samples = CsvSamples(source)
     if config:
-        pack = config.pack(
-            [GAP_S] * (build_mapping(config).pack_cells if samples.extremes_only else samples.cell_count)
+        pack = config.pack([GAP_S] * samples.cell_count)
+        pack.temperature_required, pack.extremes_only, pack.cell_count = (
+            False,
+            samples.extremes_only,
+            samples.cell_count,
         )
-        pack.temperature_required, pack.extremes_only = False, samples.extremes_only
+        if samples.extremes_only:
+            pack.cell_count = config.cell.count or build_mapping(config).cell_count
     elif samples.extremes_only:
         raise InputError(
             f"{source.path}: this has only the lowest and highest cell. Give --config, which says how many there are."

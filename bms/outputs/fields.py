@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bms.core.bank.bank import BankSnapshot
 from bms.core.findings import Finding
 from bms.core.health.measurement import METHODS
 from bms.core.health.summary import Learning
@@ -17,6 +18,12 @@ from bms.core.protect.limits import HORIZONS_S
 from bms.core.snapshot import Snapshot
 
 Payload = dict[str, Any]
+_LIMITS = [
+    (f"{way}_limit_{horizon_s:.0f}s_{unit}", u, w, h)
+    for u, unit in enumerate("aw")
+    for w, way in enumerate(("charge", "discharge"))
+    for h, horizon_s in enumerate(HORIZONS_S)
+]
 
 
 def _listed(values: Floats, digits: int) -> list[float | None]:
@@ -47,14 +54,9 @@ def finding_payload(finding: Finding, offset_s: float) -> Payload:
     }
 
 
-def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
-    health, pack, life = s.health, s.pack, s.health.life
-    limits = {
-        f"{way}_limit_{horizon_s:.0f}s_{unit}": math.floor(s.limits[u, w, h] * 100) / 100
-        for u, unit in enumerate("aw")
-        for w, way in enumerate(("charge", "discharge"))
-        for h, horizon_s in enumerate(HORIZONS_S)
-    }
+def _shared(s: Snapshot | BankSnapshot, offset_s: float) -> Payload:
+    """The fields that a pack and a bank both have."""
+    limits = s.limits.tolist()
     return {
         "time_s": rounded(s.time_s + offset_s, 3),
         "status": s.status,
@@ -62,23 +64,44 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
         "soc_sigma_pct": rounded(100 * s.soc_sigma, 2),
         "display_soc_pct": rounded(100 * s.display_soc, 2),
         "soh_pct": rounded(100 * s.soh, 2),
-        "soh_sigma_pct": rounded(100 * s.capacity_sigma_ah / pack.rated_ah, 2),
-        "soh_source": health.source,
-        "soh_measured_s": rounded(health.measured_s + offset_s, 0),
+        "soh_sigma_pct": rounded(100 * s.soh * s.capacity_sigma_ah / s.capacity_ah, 2),
         "capacity_ah": rounded(s.capacity_ah, 4),
         "capacity_sigma_ah": rounded(s.capacity_sigma_ah, 4),
-        "rated_ah": pack.rated_ah,
-        "dominant_cell": s.dominant_cell,
+        "rated_ah": s.pack.rated_ah,
         "current_a": rounded(s.current_a, 3),
-        "current_offset_a": rounded(s.current_offset_a, 4),
         "voltage_v": rounded(s.voltage_v, 3),
         "power_w": rounded(s.voltage_v * s.current_a, 1),
         "temperature_min_c": rounded(s.temperature_min_c, 1),
         "temperature_max_c": rounded(s.temperature_max_c, 1),
-        "cell_count": pack.cell_count,
-        "cells_seen": s.cells_seen,
+        "cell_count": s.pack.cell_count,
         "cell_min_v": rounded(s.cell_min_v, 4),
         "cell_max_v": rounded(s.cell_max_v, 4),
+        **{name: math.floor(limits[u][w][h] * 100) / 100 for name, u, w, h in _LIMITS},
+        "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
+        "discharge_voltage_limit_v": rounded(s.discharge_voltage_v, 3),
+        "charge_stage": s.stage,
+        "full_charge_wanted": s.full_charge_wanted,
+        "alarms": [{"name": a.name, "level": a.level, "cell": a.cell, "text": a.text} for a in s.alarms],
+    }
+
+
+def bank_payload(s: BankSnapshot, offset_s: float = 0.0) -> Payload:
+    counted = [member.snapshot for member in s.members if member.state != "off"]
+    return _shared(s, offset_s) | {
+        "soh_source": "assumed" if any(one.health.source == "assumed" for one in counted) else "packs",
+        "remaining_kwh": rounded(sum(one.remaining_wh for one in counted) / 1000, 4),
+        "packs": [{"name": member.name, "state": member.state} for member in s.members],
+    }
+
+
+def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
+    health, life = s.health, s.health.life
+    return _shared(s, offset_s) | {
+        "soh_source": health.source,
+        "soh_measured_s": rounded(health.measured_s + offset_s, 0),
+        "dominant_cell": s.dominant_cell,
+        "current_offset_a": rounded(s.current_offset_a, 4),
+        "cells_seen": s.cells_seen,
         "net_charge_ah": rounded(s.net_charge_ah, 5),
         "energy_in_kwh": rounded(s.energy_in_wh / 1000, 4),
         "energy_out_kwh": rounded(s.energy_out_wh / 1000, 4),
@@ -93,10 +116,6 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
         and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
         "findings": [finding_payload(finding, s.time_s + offset_s - s.clock_s) for finding in s.findings],
         "learning": learning_payload(health.learning),
-        **limits,
-        "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
-        "discharge_voltage_limit_v": rounded(s.discharge_voltage_v, 3),
-        "alarms": [{"name": a.name, "level": a.level, "cell": a.cell, "text": a.text} for a in s.alarms],
     }
 
 

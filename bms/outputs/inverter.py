@@ -1,9 +1,11 @@
 """The low-voltage inverter protocol, in its Pylontech and SMA/Victron dialects."""
 
 import math
+from collections.abc import Iterable
 
 from bms.canbus.encoding import Outgoing, camel, encode, floored, own_messages
-from bms.config.file import Config, Inverter
+from bms.config.file import Config, Installation, Inverter
+from bms.core.bank.bank import BankSnapshot
 from bms.core.cell.model import ZERO_C_K
 from bms.core.protect.bounds import Bounds
 from bms.core.settings import Pack
@@ -29,17 +31,28 @@ _SUPPORTED = (
 _MEASURED = ("Charge", "Measurements", "Extremes")  # the frames that stale data has no values for
 
 
-def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
-    def refuse(problem: str) -> Exception:
-        return config.error(("inverter",), problem)
+def check_inverter(
+    config: Installation, inverter: Inverter, pack: Pack, members: Iterable[tuple[Config, Pack]]
+) -> None:
+    """`members` are the packs of a bank, or the one pack."""
 
-    maxima = config.limits.max_charge_a, config.limits.max_discharge_a
-    if None in maxima:
-        raise refuse(
-            "set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring."
-        )
-    if pack.model.generic and None in (config.cell.min_v, config.cell.max_v):
-        raise refuse("set cell.min_v and cell.max_v first, from the data sheet: a built-in model's are another cell's.")
+    def refuse(problem: str, where: Installation = config) -> Exception:
+        return where.error(("inverter",) if where is config else (), problem)
+
+    for own, member in members:
+        if None in (own.limits.max_charge_a, own.limits.max_discharge_a):
+            fix = (
+                "set limits.max_charge_a and limits.max_discharge_a first, from the cells' data sheet and your wiring."
+            )
+            raise refuse(fix, own)
+        if member.model.generic and None in (own.cell.min_v, own.cell.max_v):
+            fix = "set cell.min_v and cell.max_v first, from the data sheet: a built-in model's are another cell's."
+            raise refuse(fix, own)
+        others = filter(None, [*own.can.buses(), own.status_bus()])
+        if any((bus.channel, bus.options) == (inverter.channel, inverter.options) for bus in others):
+            raise refuse(
+                f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own."
+            )
     top_v, sma = pack.cell_count * pack.max_v, inverter.protocol == "sma"
     if top_v > MOST_V:
         raise refuse(f"this pack reaches {top_v:.0f} V, and the frames carry at most {MOST_V} V. Use can_out instead.")
@@ -49,11 +62,6 @@ def check_inverter(config: Config, inverter: Inverter, pack: Pack) -> None:
         )
     if max(pack.max_charge_a, pack.max_discharge_a) > (most_a := SMA_MOST_A if sma else MOST_A):
         raise refuse(f"these frames carry at most {most_a:g} A. Lower the maxima under `limits`.")
-    others = filter(None, [*config.can.buses(), config.status_bus()])
-    if any((bus.channel, bus.options) == (inverter.channel, inverter.options) for bus in others):
-        raise refuse(
-            f"{inverter.channel} is in use already, and its ids may clash. Give the inverter a bus of its own."
-        )
 
 
 class InverterFrames:
@@ -77,7 +85,7 @@ class InverterFrames:
             name + kind: 1 if name + kind in raised else clear for name in _SUPPORTED for kind in ("Alarm", "Warning")
         }
 
-    def _voltages(self, s: Snapshot, good: bool) -> tuple[float, float]:
+    def _voltages(self, s: Snapshot | BankSnapshot, good: bool) -> tuple[float, float]:
         """Without good data, the charge limit stays at the pack's last known voltage."""
         charge_v = self._blind_charge_v
         if good:
@@ -92,7 +100,7 @@ class InverterFrames:
             return max(charge_v, SMA_CHARGE_V[0]), min(max(discharge_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1])
         return charge_v, discharge_v
 
-    def frames(self, s: Snapshot, time_s: float) -> list[Outgoing]:
+    def frames(self, s: Snapshot | BankSnapshot, time_s: float) -> list[Outgoing]:
         settings, heat_known = self._settings, not math.isnan(s.temperature_min_c)
         if good := s.status == "ok" and not math.isnan(s.soc) and (heat_known or not s.pack.temperature_required):
             self._good_s = time_s
@@ -109,6 +117,7 @@ class InverterFrames:
             "DischargeVoltage": discharge_v,
             "ChargeEnable": charge_a > 0,
             "DischargeEnable": discharge_a > 0,
+            "FullCharge": bool(good and s.full_charge_wanted and s.pack.charging and s.pack.charging.request_full),
             "Soc": 100 * s.display_soc,
             "FineSoc": 100 * s.display_soc,
             "Soh": 100 * s.soh,
@@ -122,7 +131,7 @@ class InverterFrames:
             "Capacity": s.capacity_ah,
             "InstalledCapacity": s.pack.rated_ah,
             "Version": 1,
-            "Modules": 1,
+            "Modules": sum(m.state == "on" for m in s.members) if isinstance(s, BankSnapshot) else 1,
             "Mark": int.from_bytes(b"PN", "little"),
             "Name": int.from_bytes(b"PYLON   " if self._pylontech else b"BMS     ", "little"),
         }

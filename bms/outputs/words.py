@@ -2,6 +2,8 @@
 
 from bms.core.health.summary import Learning
 
+TREND_WORDS = {"self_discharge": "Charge lost beside the others (%)", "connection": "Resistance gained (milliohm)"}
+
 
 def learning_words(learning: Learning) -> str:
     if learning.stage == "off":

@@ -6,7 +6,7 @@ from bms.core.health.curves.dischargefit import impedance_ohm
 from bms.core.health.measurement import METHODS
 from bms.core.snapshot import Snapshot
 from bms.outputs.fields import Payload, whole_payload
-from bms.outputs.words import learning_words
+from bms.outputs.words import TREND_WORDS, learning_words
 from bms.reports.page import Page
 from bms.reports.trace import Trace
 
@@ -94,6 +94,16 @@ def _methods(page: Page, trace: Trace, start_s: float) -> None:
         page.table(list(fits[-1]["parameters"]), [list(fits[-1]["parameters"].values())])
 
 
+def _findings(page: Page, snapshot: Snapshot, start_s: float) -> None:
+    page.section("Findings", "" if snapshot.findings else "None.")
+    for finding in snapshot.findings:
+        since_days = (finding.since_s + snapshot.time_s - snapshot.clock_s - start_s) / 86400
+        page.table([], [[f"Since day {since_days:.1f}", finding.text]])
+        if finding.trend:
+            with page.figure("Days before the last check", TREND_WORDS[finding.cause]) as axes:
+                axes.plot(np.linspace(-finding.trend_s / 86400, 0, len(finding.trend)), finding.trend, ".-")
+
+
 def replay_page(name: str, snapshot: Snapshot, trace: Trace) -> str:
     page, last = Page(name), whole_payload(snapshot)
     page.table(list(_PACK_FIELDS.values()), [[last[field] for field in _PACK_FIELDS]])
@@ -104,10 +114,12 @@ def replay_page(name: str, snapshot: Snapshot, trace: Trace) -> str:
         axes.fill_between(hours, 100 * (soc - 2 * sigma).clip(0), 100 * (soc + 2 * sigma).clip(max=1), alpha=0.25, lw=0)
         axes.plot(hours, 100 * soc)
     page.section("Learning", learning_words(snapshot.health.learning))
-    _cells(page, snapshot, last)
+    _findings(page, snapshot, time_s[0])
+    if last["cells"]:
+        _cells(page, snapshot, last)
     _methods(page, trace, time_s[0])
-    page.section("Cells")
-    page.table(_CELL_FIELDS, [[cell[field] for field in _CELL_FIELDS] for cell in last["cells"]])
+    page.section("Cells", "" if last["cells"] else "This pack sends only its lowest and highest cell.")
+    page.table(_CELL_FIELDS * bool(last["cells"]), [[cell[field] for field in _CELL_FIELDS] for cell in last["cells"]])
     page.section("Events", "" if trace.events else "None.")
     page.table([], [[f"{(event.time_s - time_s[0]) / 3600:.2f} h", event.text] for event in trace.events])
     return page.html()

@@ -17,9 +17,6 @@ class BootClock:
     def stamp(self, _: can.Message) -> float:
         return time.clock_gettime(time.CLOCK_BOOTTIME) + self._offset_s
 
-    def go_on_from(self, time_s: float) -> None:
-        self._offset_s += time_s - self.now()
-
     def to_wall_s(self) -> float:
         """What to add to this clock's times before publishing them."""
         return time.time() - self.now()
@@ -37,9 +34,6 @@ class FrameClock(BootClock):
     def stamp(self, message: can.Message) -> float:
         self._latest_s = message.timestamp + self._offset_s
         return self._latest_s
-
-    def go_on_from(self, time_s: float) -> None:
-        self._offset_s = self._latest_s = time_s
 
     def to_wall_s(self) -> float:
         return 0.0

@@ -1,23 +1,29 @@
 """What the daemon sends, and how often."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from bms.canbus.link import Link
 from bms.canbus.mapping import Mapping
-from bms.config.file import Bus, Config
+from bms.config.bank import BankConfig
+from bms.config.file import Config, Installation
+from bms.core.bank.bank import Bank, BankSnapshot
+from bms.core.jobs import Event
 from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
 from bms.mqtt.publisher import Publisher
 from bms.outputs import inverter
-from bms.outputs.fields import cell_columns, event_payload, pack_payload
+from bms.outputs.fields import bank_payload, cell_columns, event_payload, pack_payload
 from bms.outputs.status import StatusFrames, status_keys
+from bms.service.links import Links
 from bms.state.meter import Meter
 
+BANK_PERIOD_S = 0.5
 _LEVELS = {"critical": logging.ERROR, "fault": logging.ERROR, "warning": logging.WARNING}
 log = logging.getLogger(__name__)
 
@@ -36,66 +42,120 @@ class Every:
 
 
 class Outputs:
-    def __init__(self, config: Config, pack: Pack, mapping: Mapping, pack_links: list[Link], meter: Meter) -> None:
-        self._name, self._cell_count, self._meter = config.name, pack.cell_count, meter
-        self.links = list(pack_links)
-        self._senders: list[tuple[Every, Callable[[Snapshot, float], None]]] = []
-        if (out := config.can_out) and (bus := config.status_bus()):
-            shared = next((link for link in pack_links if link.settings == bus), None)
-            if shared and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
-                raise config.error(
-                    ("can_out", "base_id"), "the pack itself uses some of these ids. Choose another base_id."
-                )
-            link, status = shared or self._link(bus), StatusFrames(out.base_id)
-            self._senders.append((Every(out.period_s), lambda snapshot, _: link.send(status.frames(snapshot))))
-        if config.inverter:
-            inverter.check_inverter(config, config.inverter, pack)
-            own_link, frames = self._link(config.inverter), inverter.InverterFrames(config.inverter)
-            self._senders.append(
-                (Every(inverter.PERIOD_S), lambda snapshot, now_s: own_link.send(frames.frames(snapshot, now_s)))
-            )
-        self.publisher = None
-        if config.mqtt:
-            self.publisher = Publisher(config, config.mqtt, pack.cell_count)
-            self._state_due, self._cells_due = Every(config.mqtt.period_s), Every(config.mqtt.cells_period_s)
-        self._last_status = ""
+    """What a pack and a bank both have: an inverter, a broker and the journal, where `label` goes before each line."""
 
-    def _link(self, bus: Bus) -> Link:
-        self.links.append(Link(bus, {}, lambda _: 0.0))
-        return self.links[-1]
+    def __init__(self, config: Installation, pack: Pack, links: Links, label: str) -> None:
+        self._name, self._pool, self.label = config.name, links, label
+        self.links: list[Link] = []
+        self._senders: list[tuple[Every, Callable[[Any, float], None]]] = []
+        if config.inverter:
+            link, frames = links.to(config.inverter, config, "inverter"), inverter.InverterFrames(config.inverter)
+            self.links.append(link)
+            self._senders.append((Every(inverter.PERIOD_S), lambda s, now_s: link.send(frames.frames(s, now_s))))
+        self.publisher = Publisher(config, config.mqtt, pack) if config.mqtt else None
+        self._state_due = Every(config.mqtt.period_s if config.mqtt else 1.0)
+        self._said: dict[str, str | None] = {}
+
+    def tell(self, events: Iterable[Event], offset_s: float) -> None:
+        for event in events:
+            log.log(_LEVELS.get(event.data.get("level", event.kind), logging.INFO), "%s%s", self.label, event.text)
+            if self.publisher:
+                self.publisher.event(event_payload(event, offset_s))
+
+    def _changed(self, what: str, value: str | None) -> bool:
+        if changed := self._said.get(what) != value:
+            log.info("%s%s: %s", self.label, what, value)
+            self._said[what] = value
+        return changed
+
+    def _send_frames(self, snapshot: Snapshot | BankSnapshot, now_s: float) -> None:
+        self._changed("Charge stage", snapshot.stage)
+        for every, send in self._senders:
+            if every(now_s):
+                send(snapshot, now_s)
+
+    def _faults(self, s: Snapshot | BankSnapshot | None, links: list[Link]) -> list[str]:
+        parts = [f"{link.settings.channel} is down" for link in dict.fromkeys(links + self.links) if link.fault]
+        parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []
+        return parts + [f"{alarm.name} {alarm.level}" for alarm in (s.alarms if s else ())]
+
+
+class PackOutputs(Outputs):
+    def __init__(self, config: Config, pack: Pack, links: Links, meter: Meter, label: str) -> None:
+        if config.inverter:
+            inverter.check_inverter(config, config.inverter, pack, [(config, pack)])
+        super().__init__(config, pack, links, label)
+        self._config, self._cell_count, self._meter = config, pack.cell_count, meter
+        self._cells_due = Every(config.mqtt.cells_period_s if config.mqtt else 1.0)
+
+    def add_status_frames(self, mapping: Mapping, pack_links: list[Link]) -> None:
+        if (out := self._config.can_out) and (bus := self._config.status_bus()):
+            link, status = self._pool.to(bus, self._config, "can_out"), StatusFrames(out.base_id)
+            if link in pack_links and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
+                problem = "the pack itself uses some of these ids. Choose another base_id."
+                raise self._config.error(("can_out", "base_id"), problem)
+            self.links.append(link)
+            self._senders.append((Every(out.period_s), lambda snapshot, _: link.send(status.frames(snapshot))))
 
     def _metered(self, s: Snapshot) -> Snapshot:
         shown_wh = self._meter.show(np.array([s.energy_in_wh, s.energy_out_wh]), s.voltage_v * s.current_a)
         return replace(s, energy_in_wh=shown_wh[0], energy_out_wh=shown_wh[1])
 
-    def status_line(self, s: Snapshot | None) -> str:
+    def status_line(self, s: Snapshot | None, pack_links: list[Link]) -> str:
         """For `systemctl status`."""
         parts = [s.status if s else "starting", f"{s.cells_seen if s else 0}/{self._cell_count} cells"]
         if s and s.soc >= 0:
             parts.append(f"SOC {100 * s.soc:.1f} +- {200 * s.soc_sigma:.1f} %")
             parts.append(f"SOH {100 * s.soh:.0f} % ({s.health.source})")
-        parts += [f"{link.settings.channel} is down" for link in self.links if link.fault]
-        parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []
-        return ", ".join(parts + [f"{alarm.name} {alarm.level}" for alarm in (s.alarms if s else ())])
-
-    def tell(self, snapshot: Snapshot, offset_s: float) -> None:
-        """Each snapshot's events."""
-        for event in snapshot.events:
-            log.log(_LEVELS.get(event.data.get("level", event.kind), logging.INFO), "%s", event.text)
-            if self.publisher:
-                self.publisher.event(event_payload(event, offset_s))
+        found = (
+            [finding.cause + (f" of cell {finding.cell}" if finding.cell else "") for finding in s.findings]
+            if s
+            else []
+        )
+        return self.label + ", ".join(parts + self._faults(s, pack_links) + found[:5])
 
     def send(self, snapshot: Snapshot, now_s: float, offset_s: float, counters: Callable[[], dict[str, Any]]) -> None:
         """Whatever is due."""
-        if changed := snapshot.status != self._last_status:
-            log.info("Status: %s", snapshot.status)
-            self._last_status = snapshot.status
-        for every, send in self._senders:
-            if every(now_s):
-                send(snapshot, now_s)
+        changed = self._changed("Status", snapshot.status)
+        self._send_frames(snapshot, now_s)
         if self.publisher and self._state_due(now_s):
             self.publisher.post("state", {"name": self._name} | pack_payload(self._metered(snapshot), offset_s))
         if self.publisher and (self._cells_due(now_s) or changed):
             stamp = {"time_s": round(snapshot.time_s + offset_s, 3)}
             self.publisher.post("cells", stamp | cell_columns(snapshot, offset_s))
             self.publisher.post("counters", stamp | counters())
+
+
+class BankOutputs(Outputs):
+    def __init__(self, config: BankConfig, members: list[tuple[Config, Pack]], links: Links) -> None:
+        packs = {own.name: pack for own, pack in members}
+        self._bank, self._due = Bank(pack := config.pack(packs), packs, config.silent_is_off), Every(BANK_PERIOD_S)
+        if config.inverter:
+            inverter.check_inverter(config, config.inverter, pack, members)
+        sent = [
+            (own, bus, set(status_keys(own.can_out.base_id)))
+            for own, _ in members
+            if own.can_out and (bus := own.status_bus())
+        ]
+        for (first, bus, keys), (second, its_bus, its_keys) in combinations(sent, 2):
+            if bus.is_same(its_bus) and keys & its_keys:
+                raise second.error(
+                    ("can_out", "base_id"), f"{first.name!r} sends these ids too. Choose another base_id."
+                )
+        super().__init__(config, pack, links, f"{config.name}: ")
+        self.snapshot: BankSnapshot | None = None
+
+    def status_line(self) -> str:
+        s = self.snapshot
+        states = [f"{member.name} {member.state}" for member in (s.members if s else ())]
+        return self.label + ", ".join([s.status if s else "starting", *states, *self._faults(s, [])])
+
+    def send(self, snapshots: list[Snapshot], time_s: float, now_s: float, offset_s: float) -> None:
+        if not self._due(now_s):
+            return
+        self.snapshot = snapshot = self._bank.step(time_s, snapshots)
+        for member in snapshot.members:
+            self._changed(f"Pack {member.name}", member.state)
+        self._send_frames(snapshot, now_s)
+        if self.publisher and self._state_due(now_s):
+            self.publisher.post("state", {"name": self._name} | bank_payload(snapshot, offset_s))

@@ -65,6 +65,7 @@ def _from_1(state: SavedState) -> SavedState:
     new |= blank("record", cell_count) | blank("imbalance", cell_count)
     new |= blank("screen", cell_count) | blank("findings", cell_count)
     new["imbalance.variance"] += 1
+    new["totals.since_full_s"] = np.array(np.inf)
     for key in (
         "screen.beside_v",
         *(f"findings.{key}" for key in ("since_s", "size", "leak_a_day", "usual_v", "imbalance_s")),

@@ -36,6 +36,7 @@ PARTS: dict[str, dict[str, str]] = {
         "energy_in_wh": "float",
         "energy_out_wh": "float",
         "unwatched_s": "float",
+        "since_full_s": "float",
     },
     "screen": dict.fromkeys(("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v"), "float cell"),
     "filter": {

@@ -67,6 +67,7 @@ class Diagnosis:
         middles, span = (onsets + POINTS - 1) // 2, days[onsets, None]
         whole, late = drained[-1] - drained[onsets], drained[-1] - drained[middles]
         least = np.maximum(np.maximum(LEAST_DRAINED, LEAK_A_DAY * span), DEVIATIONS * _scatter(whole)) * self._bar(LEAK)
+        least = np.fmax(least, self._size[CAPACITY] / 2 / self._pack.rated_ah)
         # A cell that is unlike the others swings about with the pack's SOC. A leak goes further than it has swung.
         beyond = drained[-1] - np.maximum.accumulate(drained)[onsets]
         fits = beyond > np.maximum(least, SMALL_SIGMAS * _scatter(np.diff(drained.T)).T * self._bar(LEAK))

@@ -71,6 +71,7 @@ class PackState(NamedTuple):
     capacity_ah: float
     display: float
     dominant: int  # counted from 0
+    full: bool
     proved_full: bool  # and the filter did not know
 
 
@@ -132,12 +133,12 @@ def _track(
     fresh_v: Floats,
     step_s: float,
     current_a: float,
-) -> tuple[float, float, float, float, int, bool]:
+) -> tuple[float, float, float, float, int, bool, bool]:
     window, summary = window_box[0], summary_box[0]
     steady(cells, rows, readings, step_s)
     stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows, cells)
     if emptiest < 0:
-        return math.nan, math.nan, math.nan, math.nan, -1, False
+        return math.nan, math.nan, math.nan, math.nan, -1, False, False
     known, met = not math.isnan(current_a) and summary.live > 0, 0
     if known:
         met = FULL if ends.is_full(window, summary, rows, fresh_v, step_s, current_a) else 0
@@ -165,7 +166,8 @@ def _track(
     window.jumps = jumps
     if known or math.isnan(window.display):
         display.follow(window, step_s, current_a if known else 0.0)
-    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant, missed_ah > 0 or newly_full
+    proved_full = missed_ah > 0 or newly_full
+    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant, met == FULL, proved_full
 
 
 class Window:

@@ -3,7 +3,6 @@
 import math
 
 from bms.core.protect.bounds import Bounds
-from bms.core.screen.cells import Summary
 from bms.core.settings import Pack
 
 TOLERATED_C_RATE = 0.02  # design: a charger this far over the current limit still counts as obeying it
@@ -26,13 +25,21 @@ class VoltageLimits:
         self._cap_v = self._range.high
         self.charge_v = self.discharge_v = math.nan
 
-    def step(self, step_s: float, cells: Summary, current_a: float, charge_limit_a: float) -> None:
-        pack_v, count, (floor_v, ceiling_v) = cells.guard_sum_v, self._count, self._range
+    def step(
+        self,
+        step_s: float,
+        read_v: tuple[float, float, float],
+        current_a: float,
+        charge_limit_a: float,
+        target_v: float,
+    ) -> None:
+        """`read_v` is the pack's, the lowest cell's and the highest's. `target_v` is the stage's, for the pack."""
+        (pack_v, low_v, high_v), count, (floor_v, ceiling_v) = read_v, self._count, self._range
         if math.isnan(pack_v):
             self.charge_v = self.discharge_v = math.nan
             return
-        headroom_v, footroom_v = ceiling_v - count * cells.guard_max_v, count * cells.guard_min_v - floor_v
-        wanted_v = min(pack_v + headroom_v, ceiling_v)
+        headroom_v, footroom_v = ceiling_v - count * high_v, count * low_v - floor_v
+        wanted_v = min(pack_v + headroom_v, ceiling_v, target_v)
         if math.isnan(current_a):  # nothing says that the charger is obeying
             wanted_v = min(wanted_v, pack_v)
         else:

@@ -28,8 +28,8 @@ class Extremes:
         self._low_v, self._high_v = low_v if low_v > 0 else self._low_v, high_v if high_v > 0 else self._high_v
         low, high = (int(number) if 1 <= number <= self._count else None for number in sample.extreme_cells)
         self.numbers, mean_v, middle_v = (low, high), sample.pack_v / self._count, (self._low_v + self._high_v) / 2
-        if math.isnan(low_v) and math.isnan(high_v):  # then nothing vouches for the voltmeter but its range
-            mean_v = mean_v if abs(mean_v - middle_v) < 10 * APART_V else math.nan
+        if math.isnan(low_v) and math.isnan(high_v):  # only its range vouches for the voltmeter; a bus repeats it
+            mean_v = mean_v if abs(mean_v - middle_v) < 10 * APART_V and sample.paired_a is None else math.nan
         elif self._low_v - APART_V < mean_v < self._high_v + APART_V:
             self._above_middle_v += FOLLOW_SHARE * (mean_v - middle_v - self._above_middle_v)
         else:

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 from bench.data import ROOT
 from bms.config.file import Inverter
+from bms.core.engine import Engine
 from bms.core.protect.bounds import Bounds
 from bms.core.sample import Sample
-from bms.core.settings import LimitSettings
+from bms.core.settings import ChargingSettings, LimitSettings
 from bms.outputs.fields import pack_payload
 from bms.outputs.inverter import InverterFrames
 from bms.outputs.status import StatusFrames
@@ -45,10 +46,15 @@ def within(value, bounds):
     return not isinstance(value, int | float) or bounds[0] - 1e-9 <= value <= bounds[1] + 1e-9
 
 
-@given(st.sampled_from([(1, "pylontech"), (4, "victron"), (16, "sma")]), st.lists(STRETCHES, min_size=1, max_size=8))
-def test_any_input(installation, stretches):
+@given(
+    st.sampled_from([(1, "pylontech"), (4, "victron"), (16, "sma")]),
+    st.lists(STRETCHES, min_size=1, max_size=8),
+    st.sampled_from([None, ChargingSettings(absorption_v=3.58, absorption_h=0.1, everyday_soc_pct=80)]),
+)
+def test_any_input(installation, stretches, charging):
     (cells, protocol), time_s = installation, 0.0
-    engine = new_engine(cells)
+    (pack := new_engine(cells).pack).charging = charging
+    engine = Engine(pack)
     bounds, sender = Bounds.of(engine.pack), InverterFrames(Inverter(channel="b", protocol=protocol))
     assert cells * 2.8 < bounds.voltage_v.low < bounds.voltage_v.high < cells * 3.58
     for step_s, current_a, first_v, others_v, temperature_c, repeats in stretches:

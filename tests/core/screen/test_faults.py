@@ -1,0 +1,56 @@
+"""One lying sensor changes nothing for long, and a cell that really fails is not taken for one."""
+
+import numpy as np
+import pytest
+from helpers import engine_for, hold, scenario
+
+from bench.sensors import trial
+from bms.core.sample import Sample
+
+CALM = [3.8] * 6
+
+
+@pytest.fixture
+def engine():
+    hold(engine := engine_for(scenario([{"do": "charge"}], cells=6)), 100, CALM)
+    return engine
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_few_of_the_campaign(seed):
+    assert (found := trial(seed)).passed, found
+
+
+@pytest.mark.parametrize("wild_v", [1.2, 2.5, 4.9])
+def test_one_wild_frame_changes_nothing(engine, wild_v):
+    before = hold(engine, 1, CALM)
+    during, after = hold(engine, 1, [wild_v, *CALM[1:]]), hold(engine, 1, CALM)
+    for seen in (during, after):
+        assert seen.limits[0] == pytest.approx(before.limits[0], rel=0.01) and not seen.alarms
+        assert (seen.soc, seen.soh) == pytest.approx((before.soc, before.soh), abs=1e-3)
+
+
+@pytest.mark.parametrize(("failed_v", "way", "alarm"), [(2.3, 1, "low_voltage"), (4.4, 0, "high_voltage")])
+def test_a_cell_that_really_fails_stops_the_current_within_the_alarms_delay(engine, failed_v, way, alarm):
+    seen = hold(engine, 2, [3.8, failed_v, *CALM[2:]])
+    assert not seen.limits[:, way].any()
+    seen = hold(engine, 2, [3.8, failed_v, *CALM[2:]])
+    assert (alarm, "critical", 2) in [(one.name, one.level, one.cell) for one in seen.alarms]
+    seen = hold(engine, 3600, [3.8, failed_v, *CALM[2:]], step_s=10)
+    assert not seen.limits[:, way].any() and [(one.cell, one.cause) for one in seen.findings] == [(2, "voltage_sensor")]
+
+
+def test_a_cell_that_sinks_under_load_is_believed(engine):
+    for second in range(600):
+        cell_v = np.array(CALM) - 0.05 - 0.0002 * (second % 2) - np.eye(6)[2] * 0.002 * second
+        seen = engine.step(Sample(engine.time_s + 1, -50 + second % 2, cell_v, 25))
+    assert not seen.limits[:, 1].any() and not seen.findings
+    assert ("low_voltage", "critical", 3) in [(one.name, one.level, one.cell) for one in seen.alarms]
+
+
+def test_a_sensors_finding_is_announced_and_clears(engine):
+    wrong, right = hold(engine, 60, [3.5, 4.1, *CALM[2:]]), hold(engine, 60, CALM)
+    assert {finding.cell for finding in wrong.findings} == {1, 2} and not right.findings
+    assert [event.data["level"] for event in wrong.events + right.events if event.kind == "finding"] == [
+        "warning"
+    ] * 2 + ["clear"] * 2
