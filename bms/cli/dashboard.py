@@ -18,6 +18,7 @@ def dashboard(
     prefix: Annotated[str | None, typer.Option(help="The topics' prefix. Default: bms.")] = None,
     listen: Annotated[str, typer.Option(help="The address to serve on. The page has no login.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
+    history: Annotated[Path | None, typer.Option(help="The SQLite file to keep the history in.")] = None,
 ) -> None:
     """Serve a read-only web page of every pack on a broker."""
     require_extra("dashboard", "aiohttp", "uplot")
@@ -25,9 +26,11 @@ def dashboard(
 
     from bms.config.bank import load_installation
     from bms.config.file import Mqtt
+    from bms.dashboard.database import open_database
     from bms.dashboard.server import serving
     from bms.service.notify import notify
     from bms.service.signals import stop_on_signals
+    from bms.state.folders import own_folder
 
     base = (load_installation(config).mqtt if config else None) or Mqtt()
     given: dict[str, Any] = {
@@ -48,7 +51,8 @@ def dashboard(
 
     async def serve() -> None:
         stop_on_signals(stopping := asyncio.Event())
-        async with serving(settings, listen, port) as (address, _):
+        database = open_database(history or own_folder() / "dashboard.sqlite", chosen=bool(history))
+        async with serving(settings, listen, port, database) as (address, _):
             print(f"Dashboard: {address}", flush=True)
             notify("READY=1")
             await stopping.wait()

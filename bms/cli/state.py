@@ -36,7 +36,8 @@ def state(
     from bms.core.engine import Engine
     from bms.outputs.fields import cell_columns, learning_payload
     from bms.outputs.words import learning_words
-    from bms.state.store import Store, state_folder
+    from bms.state.folders import state_folder
+    from bms.state.store import Store
 
     settings = load_config(config)
     mapping = build_mapping(settings)

@@ -1,136 +1,162 @@
-"""What the dashboard remembers of each pack. All of it comes from a broker, so all of it is checked and bounded."""
+"""Each pack as it is now, and what of that goes into its history."""
 
 import json
+import logging
 import math
+import sqlite3
 import time
-from array import array
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any
 
-from bms import MAX_CELLS
+from bms.dashboard.database import TRENDS
+from bms.dashboard.history import History, Point, merged
+from bms.dashboard.messages import Data, cells_of, event_of, number, state_of
+from bms.dashboard.queries import RANGES_S, Row, Span, columns_of
 
 MOST_PACKS = 500
-MOST_EVENTS = 100
-MOST_POINTS = 720
-LONGEST_TREND_S = 7 * 86400.0
 MOST_BYTES = 1_000_000
 QUIET_S = 10.0  # or three of the pack's own periods
-TRENDS = ("time_s", "soc_pct", "soc_sigma_pct", "power_w", "cell_min_v", "cell_max_v", "capacity_ah")
+RECENT_STEP_S = 5.0  # the last hour is also kept this finely, in memory
 STATUSES = ("starting", "ok", "degraded", "stale")
-_TEXTS = ("name", "status", "soh_source")
-_COLUMNS = ("voltage_v", "soc_pct", "soc_sigma_pct", "capacity_ah", "capacity_sigma_ah", "resistance_mohm", "bleed_ah")
 
-
-def _number(value: Any) -> float | None:
-    return value if type(value) in (int, float) and abs(value) < 1e12 else None
-
-
-def _text(value: Any, length: int = 300) -> str:
-    return value[:length] if isinstance(value, str) else ""
-
-
-def _items(value: Any, most: int) -> list[Any]:
-    return value[:most] if isinstance(value, list) else []
+log = logging.getLogger(__name__)
 
 
 class Record:
-    def __init__(self) -> None:
+    def __init__(self, pack_id: str, history: History, last: Data | None = None) -> None:
+        self._id, self._history = pack_id, history
         self.online: bool | None = None
-        self.state: dict[str, Any] = {}
-        self.cells: dict[str, list[float | None]] = {}
-        self.events: deque[dict[str, Any]] = deque(maxlen=MOST_EVENTS)
-        self.event_count = 0
+        self.state: Data = last["state"] if last else {}
+        self.cells: dict[str, list[float | None]] = last["cells"] if last else {}
+        self.event_count, self.unsaved = 0, False
         self.heard_s, self._period_s = -math.inf, 0.0
-        self._trends, self._spacing_s = [array("d") for _ in TRENDS], 1.0
+        self._recent: deque[Row] = deque(maxlen=round(RANGES_S["hour"] / RECENT_STEP_S))
+        self._minute: tuple[float, int, Point] | None = None  # its start, and the count and mean of its points
 
-    def take_state(self, data: dict[str, Any]) -> None:
-        state: dict[str, Any] = {key[:40]: _number(value) for key, value in list(data.items())[:100]}
-        state |= {key: _text(data.get(key), 64) for key in _TEXTS}
-        state["alarms"] = [
-            {"level": "critical" if alarm.get("level") == "critical" else "warning", "text": _text(alarm.get("text"))}
-            for alarm in _items(data.get("alarms"), 12)
-            if isinstance(alarm, dict)
-        ]
-        life = data.get("remaining_life_days")
-        state["remaining_life_days"] = (
-            [_number(life.get(end)) for end in ("low", "high")] if isinstance(life, dict) else None
-        )
-        state["drifting_cells"] = [_number(cell) for cell in _items(data.get("drifting_cells"), 20)]
-        now_s = time.monotonic()
-        self._period_s = min(now_s - self.heard_s, 300) if self.state else 0.0
-        self.state, self.heard_s = state, now_s
-        if state.get("time_s") is not None:
-            self._add_point(state)
-
-    def _add_point(self, state: dict[str, Any]) -> None:
-        times_s, time_s = self._trends[0], state["time_s"]
-        if times_s and time_s < times_s[-1] - 60:  # the pack's clock was set back: move its past along
-            self._trends[0] = times_s = array("d", (t + time_s - times_s[-1] - self._spacing_s for t in times_s))
-        if times_s and time_s < times_s[-1] + self._spacing_s:
+    def take_state(self, data: Data) -> None:
+        state, now_s = state_of(data), time.monotonic()
+        self._period_s = min(now_s - self.heard_s, 300) if math.isfinite(self.heard_s) else 0.0
+        before, self.state, self.heard_s, self.unsaved = self.state, state, now_s, True
+        if (time_s := state.get("time_s")) is None:
             return
-        live = state["status"] in ("ok", "degraded")
-        for key, trend in zip(TRENDS, self._trends, strict=True):
-            value = state.get(key) if live or key == "time_s" else None
-            trend.append(math.nan if value is None else value)
-        if len(times_s) > MOST_POINTS:  # thin out until the points span a week; after that, drop the oldest
-            thin = self._spacing_s * MOST_POINTS < LONGEST_TREND_S
-            self._spacing_s *= 2 if thin else 1
-            self._trends = [trend[::2] if thin else trend[1:] for trend in self._trends]
+        named = [
+            [(finding["cell"], finding["cause"]) for finding in one.get("findings", ())] for one in (before, state)
+        ]
+        if named[0] != named[1]:
+            self._history.set_findings(self._id, time_s, state["findings"])
+        if state["status"] in ("ok", "degraded"):
+            self._add_point(time_s, [state.get(name) for name in TRENDS])
 
-    def take_cells(self, data: dict[str, Any]) -> None:
-        count = len(_items(data.get("voltage_v"), MAX_CELLS))
-        self.cells = {
-            key: ([_number(v) for v in _items(data.get(key), count)] + [None] * count)[:count] for key in _COLUMNS
-        }
+    def _add_point(self, time_s: float, point: Point) -> None:
+        if self._recent and time_s < self._recent[-1][0] - RECENT_STEP_S:  # the pack's clock was set back
+            self._recent.clear()
+        if not self._recent or time_s >= self._recent[-1][0] + RECENT_STEP_S:
+            self._recent.append((time_s, *point))
+        if self._minute and self._minute[0] != time_s // 60 * 60:
+            self.end_minute()
+        _, count, mean = self._minute or (0, 0, point)
+        self._minute = time_s // 60 * 60, count + 1, merged(mean, count, point)
 
-    def take_event(self, data: dict[str, Any]) -> None:
-        self.events.append(
-            {
-                "time_s": _number(data.get("time_s")),
-                "kind": _text(data.get("kind"), 20),
-                "text": _text(data.get("text")),
-            }
-        )
+    def end_minute(self) -> None:
+        if minute := self._minute:
+            self._minute = None
+            self._history.add_point(self._id, minute[0], minute[2])
+
+    def take_cells(self, data: Data) -> None:
+        self.cells = cells = cells_of(data)
+        if cells["voltage_v"] and (time_s := number(data.get("time_s")) or self.state.get("time_s")):
+            methods = data["method"] if isinstance(data.get("method"), list) else []
+            measured = [
+                None if method == "assumed" else ah for ah, method in zip_longest(cells["capacity_ah"], methods)
+            ]
+            self._history.set_cells(self._id, time_s, measured[: len(cells["capacity_ah"])], cells["resistance_mohm"])
+
+    def take_event(self, data: Data) -> None:
+        self._history.add_event(self._id, **event_of(data))
         self.event_count += 1
 
-    def summary(self, connected: bool) -> dict[str, Any]:
+    def summary(self, connected: bool) -> Data:
         age_s, status = time.monotonic() - self.heard_s, self.state.get("status")
         if self.online is False or not connected:
             status = "offline"
         elif age_s > max(QUIET_S, 3 * self._period_s) or status not in STATUSES:
             status = "stale"
-        return (
-            {"alarms": []} | self.state | {"status": status, "age_s": _number(round(age_s, 1) if self.state else None)}
-        )
+        if math.isinf(age_s) and self.state.get("time_s"):  # it was last heard before this dashboard started
+            age_s = time.time() - self.state["time_s"]
+        known = {"id": self._id, "status": status, "age_s": number(round(age_s, 1)), "event_count": self.event_count}
+        return state_of({}) | self.state | known
 
-    def detail(self) -> dict[str, Any]:
-        trends = {key: [_number(value) for value in trend] for key, trend in zip(TRENDS, self._trends, strict=True)}
-        return {"cells": self.cells, "events": list(self.events), "trends": trends}
+    def span(self, name: str) -> Span:
+        return Span(self._history, self._id, self.state.get("time_s") or time.time(), name)
+
+    def past(self, name: str, cell: int) -> Data:
+        span, start_s = self.span(name), (self.state.get("time_s") or 0) - RANGES_S[name]
+        rows: list[Row] = [row for row in self._recent if row[0] >= start_s]
+        if not rows or span.length_s > rows[-1][0] - rows[0][0] + 120:  # the file reaches further back
+            rows = span.points()
+        return {
+            "trends": columns_of(rows),
+            "cells": span.cell_lines(cell),
+            "events": [{"time_s": time_s, "text": text} for time_s, _, text in span.events()],
+            "cleared": [{"since_s": row[0], "cleared_s": row[1], "text": row[-1]} for row in span.findings() if row[1]],
+        }
 
 
 class Packs:
-    def __init__(self) -> None:
-        self.by_id: dict[str, Record] = {}
+    """A disk that fails costs history, and never the live page."""
+
+    def __init__(self, history: History) -> None:
+        self._history = history
+        self.by_id = {name: Record(name, history, last) for name, last in history.last_seen(MOST_PACKS).items()}
+
+    def _remove(self, pack_id: str) -> None:
+        if self.by_id.pop(pack_id, None):
+            self._history.set_last(pack_id, None)
 
     def _record(self, pack_id: str) -> Record:
-        if pack_id not in self.by_id and len(self.by_id) >= MOST_PACKS:
-            del self.by_id[min(self.by_id, key=lambda other: self.by_id[other].heard_s)]
-        return self.by_id.setdefault(pack_id, Record())
+        if pack_id not in self.by_id:
+            if len(self.by_id) >= MOST_PACKS:
+                self._remove(min(self.by_id, key=lambda other: self.by_id[other].heard_s))
+            self.by_id[pack_id] = Record(pack_id, self._history)
+        return self.by_id[pack_id]
 
-    def take(self, pack_id: str, topic: str, payload: bytes, retained: bool) -> None:
-        """Whatever makes no sense is dropped. Only availability is believed when it is a retained message."""
-        if len(payload) > MOST_BYTES or not 0 < len(pack_id) <= 100:
-            return
+    def _take(self, pack_id: str, topic: str, payload: bytes, retained: bool) -> None:
         if topic == "availability":
             if payload in (b"online", b"offline"):
                 self._record(pack_id).online = payload == b"online"
             elif not payload:  # clearing the retained message removes a pack
-                self.by_id.pop(pack_id, None)
+                self._remove(pack_id)
             return
         taker = {"state": Record.take_state, "cells": Record.take_cells, "event": Record.take_event}.get(topic)
         try:
-            data = json.loads(payload) if taker and not retained else None
+            data: Any = json.loads(payload) if taker and not retained else None
         except (ValueError, RecursionError):
             return
         if taker and isinstance(data, dict):
             taker(self._record(pack_id), data)
+
+    def take(self, pack_id: str, topic: str, payload: bytes, retained: bool) -> None:
+        """Whatever makes no sense is dropped. Only availability is believed when it is a retained message."""
+        if len(payload) <= MOST_BYTES and 0 < len(pack_id) <= 100:
+            with _surviving():
+                self._take(pack_id, topic, payload, retained)
+
+    def save(self) -> None:
+        with _surviving():
+            for pack_id, record in self.by_id.items():
+                record.end_minute()
+                if record.unsaved:
+                    self._history.set_last(pack_id, {"state": record.state, "cells": record.cells})
+                    record.unsaved = False
+            self._history.commit()
+
+
+@contextmanager
+def _surviving() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        log.warning("The history cannot be written (%s). Check its disk. Going on, and trying again", error)

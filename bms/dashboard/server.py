@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from importlib.util import find_spec
@@ -12,12 +13,16 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from bms.config.file import Mqtt
-from bms.dashboard.packs import Packs
+from bms.dashboard.history import History
+from bms.dashboard.messages import Data
+from bms.dashboard.packs import Packs, Record
+from bms.dashboard.queries import RANGES_S, TABLES
 from bms.errors import BmsError
 from bms.mqtt.connection import Connection
 
 STATIC = Path(__file__).parent / "static"
 USUAL_PORT = 8080
+SAVE_S = 600.0
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -43,17 +48,32 @@ def _application(packs: Packs, connection: Connection, local: bool) -> web.Appli
     async def index(_: web.Request) -> web.FileResponse:
         return web.FileResponse(STATIC / "index.html")
 
+    def detail(record: Record | None) -> Data | None:
+        return record.summary(connection.connected) | {"cells": record.cells} if record else None
+
     async def overview(_: web.Request) -> web.Response:
-        listed = [
-            record.summary(connection.connected) | {"id": pack_id} for pack_id, record in sorted(packs.by_id.items())
-        ]
-        return web.json_response({"connected": connection.connected, "packs": listed})
+        listed = [record.summary(connection.connected) for _, record in sorted(packs.by_id.items())]
+        only = detail(*packs.by_id.values()) if len(listed) == 1 else None
+        return web.json_response({"connected": connection.connected, "packs": listed, "pack": only})
 
     async def one(request: web.Request) -> web.Response:
-        pack_id = request.query.get("id", "")
-        record = packs.by_id.get(pack_id)
-        pack = record and record.summary(connection.connected) | record.detail() | {"id": pack_id}
+        pack = detail(packs.by_id.get(request.query.get("id", "")))
         return web.json_response({"connected": connection.connected, "pack": pack})
+
+    def asked(request: web.Request) -> tuple[Record, str]:
+        record, name = packs.by_id.get(request.query.get("id", "")), request.query.get("range", "all")
+        if not record or name not in RANGES_S:
+            raise web.HTTPNotFound(text=f"Give a pack's id, and a range: {', '.join(RANGES_S)}.")
+        return record, name
+
+    async def past(request: web.Request) -> web.Response:
+        (record, name), cell = asked(request), request.query.get("cell", "")[:6]
+        return web.json_response(record.past(name, int(cell) if cell.isdecimal() else 0))
+
+    async def export(request: web.Request) -> web.Response:
+        (record, name), what = asked(request), request.match_info["what"]
+        headers = {"Content-Disposition": f'attachment; filename="{what}-{name}.csv"'}
+        return web.Response(text=record.span(name).as_csv(what), content_type="text/csv", headers=headers)
 
     uplot = find_spec("uplot")  # for its copy of uPlot; importing it would load IPython
     assert uplot and uplot.origin
@@ -63,6 +83,8 @@ def _application(packs: Packs, connection: Connection, local: bool) -> web.Appli
             web.get("/", index),
             web.get("/api/packs", overview),
             web.get("/api/pack", one),
+            web.get("/api/past", past),
+            web.get(f"/api/{{what:{'|'.join(TABLES)}}}.csv", export),
             web.static("/static", STATIC),
             web.static("/uplot", Path(uplot.origin).parent / "static"),
         ]
@@ -81,9 +103,16 @@ async def _listen(runner: web.AppRunner, host: str, port: int | None) -> str:
 
 
 @asynccontextmanager
-async def serving(settings: Mqtt, host: str, port: int | None) -> AsyncIterator[tuple[str, Packs]]:
+async def serving(
+    settings: Mqtt, host: str, port: int | None, database: sqlite3.Connection
+) -> AsyncIterator[tuple[str, Packs]]:
     """Yields the page's address. With no port given, it takes the usual one, or else any."""
-    packs, connection = Packs(), Connection(settings)
+    packs, connection = Packs(History(database)), Connection(settings)
+
+    async def keep_saving() -> None:
+        while True:
+            await asyncio.sleep(SAVE_S)
+            packs.save()
 
     async def subscribe(client: aiomqtt.Client) -> None:
         await client.subscribe(f"{settings.prefix}/+/+")
@@ -94,7 +123,10 @@ async def serving(settings: Mqtt, host: str, port: int | None) -> AsyncIterator[
     runner = web.AppRunner(_application(packs, connection, _is_loopback(host)), access_log=None, shutdown_timeout=1)
     await runner.setup()
     async with AsyncExitStack() as stack:
+        stack.callback(database.close)
+        stack.callback(packs.save)
         stack.push_async_callback(runner.cleanup)
+        stack.callback(asyncio.create_task(keep_saving()).cancel)
         address = await _listen(runner, host, port)
         listening = asyncio.create_task(connection.keep(subscribe))
         stack.push_async_callback(asyncio.wait, [listening], timeout=3)

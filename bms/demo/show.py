@@ -4,6 +4,7 @@ import asyncio
 import logging
 import tempfile
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -13,10 +14,11 @@ from rich.console import Console
 from rich.live import Live
 
 from bms import DATA
-from bms.config.file import Mqtt, State, load_config
+from bms.config.file import Config, Mqtt
+from bms.dashboard.database import open_database
 from bms.dashboard.server import serving
 from bms.demo.broker import embedded_broker, free_port
-from bms.demo.view import headline, screen
+from bms.demo.view import headline, milestones, screen
 from bms.service.clocks import FrameClock
 from bms.service.daemon import Daemon
 from bms.service.signals import stop_on_signals
@@ -24,7 +26,8 @@ from bms_sim.outputs import play
 from bms_sim.scenario import load_scenario
 from bms_sim.simulation import Moment, Simulation
 
-SPEED = 300.0
+SPEED = 86400 / 10
+SCENARIO = load_scenario("owner")
 CHANNEL = "demo"
 
 
@@ -34,36 +37,50 @@ class _Pack(threading.Thread):
     def __init__(self, stopping: asyncio.Event) -> None:
         super().__init__(daemon=True)
         self._stopping = stopping
-        self.truth: Moment | None = None
+        self._past: deque[Moment] = deque(maxlen=1000)
+
+    def truth_at(self, time_s: float) -> Moment:
+        return min(list(self._past), key=lambda moment: abs(moment.time_s - time_s))
 
     def _moments(self) -> Iterator[Moment]:
-        for self.truth in Simulation(load_scenario("demo")):
+        for moment in Simulation(SCENARIO):
             if self._stopping.is_set():
                 return
-            yield self.truth
+            self._past.append(moment)
+            yield moment
 
     def run(self) -> None:
         with can.Bus(CHANNEL, "virtual", preserve_timestamps=True, ignore_config=True) as bus:
             play(self._moments(), bus.send, SPEED)
 
 
+def _config(mqtt: Mqtt, folder: Path) -> Config:
+    """All that an owner knows: the chemistry and the rating."""
+    pack, lasting = SCENARIO.pack, {"max_age_s": 3 * SCENARIO.step_s}
+    settings = {
+        "name": "demo",
+        "cell": {"model": pack.chemistry, "capacity_ah": pack.capacity_ah},
+        "can": {"interface": "virtual", "channel": CHANNEL, "dbc": DATA / "dbc" / "sim.dbc"},
+        "signals": {
+            "current": {"signal": "PackCurrent"} | lasting,
+            "cells": {"signal": "Cell_*", "index": "Group", "count": pack.cells} | lasting,
+            "temperatures": {"signal": "Temp_*"} | lasting,
+        },
+        "state": {"directory": folder},
+        "mqtt": mqtt,
+    }
+    return Config.model_validate(settings).model_copy(update={"tick_hz": 1 / SCENARIO.step_s})
+
+
 async def show(console: Console, seconds: float | None, port: int | None) -> None:
     logging.getLogger("bms").setLevel(logging.ERROR)
     async with AsyncExitStack() as stack:
-        mqtt = Mqtt(host="127.0.0.1", port=free_port(), period_s=0.2, cells_period_s=0.5)
-        config = load_config(DATA / "config" / "sim.yaml")
-        changes = {
-            "name": "demo",
-            "can": config.can.model_copy(update={"interface": "virtual", "channel": [CHANNEL]}),
-            "state": State(directory=Path(stack.enter_context(tempfile.TemporaryDirectory()))),
-            "can_out": None,
-            "tick_hz": 0.25,
-            "mqtt": mqtt,
-        }
+        mqtt = Mqtt(host="127.0.0.1", port=free_port(), period_s=0.1, cells_period_s=0.5)
+        config = _config(mqtt, Path(stack.enter_context(tempfile.TemporaryDirectory())))
         await stack.enter_async_context(embedded_broker(mqtt.port or 0))
-        address, packs = await stack.enter_async_context(serving(mqtt, "127.0.0.1", port))
-        console.print(f"Dashboard: {address}\nLoading the filter. The first start compiles it, which takes a minute.")
-        daemon = Daemon(config.model_copy(update=changes), FrameClock())
+        address, packs = await stack.enter_async_context(serving(mqtt, "127.0.0.1", port, open_database(None)))
+        console.print(f"Dashboard: {address}\nLoading the filter. The first start compiles it.")
+        daemon, start_s = Daemon(config, clock := FrameClock()), clock.now()
         stop_on_signals(daemon.stopping)
         await asyncio.to_thread(daemon.warm_up)  # the broker and the dashboard keep answering meanwhile
         running, ready = asyncio.create_task(daemon.run()), asyncio.create_task(daemon.ready.wait())
@@ -73,23 +90,20 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
         if seconds is not None:
             loop.call_later(seconds, daemon.stopping.set)
         live = stack.enter_context(Live(console=console, auto_refresh=False)) if console.is_terminal else None
-        told, due_s = 0, 0.0
+        told, due_s = set[str](), 0.0
         while not running.done():
             await asyncio.wait([running], timeout=0.25)
             # What is shown has come the whole way: bus, daemon, broker, and the dashboard's subscription.
             record = packs.by_id.get("demo")
-            if not (record and record.cells and record.state.get("soc_pct") is not None and pack.truth):
+            if not (record and record.cells and record.state.get("soc_pct") is not None):
                 continue
-            events = [event["text"] for event in record.events]
+            truth = pack.truth_at(record.state["time_s"] - start_s)
             if live:
-                live.update(screen(record.state, record.cells, events, pack.truth, address), refresh=True)
-            elif record.event_count > told or loop.time() > due_s:
-                console.print(
-                    *events[len(events) - (record.event_count - told) :],
-                    headline(record.state, pack.truth),
-                    sep="\n",
-                    soft_wrap=True,
-                )
-                told, due_s = record.event_count, loop.time() + 3
+                live.update(screen(record.state, record.cells, truth, address), refresh=True)
+                continue
+            news = {key: text for key, text in milestones(record.state).items() if key not in told}
+            if news or loop.time() > due_s:
+                console.print(*news.values(), headline(record.state, truth), sep="\n", soft_wrap=True)
+                told, due_s = told | set(news), loop.time() + 5
         ready.cancel()
         running.result()

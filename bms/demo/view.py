@@ -18,15 +18,18 @@ def _bar(share: float) -> str:
 
 def headline(state: dict[str, Any], truth: Moment) -> str:
     return (
-        f"{truth.time_s / 3600:4.1f} h  SOC {state['soc_pct']:5.1f} +- {2 * state['soc_sigma_pct']:.1f} % "
-        f"(true {100 * truth.true_soc:.1f})  capacity {state['capacity_ah']:.1f} Ah, {state['soh_source']} "
-        f"(true {truth.true_capacity_ah:.1f})"
+        f"Day {truth.time_s / 86400:4.1f}  SOC {state['soc_pct']:5.1f} +- {2 * state['soc_sigma_pct']:.1f} % "
+        f"(true {100 * truth.true_soc:.1f})  capacity {state['capacity_ah']:.1f} "
+        f"+- {2 * state['capacity_sigma_ah']:.1f} Ah, {state['soh_source']} (true {truth.true_capacity_ah:.1f})"
     )
 
 
-def screen(
-    state: dict[str, Any], cells: dict[str, list[Any]], events: list[str], truth: Moment, address: str
-) -> RenderableType:
+def milestones(state: dict[str, Any]) -> dict[str, str]:
+    learnt = {"learnt": "A model of this pack has been learnt from its use."} if state["soh_source"] == "learnt" else {}
+    return learnt | {f"{finding['cause']} {finding['cell']}": finding["text"] for finding in state["findings"]}
+
+
+def screen(state: dict[str, Any], cells: dict[str, list[Any]], truth: Moment, address: str) -> RenderableType:
     measured = state["soh_source"] != "assumed"
     summary = Table("", "Estimate (two sigma)", "Truth", "", box=None, padding=(0, 2, 0, 0))
     summary.add_row(
@@ -39,7 +42,7 @@ def screen(
         "Capacity",
         f"{state['capacity_ah']:.1f} +- {2 * state['capacity_sigma_ah']:.1f} Ah",
         f"{truth.true_capacity_ah:.1f} Ah",
-        "measured at rests" if measured else "assumed from the label",
+        "measured in use" if measured else "assumed from the label",
         style="bold green" if measured else "bold yellow",
     )
     table = Table(*["Cell", "V", "SOC %", "Ah", "true"] * 2, box=None, padding=(0, 2, 0, 0))
@@ -57,9 +60,5 @@ def screen(
     for left, right in zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True):
         table.add_row(*left, *right)
     title = Text(f"Dashboard: {address}   (Ctrl-C ends the demo)", style="bold")
-    clock = Text(
-        f"Simulated time {truth.time_s / 3600:.1f} h, {truth.true_current_a:+.0f} A.  * is the dominant cell.\n"
-    )
-    return Group(
-        title, clock, summary, "", table, "", *(Text(event, no_wrap=True, overflow="ellipsis") for event in events[-3:])
-    )
+    clock = Text(f"Simulated day {truth.time_s / 86400:.1f}, {truth.true_current_a:+.0f} A.  * is the dominant cell.\n")
+    return Group(title, clock, summary, "", table, "", *map(Text, milestones(state).values()))

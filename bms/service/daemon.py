@@ -20,7 +20,7 @@ from bms.service.notify import Watchdog, notify
 from bms.service.outputs import BankOutputs
 from bms.service.station import Shared, Station
 from bms.service.warmup import warm_up
-from bms.state.store import state_folder
+from bms.state.folders import state_folder
 
 LONGEST_WAKE_S = 0.1  # outputs keep their beat at any tick rate
 GOODBYE_S = 3.0

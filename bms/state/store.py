@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
-from bms.config.file import Installation
 from bms.core.engine import Engine
 from bms.errors import BmsError, InputError
 from bms.state import archive, envelope
@@ -20,20 +19,6 @@ from bms.state.schema import FORMAT, SavedState, SchemaError
 
 TRUSTED_DOWNTIME_S = (3600.0, 10 * 365 * 86400.0)  # a board without a real-time clock shows less, or nonsense
 log = logging.getLogger(__name__)
-
-
-def state_folder(config: Installation, bank: Installation | None = None) -> Path:
-    """A bank's packs each have a folder inside the bank's, where it has one of its own."""
-    if config.state.directory:
-        return config.state.directory
-    given = os.environ.get("STATE_DIRECTORY", "").split(":")[0]  # by systemd
-    if bank and (given or bank.state.directory):
-        return state_folder(bank) / config.id
-    return Path(given) if given else users_folder() / config.id
-
-
-def users_folder() -> Path:
-    return Path(os.environ.get("XDG_STATE_HOME") or Path("~/.local/state").expanduser(), "bms")
 
 
 def _now() -> dict[str, str | float]:

@@ -5,12 +5,17 @@ import re
 import subprocess
 import sys
 import zipfile
+from itertools import islice
 
 import numpy as np
 import pytest
 from helpers import BMS, scenario, wait_for
 
-from bench.data import ROOT
+from bench.data import ROOT, follow
+from bms.core.engine import Engine
+from bms.core.settings import CellSettings, Pack
+from bms.demo.show import SCENARIO, SPEED
+from bms.files.modelfile import load_model
 from bms_sim.simulation import Simulation
 
 ROWS = "time_s,current_a,voltage_v,soc_ref\n0,,3.9,{0}\n1,-1,3.85,{0}\n2,-1,,{0}\n90000,-1,3.85,{0}\n"
@@ -111,16 +116,21 @@ def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):
     assert "<b>" not in page
 
 
-def test_the_demo_corrects_a_wrong_capacity_and_ends_by_itself(tmp_path):
+def test_the_demo_learns_its_pack_and_ends_by_itself(tmp_path):
     done = subprocess.run(
         [*BMS, "demo", "--seconds", "32", "--port", "0"], capture_output=True, text=True, cwd=tmp_path, timeout=400
     )
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.startswith("Dashboard: http://127.0.0.1:")
-    misses = [
-        abs(float(ours) - float(true)) for ours, true in re.findall(r"capacity ([\d.]+) Ah.*true ([\d.]+)", done.stdout)
-    ]
-    assert misses[0] > 10 > 3 > misses[-1]
+    assert done.stdout.startswith("Dashboard: http://127.0.0.1:") and "Cell 3 holds" in done.stdout
+    found = re.findall(r"capacity ([\d.]+) \+- ([\d.]+) Ah.*true ([\d.]+)", done.stdout)
+    misses, bars = zip(*((abs(float(ours) - float(true)), float(bar)) for ours, bar, true in found), strict=True)
+    assert misses[0] > 10 > 3 > misses[-1] and misses[-1] < bars[-1] < bars[0] / 2
+
+
+def test_the_demos_leak_is_named_within_two_minutes():
+    engine = Engine(Pack(load_model("lfp"), SCENARIO.pack.cells, CellSettings(capacity_ah=100)))
+    *_, (_, last) = follow(engine, islice(Simulation(SCENARIO), round(120 * SPEED / SCENARIO.step_s)))
+    assert {(finding.cell, finding.cause) for finding in last.findings} == {(3, "capacity"), (6, "self_discharge")}
 
 
 def test_the_wheel_carries_its_data_and_no_stray_packages(tmp_path):

@@ -4,12 +4,13 @@ import subprocess
 import time
 import urllib.error
 import urllib.request
+from contextlib import contextmanager
 
 import pytest
 from helpers import BMS, Run, scenario, wait_for
 from playwright.sync_api import expect, sync_playwright
 
-from bms.dashboard import packs
+from bench.dashboard import write_history
 from bms.outputs.fields import cell_columns, pack_payload
 
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -26,17 +27,34 @@ def payloads(cells):
     return pack_payload(run.snapshots[-1]), cell_columns(run.snapshots[-1])
 
 
-@pytest.fixture
-def address(broker):
-    command = [*BMS, "dashboard", "--broker", f"127.0.0.1:{broker.port}", "--port", "0"]
+def points(page, chart=0):
+    return page.evaluate(f"document.querySelectorAll('.trend')[{chart}].plot.data[0].length")
+
+
+@contextmanager
+def dashboard(broker, *options):
+    command = [*BMS, "dashboard", "--broker", f"127.0.0.1:{broker.port}", "--port", "0", *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
             url = server.stdout.readline().split()[1]
-            wait_for(lambda: json.load(urllib.request.urlopen(url + "api/packs"))["connected"])
+            wait_for(lambda: fetched(url + "api/packs")["connected"])
             time.sleep(0.2)
             yield url
         finally:
             server.terminate()
+
+
+def fetched(url):
+    return json.load(urllib.request.urlopen(url))
+
+
+@pytest.fixture
+def address(broker, request, tmp_path):
+    """Its parameter is the days of history that it starts with."""
+    if days := getattr(request, "param", 0):
+        write_history(tmp_path / "past.sqlite", days)
+    with dashboard(broker, *(["--history", tmp_path / "past.sqlite"] if days else [])) as url:
+        yield url
 
 
 @pytest.fixture
@@ -71,13 +89,13 @@ def test_one_pack(page, publish, count, width):
     publish("a/cells", cells)
     publish("a/event", {"time_s": 1.7e9, "kind": "rest", "text": "The pack has rested."})
     expect(page.locator(".soc")).to_contain_text(f"± {2 * state['soc_sigma_pct']:.1f}"[:3])
-    page.get_by_text("Garage").click()
     page.reload()
     expect(page.locator("tr.dominant")).to_contain_text(f"{state['dominant_cell']} ◆")
     expect(page.locator("rect.held")).to_have_count(count)
     expect(page.locator("circle.dominant")).to_have_count(4)
     expect(page.get_by_text("The pack has rested.")).to_be_visible()
-    assert page.evaluate("document.querySelector('.uplot').parentNode.plot.data[0].length") == 3
+    expect(page.locator("[data-range=all]")).to_be_visible()
+    assert points(page) == 3
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
@@ -126,17 +144,66 @@ def test_it_is_read_only_and_local(address):
             urllib.request.urlopen(urllib.request.Request(address + "api/packs", **options))
 
 
-def test_history_is_bounded_and_a_quiet_pack_goes_stale(monkeypatch):
-    known = packs.Packs()
-    for minute in range(30_000):
-        known.take("a", "state", b'{"status": "ok", "time_s": %d}' % (60 * minute), False)
-        known.take("a", "event", b"{}", False)
-    detail = known.by_id["a"].detail()
-    assert len(detail["trends"]["time_s"]) <= packs.MOST_POINTS and len(detail["events"]) == packs.MOST_EVENTS
-    assert known.by_id["a"].summary(True)["status"] == "ok"
-    monkeypatch.setattr(packs, "QUIET_S", 0)
-    time.sleep(0.1)
-    assert known.by_id["a"].summary(True)["status"] == "stale"
-    for number in range(2000):
-        known.take(str(number), "availability", b"online", True)
-    assert len(known.by_id) == packs.MOST_PACKS
+@pytest.mark.parametrize("address", [370], indirect=True)
+def test_a_year_of_history(page):
+    spans_s = {}
+    for name in ("year", "month", "week", "day", "hour"):
+        page.get_by_role("button", name=name).click()
+        expect(page.locator(f"[data-range={name}]")).to_be_visible()
+        spans_s[name] = page.evaluate("document.querySelector('[data-range]').span_s")
+        assert 50 < points(page) < 800
+    assert [*spans_s.values()] == pytest.approx([86400 * days for days in (366, 31, 7, 1, 1 / 24)], rel=0.03)
+    page.get_by_role("button", name="year").click()
+    expect(page.locator("[data-range=year]")).to_be_visible()
+    assert points(page, 4) > 360 and page.evaluate("document.querySelectorAll('.trend')[5].plot.data.length") == 17
+    with page.expect_download() as download:
+        page.get_by_role("link", name="cells").click()
+    rows = download.value.path().read_text().splitlines()
+    assert rows[0] == "time,cell,capacity_ah,resistance_mohm" and len(rows) > 16 * 360
+
+
+def test_a_phones_first_screen_says_how_full_healthy_and_sure_and_what_is_wrong(page, publish):
+    page.set_viewport_size({"width": 360, "height": 640})
+    state, cells = payloads(4)
+    publish("a/state", state | {"alarms": []})
+    expect(page.get_by_text("Nothing wrong has been found.")).to_be_in_viewport(ratio=1)
+    leak = {
+        "cell": 2,
+        "cause": "self_discharge",
+        "since_s": 9,
+        "text": "Cell 2 leaks.",
+        "trend": [0, 1, 2],
+        "trend_s": 9e5,
+    }
+    publish("a/state", state | {"findings": [leak]})
+    publish("a/cells", cells)
+    for shown in (page.get_by_text("Cell 2 leaks."), page.locator(".soc"), page.locator(".soh")):
+        expect(shown).to_be_in_viewport(ratio=1)
+    expect(page.locator(".soh")).to_contain_text(f"{state['soh_pct']:.0f} % ±")
+    expect(page.locator(".evidence .uplot")).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_pack_without_cells_shows_none(page, publish):
+    state, cells = payloads(4)
+    publish("a/state", state)
+    publish("a/cells", {key: [] for key in cells})
+    expect(page.locator("[data-range]")).to_be_visible()
+    expect(page.get_by_text("The cells now")).to_be_hidden()
+    expect(page.get_by_text("Each cell's capacity")).to_be_hidden()
+
+
+def test_it_remembers_after_a_restart(broker, publish):
+    state, _ = payloads(4)
+    with dashboard(broker) as url:
+        for minute in range(3):
+            publish("a/state", state | {"time_s": 1.7e9 + 60 * minute})
+        publish("a/event", {"time_s": 1.7e9, "kind": "alarm", "text": "=1+1"})
+        wait_for(lambda: (fetched(url + "api/packs")["pack"] or {}).get("event_count"))
+    with dashboard(broker) as url:
+        pack = fetched(url + "api/packs")["pack"]
+        assert (pack["status"], pack["soc_pct"]) == ("stale", state["soc_pct"])
+        assert fetched(url + "api/past?id=a")["trends"]["soc_pct"] == [state["soc_pct"]] * 3
+        assert (
+            urllib.request.urlopen(url + "api/events.csv?id=a").read().endswith(b"2023-11-14T22:13:20Z,alarm,'=1+1\r\n")
+        )

@@ -16,7 +16,7 @@ from bms.core.protect.voltages import VoltageLimits
 from bms.core.settings import ChargingSettings, Pack
 from bms.core.snapshot import Snapshot
 
-AIM = 0.95  # design: of each pack's limit, as the shares drift while an inverter follows
+AIM = 0.93  # tuned in simulation: of each pack's limit, as the shares drift while a slow inverter follows
 
 
 @dataclass(frozen=True)

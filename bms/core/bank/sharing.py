@@ -24,7 +24,7 @@ CAUTION, FIRST_CAUTION, FADING = (
 )  # design: on a share; it is the most that a step has shown lately
 LEAST_SHARE = 0.5  # design: no pack's share counts as less than this of its share of the rating
 FLOWING_C_RATE, IDLE_C_RATE = 0.03, 0.005  # design: of the others, and of a pack that may be off
-APART_V, OFF_S = 0.015, 3.0  # physics: a cell; a connected pack that is pushed this hard carries a current
+APART_V, OFF_S = 0.008, 3.0  # physics: a cell; a connected pack that is pushed this hard carries a current
 
 
 class Sharing:

@@ -1,5 +1,5 @@
 import { detailPage } from "./detail.js";
-import { el } from "./dom.js";
+import { ask, el } from "./dom.js";
 import { drawSummary } from "./summary.js";
 
 const PERIOD_MS = 1000;
@@ -10,6 +10,7 @@ function overviewPage() {
   const grid = el("div", { class: "grid" });
   const empty = el("p", { class: "card" }, "No packs yet. Each appears here once `bms run` publishes to this broker.");
   const cards = new Map();
+  main.classList.remove("gone");
   main.replaceChildren(grid);
   return ({ packs }) => {
     const shown = packs.map((pack) => {
@@ -31,7 +32,7 @@ function report(problem) {
 
 async function refresh() {
   const mine = page;
-  const data = await fetch(mine.url, { signal: AbortSignal.timeout(4000) }).then((reply) => reply.json()).catch(() => null);
+  const data = await ask(mine.url);
   if (mine !== page) return;
   clearTimeout(timer);
   timer = setTimeout(refresh, PERIOD_MS);
@@ -41,10 +42,19 @@ async function refresh() {
   if (data) mine.draw(data);
 }
 
+// With one pack, the first page is that pack's.
+function firstPage() {
+  let shown, draw;
+  return (data) => {
+    const wanted = data.pack?.id ?? null;
+    if (!draw || wanted !== shown) [shown, draw] = [wanted, data.pack ? detailPage(main, true) : overviewPage()];
+    draw(data);
+  };
+}
+
 function route() {
   const id = new URLSearchParams(location.hash.slice(1)).get("pack");
-  main.classList.remove("gone");
-  page = id === null ? { url: "api/packs", draw: overviewPage() } : { url: `api/pack?${new URLSearchParams({ id })}`, draw: detailPage(main) };
+  page = id === null ? { url: "api/packs", draw: firstPage() } : { url: `api/pack?${new URLSearchParams({ id })}`, draw: detailPage(main) };
   refresh();
 }
 

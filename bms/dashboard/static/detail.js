@@ -1,7 +1,8 @@
 import { dots, table, windows } from "./cells.js";
-import { ampHours, duration, el, facts, fixed, redraw } from "./dom.js";
+import { ampHours, day, duration, el, facts, fixed, panel, redraw, row, when } from "./dom.js";
+import { pastSection } from "./past.js";
 import { drawSummary, isDead } from "./summary.js";
-import { TRENDS, drawTrend } from "./trends.js";
+import { drawLines } from "./trends.js";
 
 const CHARTS = [
   { title: "Cell voltage, V", key: "voltage_v", digits: 3, unit: "V", least: 0.003 },
@@ -9,21 +10,30 @@ const CHARTS = [
   { title: "Cell capacity, Ah", key: "capacity_ah", sigma: "capacity_sigma_ah", digits: 2, unit: "Ah", least: 0.01 },
   { title: "Cell resistance, mΩ", key: "resistance_mohm", digits: 2, unit: "mΩ", least: 0.01 },
 ];
-const SOURCES = new Map([["two_point", "rests"], ["dtw", "a charge"], ["discharge_fit", "a discharge"],
+const SOURCES = new Map([["learnt", "the pack's own use"], ["packs", "its packs"], ["two_point", "rests"], ["dtw", "a charge"], ["discharge_fit", "a discharge"],
   ["voltage_drop", "a discharge"], ["curve_match", "a discharge"]]);
-const when = (seconds) => (seconds == null ? "" : new Date(seconds * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }));
+const EVIDENCE = new Map([["self_discharge", "charge lost beside the others, %"], ["connection", "resistance gained, mΩ"]]);
+const WANTED = new Map([["due", "it is due"], ["error_bar", "it would narrow the error bar"], ["imbalance", "the cells need balancing"]]);
+
+function learning({ stage, days, lowest_soc_pct: low, highest_soc_pct: high, advice }) {
+  const said = stage === "learnt" ? `Learnt from ${fixed(days, 0)} days, between ${fixed(low, 0)} and ${fixed(high, 0)} % charge.`
+    : `Still learning this pack, after ${fixed(days, 1)} days.`;
+  return stage && stage !== "off" && el("p", { class: "learning" }, `${said} ${advice}`);
+}
 
 function health(pack) {
   const life = pack.remaining_life_days;
   const cell = (number) => (number == null ? "–" : `Cell ${number}`);
   return [
     el("p", { class: "note" }, SOURCES.has(pack.soh_source)
-      ? `Measured from ${SOURCES.get(pack.soh_source)}, ${when(pack.soh_measured_s)}.`
-      : "Assumed from the rating. Two rests well apart in charge, or a long charge, will measure it."),
+      ? `Measured from ${SOURCES.get(pack.soh_source)}. ${when(pack.soh_measured_s)}`
+      : "Assumed from the rating, until the pack's use has measured it."),
+    learning(pack.learning),
+    WANTED.has(pack.full_charge_wanted) && el("p", {}, `A full charge is wanted: ${WANTED.get(pack.full_charge_wanted)}.`),
     facts([
       ["Capacity", pack.capacity_ah == null ? "–" : `${ampHours(pack.capacity_ah)} ±\u00a0${fixed(2 * pack.capacity_sigma_ah, 1)}`],
       ["Rated", ampHours(pack.rated_ah)],
-      ["Energy left", fixed(pack.remaining_kwh, 2, "kWh")],
+      ["Charge stage", pack.charge_stage || "–"],
       ["Lost to ageing", ampHours(pack.ageing_loss_ah)],
       ["Lost to imbalance", ampHours(pack.imbalance_loss_ah)],
       ["Life to 80 %", !life ? "No trend yet" : life[1] ? `${duration(life[0] * 86400)} to ${duration(life[1] * 86400)}` : "Reached"],
@@ -31,22 +41,30 @@ function health(pack) {
       ["Replace first", cell(pack.replace_cell)],
       ["Drifting", pack.drifting_cells?.length ? `Cell ${pack.drifting_cells.join(", ")}` : "None"],
     ]),
-  ];
+    pack.packs.length > 0 && facts(pack.packs.map(({ name, state }) => [name, state])),
+  ].filter(Boolean);
+}
+
+function drawEvidence(node, pack) {
+  const shown = pack.findings.filter((finding) => finding.trend.length > 1 && EVIDENCE.has(finding.cause));
+  node.hidden = !shown.length;
+  redraw(node, [shown.map(({ cell, trend }) => [cell, trend]), node.clientWidth], () => shown.map((finding) => {
+    const { card, body } = panel(`Cell ${finding.cell}: ${EVIDENCE.get(finding.cause)}`, "evidence");
+    const times = finding.trend.map((_, n) => pack.time_s - finding.trend_s * (1 - n / (finding.trend.length - 1)));
+    card.append(el("p", { class: "note" }, `Since about ${day(finding.since_s)}.`));
+    requestAnimationFrame(() => drawLines(body, times, [{ colour: "--amber", values: finding.trend }]));
+    return card;
+  }));
 }
 
 // Builds one pack's page, and returns the function that refreshes it.
-export function detailPage(main) {
-  const panel = (title, kind = "") => {
-    const body = el("div", { class: kind });
-    return { body, card: el("section", { class: "card" }, el("h3", {}, title), body) };
-  };
-  const row = (...panels) => el("div", { class: "halves" }, panels.map((one) => one.card));
+export function detailPage(main, alone = false) {
   const summary = { card: el("section", { class: "card" }) };
   const [state, shared] = [panel("Health", "stack"), panel("Why the pack holds less than its cells", "cells stack")];
-  const [charts, trends] = [CHARTS.map(({ title }) => panel(title, "cells")), TRENDS.map(({ title }) => panel(title))];
-  const [list, events] = [panel("Every cell", "cells scroll"), panel("Events", "scroll")];
-  main.replaceChildren(el("a", { class: "back", href: "#" }, "← All packs"),
-    row(summary, state), row(shared), row(...charts), row(...trends), row(list, events));
+  const [charts, list] = [CHARTS.map(({ title }) => panel(title, "cells")), panel("Every cell", "cells scroll")];
+  const [evidence, past] = [el("div", { class: "halves" }), pastSection()];
+  const eachCell = el("div", {}, el("h3", { class: "part" }, "The cells now"), row(shared), row(...charts), row(list));
+  main.replaceChildren(alone ? "" : el("a", { class: "back", href: "#" }, "← All packs"), row(summary, state), evidence, past.node, eachCell);
 
   return ({ pack }) => {
     if (!pack) return redraw(summary.card, null, () => el("p", {}, "This pack has not been heard on the broker."));
@@ -56,19 +74,17 @@ export function detailPage(main) {
     drawSummary(summary.card, pack, [
       ["Voltage", live(pack.voltage_v, 1, "V")], ["Current", live(pack.current_a, 1, "A")],
       ["Temperature", live(pack.temperature_max_c, 0, "°C")], ["Charge limit", live(pack.charge_limit_30s_a, 0, "A")],
-      ["Discharge limit", live(pack.discharge_limit_30s_a, 0, "A")], ["Cells seen", `${pack.cells_seen ?? "–"} of ${pack.cell_count ?? "–"}`],
+      ["Discharge limit", live(pack.discharge_limit_30s_a, 0, "A")], ["Cells, V", `${live(pack.cell_min_v, 2)}–${live(pack.cell_max_v, 2)}`],
     ]);
     state.body.replaceChildren(...health(pack));
-    if (cells.voltage_v) {
-      const drawn = [cells, dominant, main.clientWidth];
-      redraw(shared.body, drawn, () => windows(shared.body.clientWidth, cells, dominant));
-      redraw(list.body, drawn, () => table(cells, dominant));
-      CHARTS.forEach((chart, n) =>
-        redraw(charts[n].body, drawn, () => dots(charts[n].body.clientWidth, cells[chart.key], cells[chart.sigma], dominant, chart)));
-    }
-    TRENDS.forEach((trend, n) => drawTrend(trends[n].body, trend, pack.trends));
-    redraw(events.body, pack.events, () => (pack.events.length
-      ? pack.events.toReversed().map((event) => el("p", { class: "event" }, el("time", {}, when(event.time_s)), event.text))
-      : el("p", { class: "note" }, "None since the dashboard started.")));
+    drawEvidence(evidence, pack);
+    past.follow(pack);
+    eachCell.hidden = !cells.voltage_v?.length;
+    if (eachCell.hidden) return;
+    const drawn = [cells, dominant, main.clientWidth];
+    redraw(shared.body, drawn, () => windows(shared.body.clientWidth, cells, dominant));
+    redraw(list.body, drawn, () => table(cells, dominant));
+    CHARTS.forEach((chart, n) =>
+      redraw(charts[n].body, drawn, () => dots(charts[n].body.clientWidth, cells[chart.key], cells[chart.sigma], dominant, chart)));
   };
 }

@@ -36,3 +36,14 @@ export function redraw(node, data, draw) {
   if (node.drawn !== key) node.replaceChildren(...[draw()].flat(2).filter(Boolean));
   node.drawn = key;
 }
+
+export const ask = (url) => fetch(url, { signal: AbortSignal.timeout(4000) }).then((reply) => reply.json()).catch(() => null);
+export const when = (seconds) => (seconds == null ? "" : new Date(seconds * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }));
+export const day = (seconds) => (seconds == null ? "" : new Date(seconds * 1000).toLocaleDateString([], { dateStyle: "medium" }));
+
+export function panel(title, kind = "") {
+  const body = el("div", { class: kind });
+  return { body, card: el("section", { class: "card" }, el("h3", {}, title), body) };
+}
+
+export const row = (...panels) => el("div", { class: "halves" }, panels.map((one) => one.card));

@@ -5,12 +5,25 @@ const clamp = (percent) => Math.min(Math.max(percent, 0), 100);
 
 export const isDead = (pack) => pack.status === "stale" || pack.status === "offline";
 
-function gauge(pack) {
-  if (pack.soc_pct == null) return el("div", { class: "gauge" });
-  const [low, high] = [-2, 2].map((sigmas) => clamp(pack.soc_pct + sigmas * pack.soc_sigma_pct));
-  return el("div", { class: "gauge" },
-    el("div", { class: "fill", style: { width: `${clamp(pack.soc_pct)}%` } }),
-    el("div", { class: "band", style: { left: `${low}%`, width: `${high - low}%` } }));
+// A share, with its error bar.
+function meter(kind, title, percent, sigma, digits) {
+  const [low, high] = [-2, 2].map((sigmas) => clamp(percent + sigmas * sigma));
+  return el("div", {}, el("p", { class: "note" }, title),
+    el("div", { class: `big ${kind}` }, fixed(percent, digits, "%"), percent != null && el("small", {}, ` ±\u00a0${fixed(2 * sigma, 1)}`)),
+    el("div", { class: `gauge ${kind}-gauge` }, percent != null && [
+      el("div", { class: "fill", style: { width: `${clamp(percent)}%` } }),
+      el("div", { class: "band", style: { left: `${low}%`, width: `${high - low}%` } })]));
+}
+
+function troubles(pack) {
+  const leaking = pack.findings.length ? "drifting_cell" : null; // its finding says more
+  const found = [
+    ...pack.alarms.filter((alarm) => alarm.name !== leaking),
+    ...pack.findings.map(({ text }) => ({ level: "warning", text })),
+    ...pack.packs.filter(({ state }) => state === "off").map(({ name }) => ({ level: "warning", text: `${name} is not connected.` })),
+  ].sort((a, b) => (b.level === "critical") - (a.level === "critical"));
+  if (!found.length) return pack.status === "ok" && el("p", { class: "alarm clear" }, "Nothing wrong has been found.");
+  return found.map(({ level, text }) => el("p", { class: `alarm ${level}` }, text));
 }
 
 function notice(pack) {
@@ -26,17 +39,18 @@ export function drawSummary(card, pack, more = []) {
     [dead || !pack.power_w ? "Power" : pack.power_w > 0 ? "Charging" : "Discharging",
       dead || pack.power_w == null ? "–" : power(Math.abs(pack.power_w))],
     [charging ? "Full in" : "Empty in", dead ? "–" : duration(charging ? pack.time_to_full_s : pack.time_to_empty_s)],
-    [pack.soh_source === "assumed" ? "SOH, assumed" : "SOH", fixed(pack.soh_pct, 0, "%")],
-    ...more,
+    ["Energy left", fixed(pack.remaining_kwh, 1, "kWh")],
+  ];
+  const gauges = [
+    ["soc", "Charge", pack.soc_pct, pack.soc_sigma_pct, 1],
+    ["soh", pack.soh_source === "assumed" ? "Health, assumed" : "Health", pack.soh_pct, pack.soh_sigma_pct, 0],
   ];
   card.classList.toggle("dead", dead);
-  redraw(card, [pack.name, pack.status, pack.soc_pct, pack.soc_sigma_pct, pairs, pack.alarms, dead && pack.age_s], () => [
+  redraw(card, [pack.name, pack.status, gauges, pairs, more, pack.alarms, pack.findings, pack.packs, dead && pack.age_s], () => [
     el("div", { class: "top" }, el("h2", {}, pack.name || pack.id), el("span", { class: `pill ${pack.status}` }, LABELS[pack.status])),
     dead && notice(pack),
-    el("div", { class: "live" },
-      el("div", { class: "soc" }, fixed(pack.soc_pct, 1, "%"),
-        pack.soc_pct != null && el("small", {}, ` ± ${fixed(2 * pack.soc_sigma_pct, 1)}`)),
-      gauge(pack), facts(pairs)),
-    pack.status === "offline" ? [] : pack.alarms.map((alarm) => el("p", { class: `alarm ${alarm.level}` }, alarm.text)),
+    el("div", { class: "live meters" }, gauges.map((one) => meter(...one))),
+    pack.status !== "offline" && troubles(pack),
+    el("div", { class: "live" }, facts([...pairs, ...more])),
   ]);
 }
