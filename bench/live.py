@@ -18,15 +18,10 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS
 
-from bms.config.file import load_config
+from bms.config.bank import load_installation
 from bms.core.engine import Engine
-from bms.core.jobs import Job
-from bms.core.sample import Sample
-from bms.core.settings import Pack
 from bms.service.daemon import Daemon
 from bms.service.journal import set_up_logging
-from bms_sim.scenario import load_scenario
-from bms_sim.simulation import Simulation
 
 
 def memory_mb(process: int | str, field: str) -> float:
@@ -66,29 +61,29 @@ def bare(port: int, seconds: float) -> None:
     print(json.dumps({"frames": count, "cpu_s": time.process_time() - cpu_s}), flush=True)
 
 
-def real_jobs(pack: Pack) -> list[Job[Any]]:
-    """The health jobs of a simulated cycle. bench.data is not used: it would bring the fit's memory along."""
-    scenario, engine = load_scenario("full-cycle"), Engine(pack, inline=False)
-    jobs: list[Job[Any]] = []
-    for m in Simulation(scenario.model_copy(update={"pack": scenario.pack.model_copy(update={"cells": 96})})):
-        engine.step(Sample(m.time_s, m.current_a, m.cell_v, m.temperature_c))
-        jobs.extend(engine.outbox.jobs)
-        engine.outbox.jobs.clear()
-    return jobs
+def _set_a_lesson(engine: Engine) -> None:
+    """Over the whole record, as though its last day were new."""
+    source: Any = engine._health.sources["record"]
+    source._fitted_s = min(source._fitted_s, engine.snapshot().clock_s - 86400)
+    source._set_lesson(engine.snapshot().clock_s)
 
 
 async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
-    service = Daemon(load_config(config))
-    jobs = real_jobs(service.stations[0].engine.pack) if with_jobs else []
-    with patch("bms.canbus.link.open_bus", lambda *_: udp_bus(port)):
+    """Only the first pack's bus gets the flood."""
+    service = Daemon(load_installation(config))
+    first = service.stations[0].config.can.channel[0]
+    with patch("bms.canbus.link.open_bus", lambda bus, _: udp_bus(port * (bus.channel == first))):
         running = asyncio.create_task(service.run())
         await service.ready.wait()
         print("ready", flush=True)
-        cpu_s, end_s, queue = time.process_time(), time.monotonic() + seconds, cycle(jobs)
+        used = {"ready_mb": memory_mb("self", "VmRSS"), "code_mb": memory_mb("self", "RssFile")}
+        cpu_s, end_s = time.process_time(), time.monotonic() + seconds
         while time.monotonic() < end_s:
-            await asyncio.sleep(0.1 if jobs else 1)
-            service.stations[0].engine.outbox.jobs.extend(next(queue) for _ in range(2 * bool(jobs)))
-        used = {"cpu_s": time.process_time() - cpu_s, "peak_mb": memory_mb("self", "VmHWM")}
+            await asyncio.sleep(0.2 if with_jobs else 1)
+            for station in service.stations if with_jobs else ():
+                if not station._job and not station.engine.outbox.jobs:
+                    _set_a_lesson(station.engine)
+        used |= {"cpu_s": time.process_time() - cpu_s, "peak_mb": memory_mb("self", "VmHWM")}
         print(json.dumps(service.stations[0].counters() | used), flush=True)
         service.stopping.set()
         await running

@@ -16,7 +16,7 @@ from bms.canbus.mapping import (
     PACK_VOLTAGE_SLOT,
     Mapping,
 )
-from bms.core.numeric import Floats, Ints, Records, compiled, inlined
+from bms.core.numeric import Floats, Ints, Records, inlined, kernel
 from bms.core.sample import Sample
 
 COUNTERS = ("frames", "unmapped_frames", "error_frames", "short_frames", "not_available", "implausible")
@@ -51,7 +51,7 @@ def _raw(data: Bytes, base: int, field: Records) -> int:
     return int(raw)
 
 
-@compiled
+@inlined
 def _number(raw: int, length: int, signed: int, is_float: int) -> float:
     if not is_float:
         return raw + 2.0**64 if raw < 0 and not signed else float(raw)
@@ -71,12 +71,12 @@ def _among(raw: int, test: Records, numbers: Ints) -> bool:
     return found
 
 
-@compiled
+@inlined
 def _passes(data: Bytes, base: int, fields: Records, test: Records, numbers: Ints) -> bool:
     return _among(_raw(data, base, fields[test.field]), test, numbers)
 
 
-@compiled
+@inlined
 def _integrate(integral: Floats, slots: Floats, time_s: float) -> None:
     """Each current holds until the next, or until it goes stale."""
     held_s = min(time_s, slots[SEEN_S, CURRENT_SLOT] + slots[MAX_AGE_S, CURRENT_SLOT]) - integral[_UNTIL_S]
@@ -86,7 +86,7 @@ def _integrate(integral: Floats, slots: Floats, time_s: float) -> None:
     integral[_UNTIL_S] = max(time_s, integral[_UNTIL_S])
 
 
-@compiled
+@kernel
 def _decode(
     times_s: Floats, keys: Ints, starts: Ints, data: Bytes, first: int, last: int,
     known: Ints, messages: Records, pages: Records, entries: Records, tests: Records, fields: Records, numbers: Ints,
@@ -155,7 +155,7 @@ def _unless_stale(slots: Floats, slot: int, time_s: float) -> float:
     return float(slots[VALUE, slot]) if time_s - slots[SEEN_S, slot] <= slots[MAX_AGE_S, slot] else math.nan
 
 
-@compiled
+@kernel
 def _close_tick(
     slots: Floats, integral: Floats, time_s: float, step_s: float, out: Floats
 ) -> tuple[float, float, float, float, float, tuple[float, float]]:

@@ -1,7 +1,11 @@
 """CAN frames in batches, packed for compiled code."""
 
+import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,12 +35,17 @@ class Frames:
 
     @classmethod
     def of(cls, frames: Iterable[Frame]) -> "Frames":
-        times_s, keys, payloads = tuple(zip(*frames, strict=True)) or ((), (), ())
-        start = np.zeros(len(keys) + 1, np.int64)
-        np.cumsum(np.fromiter(map(len, payloads), np.int64, len(keys)), out=start[1:])
-        return cls(
-            np.array(times_s, float), np.array(keys, np.int64), start, np.frombuffer(b"".join(payloads), np.uint8)
-        )
+        flat: list[Any] = reduce(iadd, frames, [])  # this and struct take half the time of zip and numpy
+        count, payloads = len(flat) // 3, flat[2::3]
+        try:
+            lengths = np.frombuffer(b"\0" + bytes(map(len, payloads)), np.uint8)
+        except ValueError:  # a log may hold a whole message of a transport protocol
+            lengths = np.array([0, *map(len, payloads)])
+        start = lengths.cumsum(dtype=np.int64)
+        times_s, keys = np.empty(count), np.empty(count, np.int64)
+        struct.pack_into(f"{count}d", times_s.data, 0, *flat[0::3])
+        struct.pack_into(f"{count}q", keys.data, 0, *flat[1::3])
+        return cls(times_s, keys, start, np.frombuffer(b"".join(payloads), np.uint8))
 
     def __len__(self) -> int:
         return len(self.key)

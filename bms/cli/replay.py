@@ -58,6 +58,7 @@ def replay(
     from bms.outputs.rows import ResultWriter
     from bms.outputs.words import learning_words
     from bms.reports.trace import Trace
+    from bms.service.warmup import warm_tick
     from bms.state.store import empty_store
 
     if (config is None) == (cell is None):
@@ -91,6 +92,7 @@ def replay(
             else None
         )
         page = files.enter_context(output(report, *inputs)) if report else None
+        warm_tick(pack.model, decoding=bool(decoder))
         for row, sample in enumerate(samples):
             snapshot = engine.step(sample)
             if writer:

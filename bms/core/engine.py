@@ -23,6 +23,7 @@ from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
 
 LONGEST_GAP_S = 1e9  # numerical
+STAGES_S = 5.0  # numerical: how often the charge's stage is looked at
 STARTING_S = 120.0  # design: by then, what has not arrived is stale
 STALE_C_RATE = 0.1  # design: the sigma of the current while it is unknown, for the error bar that is shown
 MEAN_PAIR = -2  # design: the RC pair whose current is the mean of the last few minutes
@@ -45,6 +46,7 @@ class Engine:
         self._health = HealthMonitor(pack, ekf, self._window, self.outbox)
         self._alarms, self._limits = Alarms(pack, screen, self.outbox), Limits(pack, ekf.view, screen)
         self._voltages, self._stages, self._since_full_s = VoltageLimits(pack), Stages(pack), math.inf
+        self._charge, self._staged_s = Charge._make([math.nan] * 7 + [math.inf]), 0.0
         self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
         self._no_values = np.full(pack.tracked, np.nan)
         self.time_s = self._current_a = self._believed_a = math.nan
@@ -164,15 +166,17 @@ class Engine:
         )
         self._voltages.step(counted_s, read_v, self._believed_a, limit_a, self._stages.target_v * self.pack.cell_count)
 
-    def _follow_charge(self, step_s: float, voltages: Summary, soc: float, sigma: float, full: bool) -> Charge:
+    def _follow_charge(self, voltages: Summary, soc: float, sigma: float) -> None:
         pack, model, stages = self.pack, self.view.model, self._stages
-        self._since_full_s = 0.0 if full else min(self._since_full_s, stages.since_full_s) + step_s
+        step_s, self._staged_s = self._running_s - self._staged_s, self._running_s
+        self._since_full_s = min(self._since_full_s, stages.since_full_s) + step_s
         count_sigma = math.sqrt(max(sigma**2 - ((1 - soc) * model.soh_sigma / model.soh) ** 2, 0.0))
         imbalance = self._health.summary.imbalance_loss_ah / pack.rated_ah * (pack.balancing != "none")
         read_v = voltages.guard_sum_v / pack.cell_count, voltages.guard_min_v, voltages.guard_max_v
-        charge = Charge(soc, count_sigma, imbalance, *read_v, self._believed_a / pack.rated_ah, self._since_full_s)
-        stages.step(step_s, charge)
-        return charge
+        self._charge = Charge(
+            soc, count_sigma, imbalance, *read_v, self._believed_a / pack.rated_ah, self._since_full_s
+        )
+        stages.step(step_s, self._charge)
 
     def _take_findings(self) -> None:
         self._found = sensors, cells = self._screen.findings, self._health.summary.findings
@@ -190,7 +194,10 @@ class Engine:
             sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)
         if not self._was_live or math.isnan(soc):
             soc = sigma = display = math.nan
-        charge = self._follow_charge(step_s, voltages, soc, sigma, full)
+        if full:
+            self._since_full_s = 0.0
+        if self._running_s >= self._staged_s + STAGES_S or math.isnan(self._charge.soc):
+            self._follow_charge(voltages, soc, sigma)
         self._protect(step_s, counted_s, voltages, status)
         if self._found[0] is not screen.findings or self._found[1] is not self._health.summary.findings:
             self._take_findings()
@@ -205,7 +212,7 @@ class Engine:
             capacity_ah=capacity_ah,
             dominant_cell=None if math.isnan(soc) else screen.extremes.numbers[0] if screen.extremes else dominant + 1,
             current_a=self._current_a,
-            mean_current_a=float(view.string["pair_c_rate"][0, MEAN_PAIR]) * pack.rated_ah,
+            mean_current_a=view.pairs_c_rate.item(MEAN_PAIR) * pack.rated_ah,
             current_offset_a=view.offset_c_rate * pack.rated_ah,
             voltage_v=voltages.sum_v,
             temperature_min_c=screen.heat.extremes_c[0],
@@ -220,7 +227,7 @@ class Engine:
             limits=self._limits.values.copy(),
             charge_voltage_v=self._voltages.charge_v,
             discharge_voltage_v=self._voltages.discharge_v,
-            charge=charge,
+            charge=self._charge,
             stage=self._stages.stage,
             full_charge_wanted=self._stages.wanted,
             health=self._health.summary,
@@ -286,6 +293,15 @@ class Engine:
     def _hand_capacities(self) -> None:
         self._ekf.set_capacities(self._health.fusion.capacity_ah, self._health.fusion.sigma_ah)
         self._health.sum_up(self._clock_s)
+
+    def catch_up(self, duration_s: float, charge_ah: float) -> None:
+        """This much was counted after the restored state was saved."""
+        for _ in range(steps := math.ceil(duration_s / DROPOUT_S)):
+            step_s = duration_s / steps
+            self.time_s, self._clock_s = self.time_s + step_s, self._clock_s + step_s
+            self._current_a = 3600 * charge_ah / duration_s
+            self._track(step_s, self._current_a, self._no_values)
+        self._net_charge_ah += charge_ah
 
     def resume(self, downtime_s: float | None) -> None:
         """Go on from restored state. A downtime of None is of unknown length, and earns no credit as a rest."""

@@ -54,14 +54,23 @@ def clamp(value: float, low: float, high: float) -> float:
 
 
 @inlined
+def locate(points: int, soc: float) -> tuple[np.uint64, float]:
+    """On an even grid over 0..1: the point below, and the share of the way to the next. Past the ends it goes on."""
+    place = soc * (points - 1)
+    index = min(max(int(place), 0), points - 2)
+    return np.uint64(index), place - index  # unsigned: no wrap-around check
+
+
+@inlined
+def between(curves: Floats, row: int, at: tuple[np.uint64, float]) -> float:
+    low: float = curves[np.uint64(row), at[0]]
+    high: float = curves[np.uint64(row), at[0] + np.uint64(1)]
+    return low + at[1] * (high - low)
+
+
+@inlined
 def lookup(curves: Floats, row: int, soc: float) -> float:
-    """A curve on an even grid over 0..1, extended in a straight line."""
-    place = soc * (curves.shape[1] - 1)
-    index = np.uint64(min(max(int(place), 0), curves.shape[1] - 2))  # unsigned: no wrap-around check
-    low: float = curves[np.uint64(row), index]
-    high: float = curves[np.uint64(row), index + np.uint64(1)]
-    value: float = low + (place - float(index)) * (high - low)
-    return value
+    return between(curves, row, locate(curves.shape[1], soc))
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

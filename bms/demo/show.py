@@ -22,6 +22,7 @@ from bms.demo.view import headline, milestones, screen
 from bms.service.clocks import FrameClock
 from bms.service.daemon import Daemon
 from bms.service.signals import stop_on_signals
+from bms.service.warmup import warm_tick
 from bms_sim.outputs import play
 from bms_sim.scenario import load_scenario
 from bms_sim.simulation import Moment, Simulation
@@ -82,7 +83,9 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
         console.print(f"Dashboard: {address}\nLoading the filter. The first start compiles it.")
         daemon, start_s = Daemon(config, clock := FrameClock()), clock.now()
         stop_on_signals(daemon.stopping)
-        await asyncio.to_thread(daemon.warm_up)  # the broker and the dashboard keep answering meanwhile
+        await asyncio.to_thread(
+            warm_tick, daemon.stations[0].engine.pack.model
+        )  # the broker and the dashboard keep answering meanwhile
         running, ready = asyncio.create_task(daemon.run()), asyncio.create_task(daemon.ready.wait())
         await asyncio.wait([running, ready], return_when=asyncio.FIRST_COMPLETED)
         pack, loop = _Pack(daemon.stopping), asyncio.get_running_loop()

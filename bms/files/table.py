@@ -161,7 +161,7 @@ class Table:
             if "." in text:
                 return None
             text = text.replace(",", ".")
-        for _ in range(2):
+        for _ in range(2 * (mark * 2 in text)):
             text = text.replace(mark * 2, f"{mark}nan{mark}")
         with suppress(ValueError):
             rows = text.replace(mark + "\n", mark + "nan\n").splitlines()

@@ -19,10 +19,10 @@ class ResultWriter:
         self._cells_format = ",%.3f,%.3f,%.6g,%.4g" * count
 
     def write(self, s: Snapshot) -> None:
-        line = (
-            f"{round(s.time_s, 6):.16g},{s.status},{100 * s.soc:.3f},{100 * s.soc_sigma:.3f},{100 * s.soh:.2f},"
-            f"{s.capacity_ah:.6g},{s.dominant_cell or ''},{100 * s.display_soc:.3f}"
-        )
+        soh, dominant = s.capacity_ah / s.pack.rated_ah, s.dominant_cell or ""
+        time_s = s.time_s if s.time_s % 1 == 0 else round(s.time_s, 6)
+        figures = 100 * s.soc, 100 * s.soc_sigma, 100 * soh, s.capacity_ah, dominant, 100 * s.display_soc
+        line = "%.16g,%s,%.3f,%.3f,%.2f,%.6g,%s,%.3f" % (time_s, s.status, *figures)  # noqa: UP031  # twice as fast
         if self._cells_format:
             cells = s.health.cells
             columns = np.array([100 * s.cell_soc, 100 * s.cell_soc_sigma, cells.capacity_ah, cells.sigma_ah])

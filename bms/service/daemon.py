@@ -19,7 +19,7 @@ from bms.service.links import Links
 from bms.service.notify import Watchdog, notify
 from bms.service.outputs import BankOutputs
 from bms.service.station import Shared, Station
-from bms.service.warmup import warm_up
+from bms.service.warmup import Compilers, warm_tick
 from bms.state.folders import state_folder
 
 LONGEST_WAKE_S = 0.1  # outputs keep their beat at any tick rate
@@ -46,14 +46,10 @@ class Daemon:
             "tick_late_max_ms": round(float(late_ms[-1]), 2),
         }
 
-    def warm_up(self) -> bool:
-        """True if the filter had to be compiled."""
-        return any([warm_up(station.engine.pack, station.mapping) for station in self.stations])  # noqa: C419
-
     def _status_line(self) -> str:
         return (self.bank or self.stations[0]).status_line()
 
-    async def _tick(self) -> None:
+    async def _tick(self, behind: Compilers) -> None:
         loop, clock, links, watchdog = asyncio.get_running_loop(), self._clock, self._shared.links, Watchdog()
         period_s, due_s = min(LONGEST_WAKE_S, *(1 / one.config.tick_hz for one in self.stations)), loop.time()
         for station in self.stations:
@@ -69,7 +65,7 @@ class Daemon:
             for station in self.stations:
                 for _ in station.ticks(taken, until_s, to_wall_s):
                     watchdog.feed(self._status_line)
-                station.upkeep(now_s, to_wall_s)
+                station.upkeep(now_s, to_wall_s, may_work=behind.done)
             watchdog.feed(self._status_line)
             links.on_each(Link.check)
             if self.bank:
@@ -77,8 +73,8 @@ class Daemon:
                     [one.snapshot or one.engine.snapshot() for one in self.stations], until_s, now_s, to_wall_s
                 )
 
-    async def run(self, on_warm: Callable[[bool], None] = lambda _: None) -> None:
-        """Until `stopping` is set; then saves, and says offline. `on_warm` is told if the filter had to be compiled."""
+    async def run(self, on_warm: Callable[[], None] = lambda: None) -> None:
+        """Until `stopping` is set; then saves, and says offline. `on_warm` is called once the tick is compiled."""
         outputs = [*(station.outputs for station in self.stations), *([self.bank] if self.bank else [])]
         publishers, shared = [each.publisher for each in outputs if each.publisher], self._shared
         with ExitStack() as stack:
@@ -86,12 +82,14 @@ class Daemon:
                 stack.callback(station.store.close)
                 station.restore(self._clock.now())
             notify("STATUS=Loading the compiled filter; the first start compiles it")
-            on_warm(self.warm_up())
+            warm_tick(model := self.stations[0].engine.pack.model)
+            on_warm()
+            stack.callback((behind := Compilers(["health"], model, niceness=10)).stop)
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
             stack.callback(shared.links.on_each, Link.stop)
             shared.links.on_each(Link.start)
-            tasks = [asyncio.create_task(work) for work in (self._tick(), *(each.run() for each in publishers))]
+            tasks = [asyncio.create_task(work) for work in (self._tick(behind), *(each.run() for each in publishers))]
             notify("READY=1")
             self.ready.set()
             for one in self.stations:

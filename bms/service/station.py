@@ -24,6 +24,7 @@ from bms.service.outputs import Every, PackOutputs
 from bms.state.meter import Meter
 from bms.state.schema import SavedState
 from bms.state.store import Store, downtime_s
+from bms.state.tally import Tally
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,10 @@ class Shared:
     several: bool
 
 
+def _count_of(state: SavedState) -> tuple[float, float]:
+    return float(state.arrays["totals.clock_s"]), float(state.arrays["totals.net_charge_ah"])
+
+
 class Station:
     def __init__(self, config: Config, folder: Path, shared: Shared) -> None:
         self.config, self._shared = config, shared
@@ -51,7 +56,7 @@ class Station:
         self._links = [
             shared.links.to(bus, config, "can", mapping.ids.filters(bus.channel)) for bus in config.can.buses()
         ]
-        self.store = Store(folder, config.name)
+        self.store, self._tally = Store(folder, config.name), Tally(folder, shared.disk.submit)
         self._meter = Meter(folder, pack.cell_count * pack.max_v * pack.rated_ah, shared.disk.submit)
         self.outputs = PackOutputs(config, pack, shared.links, self._meter, f"{config.name}: " * shared.several)
         self.outputs.add_status_frames(mapping, self._links)
@@ -86,18 +91,23 @@ class Station:
             return
         if state := self.store.load(self.engine):
             self._meter.restore(np.array([state.arrays[f"totals.energy_{way}_wh"] for way in ("in", "out")]))
-            self.engine.resume(down_s := downtime_s(state))
+            counted_s, charge_ah = self._tally.since(*_count_of(state))
+            self.engine.catch_up(counted_s, charge_ah)
+            down_s = downtime_s(state)
+            self.engine.resume(down_s and max(down_s - counted_s, 0.0))
             self._ahead_s = self.engine.time_s - time_s
             after = "a downtime of unknown length" if down_s is None else f"{down_s:.0f} s"
             log.info("%sRestored the state, after %s", self.outputs.label, after)
 
     def start(self, time_s: float, now_s: float) -> None:
         self._decoder.start(time_s)
-        self._save_due(now_s)
+        if self.engine.view.started.any():
+            self._save_due(now_s)  # a new pack is saved as soon as it has an estimate
 
     def _write(self, state: SavedState) -> None:
         try:
             self.store.save(state)
+            self._tally.follow(*_count_of(state))
             self._saves += 1
         except (OSError, BmsError) as error:
             self._failed_saves += 1
@@ -132,9 +142,13 @@ class Station:
         except TwoSendersError as error:
             raise self.config.error(("can",), str(error)) from None
 
-    def upkeep(self, now_s: float, to_wall_s: float) -> None:
-        self._turn_jobs()
+    def upkeep(self, now_s: float, to_wall_s: float, may_work: bool) -> None:
+        """Jobs wait until they `may_work`, when their code has been compiled."""
+        if may_work:
+            self._turn_jobs()
         if self.snapshot:
+            self._tally.keep(self.snapshot)
             self.outputs.send(self.snapshot, now_s, to_wall_s - self._ahead_s, self.counters)
-        if not (self._saving and not self._saving.done()) and self._save_due(now_s):
+        idle = not self._saving or self._saving.done()
+        if idle and (self._saving or self.engine.view.started.any()) and self._save_due(now_s):
             self._save()

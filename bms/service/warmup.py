@@ -1,38 +1,89 @@
-"""Loading every compiled function before the first tick: the compiler would hold up a later one."""
+"""Compiling in other processes, which fill the cache: side by side, the tick first, and at no cost to our memory.
 
-import numpy as np
+Whatever they fail to leave there is compiled in this process when it is called.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
 from numba.core import event
 
-from bms.canbus.decoder import Decoder
-from bms.canbus.frames import Frames
-from bms.canbus.mapping import Mapping
-from bms.core.engine import Engine
-from bms.core.health.curves.curve import Curve
-from bms.core.health.curves.methods import Case
-from bms.core.health.curves.source import read_curve
-from bms.core.health.rests.twopoint import AgedCurves, Anchors, recalibrate
-from bms.core.sample import Sample
-from bms.core.settings import Pack
+from bms.core.cell.model import CellModel
+from bms.service.kernels import GROUPS
+
+COMPILER_MB = 250
 
 
-def warm_up(pack: Pack, mapping: Mapping) -> bool:
-    """True if anything was not in the cache, and had to be compiled."""
-    with event.install_recorder("numba:compile") as recorder:
-        _call_everything(pack, mapping)
-    return bool(recorder.buffer)
+class _NotCachedError(Exception):
+    pass
 
 
-def _call_everything(pack: Pack, mapping: Mapping) -> None:
-    list(Decoder(mapping, 1.0).samples(Frames.of([(0.0, 0, b"")]), 1.0))
-    model, one = pack.model, np.ones(1)
-    engine = Engine(Pack(model, 1))
-    for time_s, current_c_rate in enumerate((0.0, 0.0, -1.0)):
-        engine.step(Sample(float(time_s), current_c_rate * model.capacity_ah, model.ocv[100] * one))
-    recalibrate(AgedCurves(model), Anchors(model.ocv[100] * one[None], one[None], *[one] * 6), 1.0, 1.0, aged=False)
-    charge = np.linspace(0.01, 0.99, 20)
-    voltage_v = np.interp(charge, np.linspace(0, 1, len(model.ocv)), model.ocv)[:, None]
-    rate = np.full(20, model.discharge.rate_c if model.discharge else 1.0)
-    heat_c = model.discharge.temperature_c if model.discharge else 25.0
-    for v in (voltage_v, voltage_v[::-1]):
-        curve = Curve(v is voltage_v, charge, 3600 * charge, rate, 0 * charge, heat_c, v, one, one, one / 100)
-        read_curve(Case(curve, model, 1.0, None), ended=True)
+class _Refusal(event.Listener):  # type: ignore[misc]
+    """Stops this thread from compiling."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def on_start(self, _: event.Event) -> None:
+        if threading.get_ident() == self._thread:
+            raise _NotCachedError
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def _loads(name: str, model: CellModel) -> bool:
+    with suppress(_NotCachedError), event.install_listener("numba:compile", _Refusal()):
+        GROUPS[name][0](model)
+        return True
+    return False
+
+
+def _room() -> int:
+    """How many compilers this machine can run."""
+    free_mb = 0
+    with suppress(OSError, IndexError):
+        free_mb = int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) // 1024
+    return max(min(len(os.sched_getaffinity(0)), free_mb // COMPILER_MB), 1)
+
+
+class Compilers:
+    """Loads the groups that are in the cache, and starts to compile the others."""
+
+    def __init__(self, names: Iterable[str], model: CellModel, niceness: int = 0) -> None:
+        self.missing, self._processes = [name for name in names if not _loads(name, model)], []
+        shares: list[list[str]] = [[] for _ in range(_room())]
+        for name in self.missing:
+            min(shares, key=lambda share: sum(GROUPS[other][1] for other in share)).append(name)
+        for share in filter(None, shares):
+            command, nowhere = [sys.executable, "-Pm", "bms.service.kernels", str(niceness), *share], subprocess.DEVNULL
+            with suppress(OSError):
+                self._processes.append(subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere))
+
+    @property
+    def done(self) -> bool:
+        return all(process.poll() is not None for process in self._processes)
+
+    def wait(self) -> None:
+        for process in self._processes:
+            process.wait()
+
+    def stop(self) -> None:
+        for process in self._processes:
+            process.kill()
+        self.wait()
+
+
+def warm_tick(model: CellModel, decoding: bool = True) -> None:
+    compilers = Compilers((name for name in GROUPS if name != "health" and (decoding or name != "decoder")), model)
+    try:
+        compilers.wait()
+    finally:
+        compilers.stop()
+    for name in compilers.missing:
+        GROUPS[name][0](model)

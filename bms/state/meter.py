@@ -4,19 +4,16 @@ The saved state may be many minutes old after a crash. So a ceiling a little abo
 nothing higher is published. After a crash, the totals wait at that ceiling until the count has caught up.
 """
 
-import json
 import logging
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bms.core.numeric import Floats
+from bms.state.notes import read_note, write_note
 
-FORMAT = 1
 LEAD_S = 600.0  # the ceiling leads by this much of the present power,
 LEAST_LEAD = 0.01  # or this share of the pack's energy
 log = logging.getLogger(__name__)
@@ -31,10 +28,7 @@ class Meter:
 
     def restore(self, counted_wh: Floats) -> None:
         """`counted_wh` is what the saved state holds."""
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            saved = json.loads(self._path.read_text())
-            if saved["format"] == FORMAT:
-                counted_wh = np.fmax(counted_wh, np.array([saved["in_wh"], saved["out_wh"]], float))
+        counted_wh = np.fmax(counted_wh, read_note(self._path, "in_wh", "out_wh") or 0.0)
         self._shown_wh = self._asked_wh = self._ceiling_wh = counted_wh
 
     def show(self, counted_wh: Floats, power_w: float) -> Floats:
@@ -52,13 +46,8 @@ class Meter:
             self._submit(partial(self._write, self._shown_wh))
 
     def _write(self, ceiling_wh: Floats) -> None:
-        draft = self._path.with_suffix(".part")
         try:
-            with draft.open("w") as file:
-                json.dump({"format": FORMAT, "in_wh": ceiling_wh[0], "out_wh": ceiling_wh[1]}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
+            write_note(self._path, in_wh=ceiling_wh[0], out_wh=ceiling_wh[1])
         except OSError as error:  # totals that stand still would be worse
             log.warning(
                 "%s: cannot write it (%s), so a crash may set the energy totals back", self._path, error.strerror

@@ -85,7 +85,7 @@ class Bank:
         self._limits_a, self._time_s = np.zeros((2, len(HORIZONS_S))), math.nan
 
     def _members(self, step_s: float, snapshots: Sequence[Snapshot]) -> tuple[Member, ...]:
-        self._sharing.watch(step_s, *np.array([(s.current_a, s.charge.mean_v) for s in snapshots]).T)
+        self._sharing.watch(step_s, *np.array([(s.current_a, s.voltage_v / s.pack.cell_count) for s in snapshots]).T)
         members = []
         for name, s, off in zip(self._names, snapshots, self._sharing.off, strict=True):
             silent = math.isnan(s.current_a) and np.isnan(s.cell_v).all()
@@ -109,9 +109,9 @@ class Bank:
             soc=soc,
             count_sigma=_over(max, (one.count_sigma for one in each)),
             imbalance=_over(max, (one.imbalance for one in each)),
-            mean_v=_over(_mean, (one.mean_v for one in each)),
-            min_v=_over(min, (one.min_v for one in each)),
-            max_v=_over(max, (one.max_v for one in each)),
+            mean_v=_over(_mean, (s.voltage_v / s.pack.cell_count for s in counted)),
+            min_v=_over(min, (s.cell_min_v for s in counted)),
+            max_v=_over(max, (s.cell_max_v for s in counted)),
             c_rate=current_a / _over(sum, (s.pack.rated_ah for s in counted)),
             since_full_s=max((one.since_full_s for one in each), default=math.inf),
         )

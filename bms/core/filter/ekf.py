@@ -6,6 +6,7 @@ import numpy as np
 
 from bms.core.cell.model import OCV_SOC, REFERENCE_C, TABLE_SOC, CellModel, drop_v
 from bms.core.filter import kalman, states, step, view
+from bms.core.filter.reset import restart
 from bms.core.filter.states import GAIN, LOAD_ERROR, OFFSET, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
 from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, READING, RESTART
 from bms.core.filter.view import Correction, Handover, Instant, View
@@ -138,13 +139,17 @@ class CellFilter:
         """Predict over a step, then correct the cells whose voltage is not NaN. Returns the number of outliers."""
         if not math.isnan(current_a):
             self._charge_ah += current_a * step_s / 3600
-        return step.step(self._arrays, self._rows, step_s, current_a, cell_v, paired_a, True)
+        outliers = step.step(self._arrays, self._rows, step_s, current_a, cell_v, paired_a, step.WHOLE)
+        if outliers == step.MUST_RESTART:
+            restart(self._arrays, cell_v)
+            return step.step(self._arrays, self._rows, step_s, current_a, cell_v, paired_a, step.REST)
+        return outliers
 
     def coast(self, step_s: float, current_a: float, cell_v: Floats, doubted_s: float) -> float:
         """Count a current that is in doubt, and correct nothing. Returns the C-rate that the voltages would add."""
         self._charge_ah += current_a * step_s / 3600
         (x, p, cells), c_rate = self._arrays[:3], current_a / self._pack.rated_ah
-        step.step(self._arrays, self._rows, step_s, current_a, cell_v, np.full(len(cell_v), np.nan), False)
+        step.step(self._arrays, self._rows, step_s, current_a, cell_v, np.full(len(cell_v), np.nan), step.UNCORRECTED)
         p[SOC, SOC] += (PAST.doubted_c_rate + PAST.doubted_share * abs(c_rate)) ** 2 * 2 * doubted_s * step_s / 3600**2
         read = np.isfinite(cell_v) & cells["started"]
         miss_v = self._arrays.work[states.INNOVATION_V, read]

@@ -3,20 +3,24 @@
 Only the upper triangle of P is kept. Cells are the inner loop, so that each pass compiles to vector instructions.
 """
 
+import numpy as np
+
+from bms.core.filter.states import STATES
 from bms.core.numeric import Floats, inlined
 
 
 @inlined
 def predict(p: Floats, decay: Floats, coupling: Floats, noise: Floats) -> None:
-    """P = F P F' + diag(noise), where F is diag(decay) plus, in row 0, coupling[j - 1] in column j."""
+    """P = F P F' + diag(noise), where F is diag(decay) plus, in row 0, the two couplings in columns 1 and 2."""
     states, _, cells = p.shape
-    for j in range(1, len(coupling) + 1):
+    for c in range(cells):
+        first, second = coupling[0, c], coupling[1, c]
+        across = first * (2 * p[0, 1, c] + first * p[1, 1, c] + 2 * second * p[1, 2, c])
+        p[0, 0, c] += across + second * (2 * p[0, 2, c] + second * p[2, 2, c])
+    for b in range(1, states):
+        row, column = min(2, b), max(2, b)
         for c in range(cells):
-            p[0, 0, c] += coupling[j - 1, c] * (2 * p[0, j, c] + coupling[j - 1, c] * p[j, j, c])
-        for b in range(1, states):
-            row, column = min(j, b), max(j, b)
-            for c in range(cells):
-                p[0, b, c] += coupling[j - 1, c] * p[row, column, c]
+            p[0, b, c] += coupling[0, c] * p[1, b, c] + coupling[1, c] * p[row, column, c]
     for a in range(states):
         for b in range(a, states):
             factor = decay[a] * decay[b]
@@ -30,16 +34,17 @@ def predict(p: Floats, decay: Floats, coupling: Floats, noise: Floats) -> None:
 @inlined
 def project(p: Floats, h: Floats, ph: Floats, variance: Floats) -> None:
     """ph = P H', and variance (given as the measurement's) becomes the innovation's: H P H' + R."""
-    states, cells = h.shape
-    for a in range(states):
-        for c in range(cells):
-            ph[a, c] = 0
-        for b in range(states):
-            row, column = min(a, b), max(a, b)
-            for c in range(cells):
-                ph[a, c] += p[row, column, c] * h[b, c]
-        for c in range(cells):
-            variance[c] += h[a, c] * ph[a, c]
+    for a in range(STATES):
+        for c in range(h.shape[1]):
+            total = 0.0
+            for b in range(STATES):  # a constant count, so that this unrolls, and the loop over cells is the inner one
+                total += p[np.uint64(min(a, b)), np.uint64(max(a, b)), c] * h[b, c]
+            ph[a, c] = total
+    for c in range(h.shape[1]):
+        total = variance[c]
+        for a in range(STATES):
+            total += h[a, c] * ph[a, c]
+        variance[c] = total
 
 
 @inlined

@@ -1,139 +1,125 @@
 """Step 2: find SOC from one voltage, at the start, after a gap, or after a run of outliers.
 
-One linearisation cannot do this on a plateau, so the posterior is summed over a grid of SOC.
+One linearisation cannot do this on a plateau, so the posterior is summed over a grid of SOC. It is seldom needed, and
+so is not compiled. Arrays are [cell, SOC].
 """
 
-import math
+import numpy as np
 
-from bms.core.cell.model import PAIRS
-from bms.core.filter import kalman
-from bms.core.filter.circuit import observe
+from bms.core.cell.model import PAIRS, TABLE_SOC
 from bms.core.filter.states import (
     BRANCH,
+    BRANCH_V,
+    ERROR_V,
+    EXTRA_C_RATE,
+    FAST_V,
     LOAD_ERROR,
+    LOAD_V,
+    R0_V,
     RESISTANCE,
     SLOW_CURRENT,
+    SLOW_V,
     SOC,
     STATES,
     STATIC_ERROR,
+    TOTAL_V,
     WEIGHT,
     Arrays,
-    H,
 )
-from bms.core.filter.tuning import PAST, PRIOR, READING, RESTART
-from bms.core.numeric import Floats, inlined, lookup
+from bms.core.filter.tuning import PRIOR, READING, RESTART
+from bms.core.numeric import Bools, Floats, Ints
+
+GRID = np.linspace(0, 1, RESTART.grid_steps + 1)[None]
+AT_ONCE = 16  # numerical: cells, so that the arrays stay in the processor's cache
+_ERRORS = (STATIC_ERROR, LOAD_ERROR)
 
 
-@inlined
-def _likelihood(arrays: Arrays, c: int, soc: float, voltage_v: float) -> tuple[float, float]:
-    """Of a reading at an SOC, and that reading's sigma."""
-    x, p, h, string = arrays.x, arrays.p, arrays.work[H:], arrays.shared[0]
-    miss_v = voltage_v - observe(arrays, c, soc)
+def _lookup(curves: Floats, rows: Ints, soc: Floats) -> Floats:
+    place = soc * (curves.shape[1] - 1)
+    index = place.astype(int).clip(0, curves.shape[1] - 2)
+    low = curves[rows[:, None], index]
+    return np.asarray(low + (place - index) * (curves[rows[:, None], index + 1] - low))
+
+
+def _start(arrays: Arrays, state: int, cells: Ints, value: Floats | float, variance: Floats) -> None:
+    arrays.p[state][:, cells] = arrays.p[:, state, cells] = 0
+    arrays.x[state, cells], arrays.p[state, state, cells] = value, variance
+
+
+def _weigh(arrays: Arrays, cells: Ints, soc: Floats, cell_v: Floats) -> tuple[Floats, Floats, dict[int, Floats]]:
+    """As `circuit.observe`: each reading's miss at an SOC, its variance, and H, with sigmas for the two errors."""
+    x, string, variances = arrays.x[:, cells, None], arrays.shared[0], np.diagonal(arrays.p).T[:, cells, None]
+
+    def curve(row: int) -> Floats:
+        return np.asarray(np.interp(soc, TABLE_SOC, arrays.curves[row]))
+
+    extra_v, ocv_v = curve(R0_V) * arrays.work[EXTRA_C_RATE, cells, None], _lookup(arrays.ocv, cells, soc)
+    h = {RESISTANCE: curve(FAST_V) + extra_v, SLOW_CURRENT: curve(SLOW_V), BRANCH: curve(BRANCH_V)}
+    own_v = sum(x[state] * effect_v for state, effect_v in h.items()) - h[RESISTANCE] + extra_v
+    miss_v, fast_v = cell_v[cells, None] - ocv_v - curve(TOTAL_V) - own_v, h[RESISTANCE]
     # The slope is taken towards the reading, so that the curve's steep foot cannot explain a voltage far above it.
-    reach = math.copysign(max(RESTART.reach_sigmas * string.soc_error, RESTART.least_reach_soc), miss_v)
-    slope_v = (lookup(arrays.ocv, c, soc + reach) - lookup(arrays.ocv, c, soc)) / reach
-    variance = string.noise_v**2 + (READING.timing_share * h[RESISTANCE, c]) ** 2 + (slope_v * string.soc_error) ** 2
-    for state in range(RESISTANCE, STATES):
-        variance += h[state, c] ** 2 * (1.0 if STATIC_ERROR <= state <= LOAD_ERROR else p[state, state, c])
+    reach = np.copysign(max(RESTART.reach_sigmas * string["soc_error"], RESTART.least_reach_soc), miss_v)
+    slope_v = (_lookup(arrays.ocv, cells, soc + reach) - ocv_v) / reach
+    variance = string["noise_v"] ** 2 + (READING.timing_share * fast_v) ** 2 + (slope_v * string["soc_error"]) ** 2
+    variance += sum(effect_v**2 * variances[state] for state, effect_v in h.items())
+    h |= {STATIC_ERROR: curve(ERROR_V), LOAD_ERROR: curve(LOAD_V) * (x[RESISTANCE] / READING.poor_resistance).clip(1)}
     # An unknown resistance may be many times the model's, so a large sag may be a poor cell and not an empty one.
-    if miss_v * h[RESISTANCE, c] > 0 and p[RESISTANCE, RESISTANCE, c] > RESTART.unknown_resistance_variance:
-        excess = min(miss_v / h[RESISTANCE, c] / x[RESISTANCE, c], RESTART.most_excess)
-        variance += h[RESISTANCE, c] ** 2 * p[RESISTANCE, RESISTANCE, c] * excess
-    student = (1 + miss_v**2 / variance / RESTART.freedom) ** -((RESTART.freedom + 1) // 2)
-    return student / math.sqrt(variance), math.sqrt(variance)
+    excess_v2 = np.minimum(miss_v * fast_v / x[RESISTANCE], RESTART.most_excess * fast_v**2).clip(0)
+    variance += excess_v2 * variances[RESISTANCE] * (variances[RESISTANCE] > RESTART.unknown_resistance_variance)
+    return miss_v, variance + h[STATIC_ERROR] ** 2 + h[LOAD_ERROR] ** 2, h
 
 
-@inlined
-def _take_soc(arrays: Arrays, c: int, soc: float, variance: float, voltage_v: float) -> None:
+def _take_soc(arrays: Arrays, cells: Ints, soc: Floats, variance: Floats, cell_v: Floats) -> None:
     """The new SOC's error is whatever the other states' errors did to this reading, so it is correlated with them."""
-    x, p, h = arrays.x, arrays.p, arrays.work[H:]
-    kalman.forget(x, p, SOC, c, soc, variance)
-    sigma_v = _likelihood(arrays, c, soc, voltage_v)[1]
-    explained = math.sqrt(max(RESTART.explained_share - variance / PRIOR.soc_variance, 0.0) * variance)
+    _start(arrays, SOC, cells, soc, variance)
+    _, variance_v2, h = _weigh(arrays, cells, soc[:, None], cell_v)
+    explained = np.sqrt(
+        (RESTART.explained_share - variance / PRIOR.soc_variance).clip(0) * variance / variance_v2[:, 0]
+    )
     for state in range(RESISTANCE, STATES):
-        is_error = STATIC_ERROR <= state <= LOAD_ERROR
-        own_variance = h[state, c] ** 2 if is_error else p[state, state, c]
-        kalman.forget(x, p, state, c, 0.0 if is_error else x[state, c], own_variance)
-        p[SOC, state, c] = -explained * (1.0 if is_error else h[state, c]) * own_variance / sigma_v
+        effect_v, is_error = h[state][:, 0], state in _ERRORS
+        own_variance = effect_v**2 if is_error else arrays.p[state, state, cells]
+        _start(arrays, state, cells, 0.0 if is_error else arrays.x[state, cells], own_variance)
+        arrays.p[SOC, state, cells] = -explained * (1.0 if is_error else effect_v) * own_variance
 
 
-@inlined
-def _acquire(arrays: Arrays, c: int, voltage_v: float, unwatched_s: float) -> bool:
-    """Weigh "nothing flowed" against "something did". True if the reading replaced the old SOC."""
-    old, old_variance = arrays.x[SOC, c], arrays.p[SOC, SOC, c]
-    unseen = RESTART.unseen_c_rate * min(unwatched_s, RESTART.unbounded_s) / 3600
-    moved_variance = min(old_variance + unseen**2, 100.0)
-    far_prior = far_evidence = near_prior = near_evidence = first = second = 0.0
-    for g in range(RESTART.grid_steps + 1):
-        soc = g / RESTART.grid_steps
-        density = _likelihood(arrays, c, soc, voltage_v)[0]
-        far = math.exp(-0.5 * (soc - old) ** 2 / (moved_variance + RESTART.blur_soc**2))
-        near = math.exp(-0.5 * (soc - old) ** 2 / (old_variance + RESTART.blur_soc**2))
-        far_prior, far_evidence = far_prior + far, far_evidence + far * density
-        near_prior, near_evidence = near_prior + near, near_evidence + near * density
-        first, second = first + far * density * soc, second + far * density * soc**2
-    if not far_evidence > 0:
-        return False
-    mean = first / far_evidence
-    variance = max(second / far_evidence - mean**2, arrays.shared[0].soc_error ** 2)
-    if math.isfinite(unwatched_s):
-        idle_odds = RESTART.idle_chance / (1 - RESTART.idle_chance)
-        moved_chance = 1 / (1 + idle_odds * (near_evidence / near_prior) / (far_evidence / far_prior))
-        if moved_chance < 0.5:
-            arrays.p[SOC, SOC, c] += moved_chance * (variance + (mean - old) ** 2)
-            return False
-    _take_soc(arrays, c, mean, variance, voltage_v)
-    return True
+def _acquire(arrays: Arrays, cells: Ints, cell_v: Floats) -> Bools:
+    """Weigh "nothing flowed" against "something did". True where the reading replaced the old SOC."""
+    old, old_variance, started = arrays.x[SOC, cells], arrays.p[SOC, SOC, cells], arrays.cells["started"][cells]
+    unwatched_s = np.where(started, arrays.cells["unwatched_s"][cells], np.inf).clip(max=RESTART.unbounded_s)
+    moved_variance = (old_variance + (RESTART.unseen_c_rate * unwatched_s / 3600) ** 2).clip(max=100)
+    miss_v, variance_v2, _ = _weigh(arrays, cells, GRID, cell_v)
+    density = (1 + miss_v**2 / variance_v2 / RESTART.freedom) ** -((RESTART.freedom + 1) // 2) / np.sqrt(variance_v2)
+    far, near = (
+        np.exp(-0.5 * (GRID - old[:, None]) ** 2 / (prior[:, None] + RESTART.blur_soc**2))
+        for prior in (moved_variance, old_variance)
+    )
+    with np.errstate(all="ignore"):
+        evidence, first, second = GRID ** np.arange(3)[:, None] @ (far * density).T
+        mean = first / evidence
+        variance = np.maximum(second / evidence - mean**2, arrays.shared[0]["soc_error"] ** 2)
+        idle_ratio = (near * density).sum(axis=1) / near.sum(axis=1) / (evidence / far.sum(axis=1))
+        moved_chance = 1 / (1 + RESTART.idle_chance / (1 - RESTART.idle_chance) * idle_ratio)
+    idle = started & (moved_chance < 0.5) & (evidence > 0)
+    arrays.p[SOC, SOC, cells[idle]] += (moved_chance * (variance + (mean - old) ** 2))[idle]
+    if (taken := ~idle & (evidence > 0)).any():
+        _take_soc(arrays, cells[taken], mean[taken], variance[taken], cell_v)
+    return np.asarray(taken)
 
 
-@inlined
 def restart(arrays: Arrays, cell_v: Floats) -> None:
     """Take each cell's first reading, or its first after a gap. A reading that gives a new SOC is used up."""
-    x, p, string = arrays.x, arrays.p, arrays.shared[0]
-    for c in range(len(cell_v)):
-        cell = arrays.cells[c]
-        if not arrays.work[WEIGHT, c] or (cell.started and cell.unwatched_s == 0):
-            continue
-        if cell.unwatched_s > 0 or not cell.found_resistance:
-            variance = p[SLOW_CURRENT, SLOW_CURRENT, c] + string.unknown_c_rate[PAIRS - 1] ** 2
-            kalman.forget(x, p, SLOW_CURRENT, c, 0.0, variance)
-        if _acquire(arrays, c, cell_v[c], cell.unwatched_s if cell.started else math.inf):
-            cell.found_resistance = x[RESISTANCE, c]
-            cell.static_v2, cell.load_v2 = p[STATIC_ERROR, STATIC_ERROR, c], p[LOAD_ERROR, LOAD_ERROR, c]
-            cell.jumps += cell.started
-            cell.started, arrays.work[WEIGHT, c] = True, 0.0
-        arrays.work[WEIGHT, c] *= cell.started
-        cell.unwatched_s = cell.unread_s = cell.outlier_s = 0.0
-        cell.outliers = 0
-
-
-@inlined
-def infer_past(arrays: Arrays, step_s: float) -> None:
-    """A pack that is found under load was probably under that load before.
-
-    As its mean current shows, the priors of the slowest pair and of hysteresis are moved. A prior mean that moves by d
-    moves the states by d P[:, j] / (its prior variance).
-    """
-    x, p, string = arrays.x, arrays.p, arrays.shared[0]
-    string.awake_s += step_s
-    string.awake_c_rate_s += step_s * string.current_c_rate
-    if string.awake_s < PAST.first_s:
-        return
-    mean_c_rate, tau_s, soc = string.awake_c_rate_s / string.awake_s, string.tau_s[PAIRS - 1], 0.0
-    if abs(mean_c_rate) < PAST.rest_c_rate and string.past_c_rate == 0:
-        string.awake_s = PAST.last_s
-    if string.awake_s >= PAST.last_s or step_s == 0:
-        return
-    for c in range(x.shape[1]):
-        soc += x[SOC, c] / x.shape[1]
-    possible = max(soc if mean_c_rate > 0 else 1 - soc, 0.0)  # a full cell has not been discharging
-    filled = 1 - math.exp(-possible * 3600 / tau_s / max(abs(mean_c_rate), 1e-6))
-    past_c_rate = PAST.current_share * mean_c_rate * filled
-    branch = PAST.branch_share * math.tanh(mean_c_rate / PAST.branch_c_rate) * min(possible / PAST.branch_soc, 1.0)
-    slow_variance = string.unknown_c_rate[PAIRS - 1] ** 2 + PAST.least_c_rate**2
-    slow = (past_c_rate - string.past_c_rate) * math.exp(-string.awake_s / tau_s) / slow_variance
-    for state in range(STATES):
-        for c in range(x.shape[1]):
-            x[state, c] += p[min(state, SLOW_CURRENT), max(state, SLOW_CURRENT), c] * slow
-            x[state, c] += p[state, BRANCH, c] * (branch - string.past_branch) / PRIOR.branch**2
-    string.past_c_rate, string.past_branch = past_c_rate, branch
+    (x, p, own), weight = arrays[:3], arrays.work[WEIGHT]
+    due = np.flatnonzero((weight != 0) & (~own["started"] | (own["unwatched_s"] != 0)))
+    unseen = due[(own["unwatched_s"][due] > 0) | (own["found_resistance"][due] == 0)]
+    unknown = arrays.shared[0]["unknown_c_rate"][PAIRS - 1]
+    _start(arrays, SLOW_CURRENT, unseen, 0.0, p[SLOW_CURRENT, SLOW_CURRENT, unseen] + unknown**2)
+    for cells in np.split(due, range(AT_ONCE, len(due), AT_ONCE)):
+        found = cells[_acquire(arrays, cells, cell_v)]
+        own["found_resistance"][found] = x[RESISTANCE, found]
+        own["static_v2"][found], own["load_v2"][found] = (p[state, state, found] for state in _ERRORS)
+        own["jumps"][found] += own["started"][found]
+        own["started"][found], weight[found] = True, 0.0
+    weight *= own["started"]
+    for field in ("unwatched_s", "unread_s", "outlier_s", "outliers"):
+        own[field][due] = 0

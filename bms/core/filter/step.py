@@ -5,8 +5,8 @@ import math
 from bms.core.filter import circuit, kalman, view
 from bms.core.filter.gate import gate
 from bms.core.filter.linearise import linearise
+from bms.core.filter.past import infer_past
 from bms.core.filter.predict import predict
-from bms.core.filter.reset import infer_past, restart
 from bms.core.filter.states import (
     EXTRA_C_RATE,
     INNOVATION_V,
@@ -23,6 +23,9 @@ from bms.core.filter.tuning import PAST, RESTART
 from bms.core.filter.update import update
 from bms.core.numeric import Floats, inlined, kernel
 from bms.core.sample import MOST_C_RATE
+
+WHOLE, UNCORRECTED, REST = range(3)  # parts of a step
+MUST_RESTART = -1
 
 
 @inlined
@@ -61,20 +64,22 @@ def publish(arrays: Arrays, rows: Floats) -> None:
 
 @kernel
 def step(
-    arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats, correct: bool
+    arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats, part: int
 ) -> int:
-    """Returns the number of outliers."""
+    """Returns the number of outliers; or MUST_RESTART, and then the caller runs `reset.restart` and the REST."""
     string, work, outliers = arrays.shared[0], arrays.work, 0
-    predict(arrays, step_s, current_a)
+    if part != REST:
+        predict(arrays, step_s, current_a)
     if not math.isnan(current_a):
-        string.before_gap_c_rate = current_a / string.rated_ah
-        if string.awake_s < PAST.last_s:
-            infer_past(arrays, step_s)
-        circuit.fill_curves(arrays.curves, arrays.table, string)
-        if _take_readings(arrays, cell_v, paired_a) and correct:
-            restart(arrays, cell_v)
+        if part != REST:
+            string.before_gap_c_rate = current_a / string.rated_ah
+            if string.awake_s < PAST.last_s:
+                infer_past(arrays, step_s)
+            circuit.fill_curves(arrays.curves, arrays.table, string)
+            if _take_readings(arrays, cell_v, paired_a) and part == WHOLE:
+                return MUST_RESTART
         linearise(arrays, cell_v)
-        if correct:
+        if part != UNCORRECTED:
             kalman.project(arrays.p, work[H:PH], work[PH:], work[VARIANCE_V2])
             outliers = gate(arrays)
             update(arrays)

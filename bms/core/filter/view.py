@@ -66,6 +66,10 @@ class View:
     model: CellModel
     temperature_c: float
 
+    def __post_init__(self) -> None:
+        self.pairs_c_rate: Floats = self.string["pair_c_rate"][0]
+        self._offset_c_rate: Floats = self.string["offset_c_rate"]  # finding a field takes longer than reading it
+
     @property
     def soc(self) -> Floats:
         return soc_of(self.rows)
@@ -85,7 +89,7 @@ class View:
 
     @property
     def offset_c_rate(self) -> float:
-        return float(self.string["offset_c_rate"][0])
+        return self._offset_c_rate.item()
 
     @property
     def branch(self) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from operator import ge, le
 
 from bms.core.jobs import Outbox
 from bms.core.screen.cells import Summary
@@ -111,34 +112,27 @@ class Alarms:
     def __init__(self, pack: Pack, screen: Screen, outbox: Outbox) -> None:
         self._rules, self._screen, self._outbox = _rules(pack), screen, outbox
         self.active: tuple[Alarm, ...] = ()
-        self.stopped = 0
+        self.stopped, self._idle = 0, True
+        self._calm_from, self._calm_to = zip(*((rule.calm_from, rule.calm_to) for rule in self._rules), strict=True)
         self._charging_a = CHARGING_C_RATE * pack.rated_ah
 
     def step(self, step_s: float, voltages: Summary, current_a: float, drifting: tuple[int, ...], missing: int) -> None:
         """`missing` is the level that a lack of data calls for."""
         heat_c = self._screen.heat.extremes_c
         low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
+        charging_c = heat_c[0] if current_a > self._charging_a else 1e9  # warm, and inside the calm range
+        # These and the cells are in the order of NAMES
+        heats_c, currents_a = (heat_c[1], heat_c[0], charging_c), (current_a, -current_a)
+        values = high_v, low_v, high_v - low_v, *heats_c, *currents_a, len(drifting), missing
+        if self._idle and not (any(map(le, values, self._calm_from)) or any(map(ge, values, self._calm_to))):
+            return
         extremes = self._screen.extremes
         low_cell, high_cell = extremes.numbers if extremes else (voltages.min_cell + 1, voltages.max_cell + 1)
         furthest = high_cell if high_v - voltages.mean_v > voltages.mean_v - low_v else low_cell
-        charging_c = heat_c[0] if current_a > self._charging_a else 1e9  # warm, and inside the calm range
         absent = (
             voltages.absent_cell + 1
             if missing == 1 and voltages.live and voltages.absent_cell >= 0 and not extremes
             else None
-        )
-        # Both in the order of NAMES
-        values = (
-            high_v,
-            low_v,
-            high_v - low_v,
-            heat_c[1],
-            heat_c[0],
-            charging_c,
-            current_a,
-            -current_a,
-            len(drifting),
-            missing,
         )
         cells = high_cell, low_cell, furthest, None, None, None, None, None, drifting[0] if drifting else None, absent
         for rule, value, cell in zip(self._rules, values, cells, strict=True):
@@ -149,6 +143,7 @@ class Alarms:
                 self._announce(rule)
             elif rule.alarm and cell != rule.alarm.cell and rule.beyond_s[level - 1] and not math.isnan(value):
                 self._change(rule, level, value, cell)  # another cell is now the worst
+        self._idle = all(rule.idle for rule in self._rules)
 
     def _announce(self, rule: _Rule) -> None:
         title, alarm = rule.name.replace("_", " "), rule.alarm

@@ -1,6 +1,5 @@
 """The safe range of every output that another device may act on."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ class Range(NamedTuple):
 
     def clip(self, value: float) -> float:
         """Unknown stays unknown."""
-        return value if math.isnan(value) else min(max(value, self.low), self.high)
+        return self.low if value < self.low else self.high if value > self.high else value
 
 
 @dataclass(frozen=True)

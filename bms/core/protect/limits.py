@@ -10,7 +10,7 @@ import numpy as np
 
 from bms.core.cell.model import EXCHANGE_C_RATE, FAST_PAIRS, PAIRS, R0, RC, TRANSFER, transfer_c_rate
 from bms.core.filter.view import CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE, SOC, SOC_VARIANCE, View
-from bms.core.numeric import Floats, Records, clamp, inlined, kernel, lookup
+from bms.core.numeric import Floats, Records, between, clamp, inlined, kernel, locate, lookup
 from bms.core.protect.alarms import CHARGE, DISCHARGE
 from bms.core.protect.bounds import BOTTOM_GUARD_V, TOP_GUARD_V
 from bms.core.screen.screen import Screen
@@ -29,14 +29,15 @@ Ohms = tuple[float, float, float, float, float, float, float]  # r0, transfer an
 
 @inlined
 def resistances(table: Floats, soc: float, factor: float) -> Ohms:
+    at = locate(table.shape[1], soc)
     return (
-        factor * lookup(table, R0, soc),
-        factor * lookup(table, TRANSFER, soc),
-        factor * lookup(table, RC, soc),
-        factor * lookup(table, RC + 1, soc),
-        factor * lookup(table, RC + 2, soc),
-        lookup(table, RC + FAST_PAIRS, soc),
-        lookup(table, RC + FAST_PAIRS + 1, soc),
+        factor * between(table, R0, at),
+        factor * between(table, TRANSFER, at),
+        factor * between(table, RC, at),
+        factor * between(table, RC + 1, at),
+        factor * between(table, RC + 2, at),
+        between(table, RC + FAST_PAIRS, at),
+        between(table, RC + FAST_PAIRS + 1, at),
     )
 
 
@@ -171,6 +172,7 @@ class Limits:
                 pack.cell_count / pack.tracked,
             ],
         ]
+        self._capped_for: object = None
         self._ways, self._guard_v = np.array(ways), screen.guard_v
         self._work = np.zeros((len(HORIZONS_S), _WEAKEST + 1)), np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS))
 
@@ -179,9 +181,11 @@ class Limits:
         if stopped == CHARGE | DISCHARGE:
             self.values[:] = 0
             return
-        charge = 0 if stopped & CHARGE else _derating(*extremes_c, pack.limits.charge_temperature_c)
-        discharge = 0 if stopped & DISCHARGE else _derating(*extremes_c, pack.limits.discharge_temperature_c)
-        ways[0, _MOST_A], ways[1, _MOST_A] = pack.max_charge_a * charge, pack.max_discharge_a * discharge
+        if (stopped, extremes_c) != self._capped_for:
+            charge = 0 if stopped & CHARGE else _derating(*extremes_c, pack.limits.charge_temperature_c)
+            discharge = 0 if stopped & DISCHARGE else _derating(*extremes_c, pack.limits.discharge_temperature_c)
+            ways[:, _MOST_A] = pack.max_charge_a * charge, pack.max_discharge_a * discharge
+            self._capped_for = stopped, extremes_c
         view = self._view
         _fill_limits(
             self.values, ways, *self._work, self._guard_v, view.rows, view.string, view.table, view.ocv, step_s

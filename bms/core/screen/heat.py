@@ -35,6 +35,10 @@ class Heat:
     def _judge(self, mean_c: float, low_c: float, high_c: float) -> None:
         (good_low_c, good_high_c), age_s = self._good_c, self._age_s
         self.extremes_c, self._age_s = (low_c, high_c), 0.0
+        if self.extremes_c == self._good_c and not self.fault_k:
+            self.mean_c = mean_c
+            self.guard_c = self._good_c
+            return
         low_k, high_k = low_c - good_low_c, high_c - good_high_c
         jump_k = low_k if abs(low_k) > abs(high_k) else high_k
         allowed_k = JUMP_K + FASTEST_K_PER_S * (self.doubted_s / 10 if self.fault_k else age_s)

@@ -25,7 +25,7 @@ STEP, CAPACITIES, SLOPE_SOC = 0.02, np.arange(0.4, 1.25, 0.005), 0.01  # numeric
 
 
 @compiled
-def _match(
+def match(
     references_v: Floats, soh: Floats, drawn: Floats, voltage_v: Floats, start: float, start_sigma: float
 ) -> tuple[float, float]:
     keep = math.exp(-STEP / SHAPE_LENGTH)
@@ -70,7 +70,7 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
     references_v, soh = np.array(reference.voltage_v), np.array(reference.soh)
     found = np.array(
         [
-            _match(references_v, soh, drawn, np.interp(drawn * rated_ah, steady.charge_ah, voltage_v), start, sigma)
+            match(references_v, soh, drawn, np.interp(drawn * rated_ah, steady.charge_ah, voltage_v), start, sigma)
             if np.isfinite(voltage_v[0] + start)
             else (np.nan, np.nan)
             for voltage_v, start, sigma in zip(steady.voltage_v.T, curve.start_soc, curve.start_sigma, strict=True)

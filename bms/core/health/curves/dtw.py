@@ -79,6 +79,11 @@ def _stretch_and_shift(x: Floats, y: Floats, low: int, high: int, shift_sigma_v:
     best, best_cost = (1.0, 0.0, 0.0), np.inf
     last, every = len(y) - 1, len(x) // GRID_POINTS + 1
     scale_0, start_0, scale_reach, start_reach = 0.0, len(y) / 3, SCALE_REACH, len(y) * START_REACH
+    # A miss counts for less where the curve is steep.
+    worth, penalty = np.empty(last), np.empty(last)
+    for k in range(last):
+        steepness = (2 * (y[k + 1] - y[k]) / MISS_V) ** 2
+        worth[k], penalty[k] = 1 / (MISS_V**2 * (1 + steepness)), math.log1p(steepness) / 4
     for steps in GRID_STEPS:
         for a in range(-steps // 2, steps // 2 + 1):
             scale = math.exp(scale_0 + scale_reach * 2 * a / steps)
@@ -90,12 +95,10 @@ def _stretch_and_shift(x: Floats, y: Floats, low: int, high: int, shift_sigma_v:
                     at = start + n
                     at += min(max(at - low, 0.0), (high - low) * scale) * (1 / scale - 1)
                     inside = min(max(at, 0.0), last - 1e-6)
-                    rise_v = y[int(inside) + 1] - y[int(inside)]
-                    # A miss counts for less where the curve is steep; a point beyond Y's end costs a fixed amount.
-                    weight = (at == inside) / (MISS_V**2 + (2 * rise_v) ** 2)
-                    miss_v = x[n] - y[int(inside)] - rise_v * (inside - int(inside))
+                    k = int(inside)
+                    weight, miss_v = (at == inside) * worth[k], x[n] - y[k] - (y[k + 1] - y[k]) * (inside - k)
                     weights, first, second = weights + weight, first + weight * miss_v, second + weight * miss_v**2
-                    cost += OUTSIDE_COST * (at != inside) + math.log1p((2 * rise_v / MISS_V) ** 2) / 4
+                    cost += OUTSIDE_COST * (at != inside) + penalty[k]  # a point beyond Y's end costs a fixed amount
                 weights += 1 / shift_sigma_v**2
                 cost += second - first**2 / weights
                 if cost < best_cost:

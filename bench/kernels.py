@@ -1,0 +1,110 @@
+"""The compiled functions, beside their peers and the first release."""
+
+import re
+import subprocess
+import sys
+import timeit
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from dtaidistance import dtw as peer_dtw
+from filterpy.kalman import ExtendedKalmanFilter
+
+from bench.data import DATA, ROOT
+from bench.release import inside, release
+from bms.canbus.dbc import Catalogue
+from bms.canbus.decoder import Decoder
+from bms.canbus.frames import Frames
+from bms.canbus.logs.reader import Log
+from bms.canbus.mapping import build_mapping
+from bms.config.file import load_config
+from bms.core.filter.ekf import CellFilter
+from bms.core.filter.states import STATES
+from bms.core.health.curves import dischargefit, warping
+from bms.core.settings import CellSettings, Pack
+from bms.files.modelfile import load_model
+from bms.files.text import open_source
+
+Rows = Iterator[tuple[str, str, str]]
+_VECTORS = """
+import re
+from bms.core.filter.step import step
+from bms.service.kernels import GROUPS, load_model
+GROUPS["filter"][0](load_model("nmc"))
+x86, arm = r"v(fn?m|mul|add|sub)\\w*pd\\s.*[yz]mm", r"f(ml|mul|add|sub)\\w*\\s+v\\d+.2d"
+print(len(re.findall(rf"(?m)^\\s*({x86}|{arm})", *step.inspect_asm().values())))
+"""
+
+
+def _released_ns(folder: Path, part: str) -> float:
+    """By its own benchmark, which is the same."""
+    command, environment = (
+        [sys.executable, "-m", "bench.speed", part],
+        inside(release(folder)) | {"BMS_DATA": str(DATA)},
+    )
+    return float(re.findall(r"(\d+) ns", subprocess.check_output(command, env=environment, text=True))[0])
+
+
+def best_s(work: Callable[[], object], number: int) -> float:
+    work()
+    return min(timeit.repeat(work, number=number, repeat=7)) / number
+
+
+def ekf(folder: Path) -> Rows:
+    released_ns = _released_ns(folder, "ekf")
+    cells, cell_v = CellFilter(Pack(load_model("nmc"), 96, CellSettings(capacity_ah=100))), np.linspace(3.7, 3.72, 96)
+    paired_a = np.full(96, -1.0)
+    ours_s = best_s(lambda: cells.step(0.1, -1.0, cell_v, paired_a), 5000) / 96
+    peer, h, z = ExtendedKalmanFilter(STATES, 1), np.ones((1, STATES)), np.ones(1)
+    peer_s = best_s(lambda: (peer.predict(), peer.update(z, lambda _: h, lambda x: h @ x)), 1000)
+    yield (
+        "EKF update a cell, 96 cells",
+        f"{ours_s * 1e9:.0f} ns; filterpy {peer_s * 1e6:.1f} µs; release {released_ns:.0f} ns",
+        f"{peer_s / ours_s:.0f} times filterpy's speed; {released_ns / ours_s / 1e9:.2f} times the release's",
+    )
+    found = subprocess.check_output([sys.executable, "-c", _VECTORS], env=inside(ROOT, folder / "vectors"), text=True)
+    yield "Its machine code", f"{int(found)} arithmetic instructions work on several cells at once", ""
+
+
+def decoding(scratch: Path) -> Rows:
+    folder = DATA / "can" / "frontera-100s-lfp"
+    if not folder.is_dir():
+        yield "Decoding", f"skipped: no data at {DATA}", ""
+        return
+    mapping = build_mapping(config := load_config(folder / "pack.yaml"))
+    with open_source(folder / "ccs-charge.log.gz") as source:
+        mapped = [frame for frame in Log(source).frames() if frame[1] in mapping.keys]
+    messages, decoder = {m.frame_id: m for m in Catalogue(config.can.dbc).messages}, Decoder(mapping, 0.1)
+
+    def decode_by_ticks() -> None:
+        for at in range(0, len(mapped), 800):
+            decoder.decode(Frames.of(mapped[at : at + 800]))
+
+    released_ns = _released_ns(scratch, "decoding")
+    ours_s = best_s(decode_by_ticks, 3) / len(mapped)
+    peer_s = best_s(
+        lambda: [messages[key].decode(bytes(data), decode_choices=False) for _, key, data in mapped], 1
+    ) / len(mapped)
+    yield (
+        "Decoding the Frontera log, packing included",
+        f"{ours_s * 1e9:.0f} ns a frame; cantools {peer_s * 1e6:.1f} µs; release {released_ns:.0f} ns",
+        f"{peer_s / ours_s:.0f} times as fast",
+    )
+
+
+def methods(_: Path) -> Rows:
+    x, y = np.random.default_rng(0).random((2, 250)).cumsum(axis=1)
+    ours_s, peer_s = best_s(lambda: warping.warp(x, y, False), 50), best_s(lambda: peer_dtw.warping_path_fast(x, y), 50)
+    yield (
+        "DTW with its path, 250 by 250",
+        f"{ours_s * 1e6:.0f} µs; dtaidistance's C {peer_s * 1e6:.0f} µs",
+        f"{peer_s / ours_s:.1f} times as fast",
+    )
+    drawn = np.linspace(0.01, 0.98, 200)
+    data = np.array([3600 * drawn, drawn, np.ones(200), load_model("lco").ocv[:0:-1] - 0.1])
+    yield (
+        "Discharge fit",
+        f"{best_s(lambda: dischargefit.fit_curve(data), 5) * 1e3:.1f} ms a curve; the paper's 300 ms",
+        "",
+    )
