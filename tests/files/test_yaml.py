@@ -92,7 +92,8 @@ def test_names_stay_apart_and_safe_in_topics(config):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.yaml")), ids=lambda path: path.name)
 def test_the_examples_load(path):
-    assert build_mapping(load_config(path)).cell_count == 16
+    mapping = build_mapping(config := load_config(path))
+    assert config.pack(mapping.max_age_s[mapping.cells]).cell_count == 16
 
 
 def test_built_in_models_are_generic_and_credited():
