@@ -75,7 +75,7 @@ def dashboard(folder: Path, broker_port: int) -> Iterator[tuple[str, str, str]]:
             address = server.stdout.readline().split()[1]
             page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
             start_s = time.perf_counter()
-            page.goto(address)
+            page.goto(f"{address}#pack=a")  # the broker may know other packs
             page.wait_for_selector("[data-range=all]")
             yield "Chromium shows that year, from a cold page", f"{time.perf_counter() - start_s:.2f} s", ""
         finally:

@@ -53,11 +53,8 @@ def open_recording(
     samples = CsvSamples(source)
     if config:
         pack = config.pack([GAP_S] * samples.cell_count)
-        pack.temperature_required, pack.extremes_only, pack.cell_count = (
-            False,
-            samples.extremes_only,
-            samples.cell_count,
-        )
+        pack.temperature_required = False
+        pack.extremes_only, pack.cell_count = samples.extremes_only, samples.cell_count
         if samples.extremes_only:
             pack.cell_count = config.cell.count or build_mapping(config).cell_count
     elif samples.extremes_only:

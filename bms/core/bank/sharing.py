@@ -12,16 +12,10 @@ import numpy as np
 from bms.core.numeric import Bools, Floats
 
 SMOOTHING_S = 2.0  # design: the packs' frames do not come at one instant
-STEP_S, STEP_C_RATE, LEARNING = (
-    6.0,
-    0.05,
-    0.2,
-)  # design: a change of this much in this time teaches this much of a share
-CAUTION, FIRST_CAUTION, FADING = (
-    (1.15, 2.0),
-    1.5,
-    0.02,
-)  # design: on a share; it is the most that a step has shown lately
+STEP_S, STEP_C_RATE = 6.0, 0.05  # design: a change of this much in this time,
+LEARNING = 0.2  # design: teaches this much of a share
+CAUTION, FIRST_CAUTION = (1.15, 2.0), 1.5  # design: the range of the factor on a share, and its start
+FADING = 0.02  # design: of that factor at each step; it is the most that a step has shown lately
 LEAST_SHARE = 0.5  # design: no pack's share counts as less than this of its share of the rating
 FLOWING_C_RATE, IDLE_C_RATE = 0.03, 0.005  # design: of the others, and of a pack that may be off
 APART_V, OFF_S = 0.008, 3.0  # physics: a cell; a connected pack that is pushed this hard carries a current

@@ -14,11 +14,8 @@ from bms.core.settings import Pack
 POINTS = 25  # design: of each trend
 LEAST_CELLS, LEAST_DAYS = 3, 8.0  # design: to have a usual cell; and of a trend
 DEVIATIONS = 5.0  # tuned on lives: a cell stands apart from the others' scatter by this many sigmas
-LEAK_A_DAY, LEAST_DRAINED, STEADY_SHARE = (
-    0.0004,
-    0.012,
-    0.25,
-)  # tuned on lives: with this share in each half of the time
+LEAK_A_DAY, LEAST_DRAINED = 0.0004, 0.012  # tuned on lives: the least leak, a day and in all,
+STEADY_SHARE = 0.25  # tuned on lives: with this share in each half of the time
 RECENT_DAYS = 12.0  # design: a leak that has not shown for this long has stopped
 JOINT_SHARE, JOINT_FOLLOW_DAYS = 0.15, 200.0  # tuned on lives: of a cell's resistance; slower growth is ageing
 ONSET_SHARE = 0.1  # design: of that growth, where it began

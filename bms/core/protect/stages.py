@@ -17,10 +17,7 @@ FLOAT_BELOW_V = 0.1  # design: other chemistries float this far under absorption
 NEAR_V = 0.03  # design: a charger's voltmeter may stop the mean cell this far short
 SETTLED_S = 120.0  # design: a taper has ended once it has stayed so for this long
 FALL_V_PER_S = 0.0001  # design: some inverters discharge down to the limit, so it falls no faster than the cells relax
-UNSURE_SOC, UNEVEN = (
-    0.04,
-    0.03,
-)  # design: a sigma, and a share of capacity lost to imbalance, that call for a full charge,
+UNSURE_SOC, UNEVEN = 0.04, 0.03  # design: a sigma, and a share lost to imbalance, that call for a full charge,
 SOONEST_DAYS = 3.0  # design: but no more often than this
 
 

@@ -16,10 +16,8 @@ LOWEST_V, HIGHEST_V = 1.0, 5.0  # physics: no working cell is outside these
 STUCK_SWING_V = 0.12  # tuned on road cars: a reading that holds still while the median moves this far is stuck,
 STILL_SWING_V, STILL_STEPS, STILL_READINGS = 0.02, 3.0, 5  # design: and in doubt at this, and so many of its steps
 JUMP_V, JUMP_NOISES = 0.012, 6.0  # tuned in simulation: and so many of its usual changes
-ALONE_JUMP_V, ALONE_RATIO = (
-    0.25,
-    4.0,
-)  # design: with too few cells to compare; and on the drop that the current explains
+ALONE_JUMP_V = 0.25  # design: with too few cells to compare,
+ALONE_RATIO = 4.0  # design: and so many times the drop that the current explains
 FOLLOW_SHARE = 1.2  # physics: of the median's change, as a long link may double a cell's resistance
 KNEE_SLOPE_V = 80.0  # physics: per unit of charge, at the steepest end of a curve
 NOISE_SHARE, USUAL_S, SWING_S = 0.03, 3600.0, 3.0  # design: how fast those usual values follow, and a step is forgotten

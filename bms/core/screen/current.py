@@ -5,17 +5,11 @@ import math
 from bms.core.screen.cells import Summary
 from bms.core.settings import Pack
 
-LEAST_V, NOISES, TAIL_SHARE = (
-    0.006,
-    4.0,
-    0.6,
-)  # tuned in simulation: a smaller step says nothing; more after a large one
+LEAST_V, NOISES = 0.006, 4.0  # tuned in simulation: a smaller step says nothing
+TAIL_SHARE = 0.6  # tuned in simulation: nor does this share of the step before
 NO_ANSWER = 0.06  # physics: of the model's drop; no cell has less resistance than this
-SHARES, SURE_SHARES, SURE_STEPS = (
-    (0.3, 4.0),
-    (0.6, 1.7),
-    5,
-)  # design: of the learnt drop, before and after so many steps
+SHARES, SURE_SHARES = (0.3, 4.0), (0.6, 1.7)  # design: of the learnt drop, at first and once it is sure
+SURE_STEPS = 5  # design: it is sure after so many
 FOLLOW_SHARE = 0.1  # design: how fast the drop and the noise are learnt
 LONGEST_SWEEP_S = 15.0  # design: over a longer time, the voltage moves for other reasons too
 CONFIRM_SWEEPS, CONFIRM_S = 3, 3.0  # design: a voltage may lag its current by less than this

@@ -29,11 +29,8 @@ KNEE_LOAD_SHARE = 0.7  # design: and whether or not its resistance is this much 
 REST_C_RATE, REST_SHARE = 0.004, 0.5  # tuned on lives: so small a current turns hysteresis either way, by this share
 SPAN_SHARE = 0.2  # physics: a row's mean voltage is that of its mean place only where the curve is straight
 FREEDOM = 4.0  # design: of Student's t, for rows that the model cannot explain, and for a wrong rating
-MOST_MOVE, MOST_SIGMAS, SETTLED = (
-    0.04,
-    4.0,
-    0.003,
-)  # numerical: of place and of a parameter in a step; of place at the end
+MOST_MOVE, MOST_SIGMAS = 0.04, 4.0  # numerical: of place and of a parameter, in one step
+SETTLED = 0.003  # numerical: of place, in the last step
 SETTLED_SHARE, MOST_EXCESS = 0.98, 1e4  # numerical: of the rows; and of an outlier's variance
 KNEE_V, KNEE_LEAD_V = 3.37, 0.012  # physics: an LFP cell over this that leads the mean by this much is in its top knee
 

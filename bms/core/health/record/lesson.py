@@ -28,10 +28,8 @@ USUAL_HEAT = (0.01, 0.99)  # design: the quantiles of temperature that count as 
 ANY_TOP_STRETCH = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones do
 SURER_SHARE, BETTER_BY = 0.9, 0.5  # design: unless it is this much surer, it must win by more than luck in each row
 STRAY_ROWS = 2  # design: the lowest and highest rows that do not count as seen
-STUCK_V, WORST_V = (
-    0.004,
-    0.02,
-)  # tuned on lives: a fit with more error is begun afresh too; with more still, is not used
+STUCK_V = 0.004  # tuned on lives: a fit with more error is begun afresh too
+WORST_V = 0.02  # tuned on lives: one with more than this is not used
 TOP_V, TOP_SHARE, UNKNOWN_TOP = 0.005, 0.3, 0.07  # tuned on lives: the sigma of a top that is extrapolated
 DEEPER_SOCS, DEEPER_BY, WORTH_SHARE = (0.2, 0.1, 0.05), 0.04, 0.75  # design: what the user may be advised
 LEAST_PLACE_SIGMA, LEAST_BESIDE_SIGMA = 0.004, 0.005  # tuned on lives

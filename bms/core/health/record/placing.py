@@ -32,10 +32,8 @@ HEIGHT_SHARE, FOOT_FILL = 0.18, 0.12  # tuned on electrodes: the sigma of the st
 SLOPING_SHARE = 0.6  # tuned on lives: hard carbon has no steps, so its end is unsure by this share of what is unseen
 WEIGHT = 0.55  # tuned on electrodes: of the likelihood, as shapes differ in more ways than these
 OXIDE_CAPACITY, OXIDE_WEIGHT = 0.88, 0.35  # tuned on lives: these age faster, and their curves say less
-SILICON, SILICON_V = (
-    0.025,
-    3.3,
-)  # tuned on lives: the sigma of what silicon holds, unless the curve was seen down to this
+SILICON = 0.025  # tuned on lives: the sigma of what silicon holds,
+SILICON_V = 3.3  # tuned on lives: unless the curve was seen down to this
 SLOPE_FILL, LEAST_SIGMA = 0.01, 0.005  # numerical: the second is what the grid can resolve
 
 

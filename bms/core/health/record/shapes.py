@@ -21,10 +21,8 @@ PLACE = np.arange(-0.4, 1.3, STEP)  # numerical
 GRAPHITE_SPAN = 0.85  # physics: the lithiation of a new cell's graphite when full
 OXIDE_V = (0.44, 0.25, 3.6)  # tuned on electrodes: a nickel oxide over a new cell's SOC, highest power first
 FOOT_SLOPE_V = 50.0  # physics: of graphite, as its last lithium goes
-SHOULDERS, SHOULDER_V = (
-    np.array([0.03, 0.01]),
-    0.015,
-)  # tuned on lives: the widths and sigma of lifts under LFP's top knee
+SHOULDERS = np.array([0.03, 0.01])  # tuned on lives: the widths of lifts under LFP's top knee
+SHOULDER_V = 0.015  # tuned on lives: and their sigma
 BROAD, FINE = 0.2, 0.025  # numerical: the spacing of the positive's and the negative's bumps
 FINE_PLACES = (-0.1, 0.95)  # design: not in LFP's top knee, which holds the places still
 LEVEL_V, BROAD_FILL = 0.015, 0.06  # tuned on lives: sigmas of the whole curve, and along the positive's usual slope

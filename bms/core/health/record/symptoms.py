@@ -9,10 +9,8 @@ from bms.core.health.record.rows import Rows
 from bms.core.numeric import Floats
 
 DAYS = 36.0  # design: of each trend
-HIGH_V, HIGH_SHARE = (
-    0.003,
-    0.15,
-)  # tuned on lives: a cell this far over the median, for this share of a day's top, may be bled
+HIGH_V = 0.003  # tuned on lives: a cell this far over the median may be bled,
+HIGH_SHARE = 0.15  # tuned on lives: if it is so for this share of a day's top
 
 
 def _against_median(values: Floats) -> Floats:

@@ -13,10 +13,8 @@ from bms.core.health.record.voltage import TypicalCell
 from bms.core.numeric import Floats
 
 GENTLE_C_RATE = 0.03  # physics: under this current, a cell's voltage in the knee is its own
-FOOT_PLACE, FULLEST_PLACE = (
-    0.987,
-    0.994,
-)  # tuned on lives: a cell shows its knee above this, when the fullest is above that
+FOOT_PLACE = 0.987  # tuned on lives: a cell shows its knee above this,
+FULLEST_PLACE = 0.994  # tuned on lives: when the fullest is above this
 MEMORY_DAYS = 10.0  # design: cells age, so earlier tops count for less
 SIGMA = 0.004  # tuned on lives: of a top that was seen
 ROUNDS = 8  # numerical
