@@ -14,6 +14,9 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import bms.canbus  # noqa: F401  (before python-can, as in the daemon, so that pandas stays out)
+
+# isort: split
 import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS

@@ -17,6 +17,8 @@ def release(folder: Path) -> Path:
     packed = subprocess.run(["git", "-C", ROOT, "archive", COMMIT], check=True, capture_output=True).stdout
     with tarfile.open(fileobj=io.BytesIO(packed)) as files:
         files.extractall(folder / COMMIT, filter="tar")
+    # It had no such extra, and python-can would load this one, and pandas, into its daemon.
+    (folder / COMMIT / "asammdf.py").write_text("raise ImportError")
     return folder / COMMIT
 
 

@@ -24,6 +24,7 @@ from bms.core.settings import CellSettings, Pack
 from bms.demo.broker import free_port
 from bms.files.modelfile import load_model
 from bms.outputs.fields import cell_columns, pack_payload
+from bms.service.kernels import GROUPS
 from bms.state.store import Store
 from bms_sim.outputs import frames, write_log
 from bms_sim.scenario import PackSpec, Scenario, Step
@@ -58,13 +59,13 @@ def broker_port() -> int:
     return port
 
 
-def _config(folder: Path, cells: int = 96, **changes: Any) -> Path:
+def _config(folder: Path, cells: int = 96, interface: str = "socketcan", **changes: Any) -> Path:
     path = Path(tempfile.mkdtemp(dir=folder), "pack.yaml")
     signals = {"current": "PackCurrent", "cells": {"signal": "Cell_*", "index": "Group", "count": cells}}
     settings = {
         "name": "bench",
         "cell": {"model": "lfp", "capacity_ah": 100},
-        "can": {"interface": "virtual", "channel": "in", "dbc": str(ROOT / "dbc" / "sim.dbc")},
+        "can": {"interface": interface, "channel": "in", "dbc": str(ROOT / "dbc" / "sim.dbc")},
         "signals": signals | {"temperatures": "Temp_*"},
         "state": {"directory": "."},
         "mqtt": {"host": "127.0.0.1", "port": broker_port()},
@@ -84,11 +85,19 @@ def _seeded(config: Path, cells: int) -> Path:
     return config
 
 
+@cache
+def _warm(tree: Path) -> None:
+    if tree == ROOT:
+        subprocess.run([sys.executable, "-m", "bms.service.kernels", "0", *GROUPS], check=True)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            _until("Reading", ["run", "--config", _config(Path(folder), 96, "virtual")], tree)
+
+
 def _flooded(role: str, config: Path, cells: int, rate_hz: int, tree: Path = ROOT) -> dict[str, Any]:
-    port, traffic = (
-        free_port(),
-        [frame for moment in islice(simulation(cells, 0.1, "lfp"), 50) for frame in frames(moment)],
-    )
+    _warm(tree)
+    port = free_port()
+    traffic = [frame for moment in islice(simulation(cells, 0.1, "lfp"), 50) for frame in frames(moment)]
     command = [sys.executable, "-m", "bench.live", role, str(port), str(LIVE_S + 1), str(config)]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=inside(tree)
@@ -124,7 +133,8 @@ def start(folder: Path) -> Rows:
     yield _beside(
         "The same: the demo, with its daemon", _until("SOC", demo, ROOT, own / "demo"), _until("SOC", demo, trees[1])
     )
-    ready_s = [min(_until("Reading", ["run", "--config", _config(folder)], tree) for _ in range(3)) for tree in trees]
+    run = ["run", "--config", _config(folder, 96, "virtual")]
+    ready_s = [min(_until("Reading", [*run], tree) for _ in range(3)) for tree in trees]
     yield _beside("Daemon ready, with a warm cache", *ready_s)
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import math
 import socket
 import struct
 import threading
@@ -20,11 +21,12 @@ from bms.canbus.ids import Ids
 from bms.config.file import Bus
 from bms.errors import InputError, nearest
 
-RETRY_S = 1.0
+RETRY_S, WAIT_S = 1.0, 0.25
 OPENING_S = 5.0  # a start waits this long for the first attempt
 REOPEN_AFTER_S = 3.0
 _DIE_SILENTLY = ("socketcan", "socketcand")  # when the link is made again, or the server restarts
 _NAMED_CHANNELS = ("socketcan", "socketcand", "virtual", "usb2can")  # the others take digits as a number
+GATHER_S = 0.05  # waking costs more than reading. The kernel's default buffer holds this much of a full bus
 MOST_WAITING = 100_000
 MOST_FILTERS = 512  # the kernel's limit
 _SO_MEMINFO, _BUS_OFF = 55, 0x40
@@ -93,6 +95,7 @@ class Link:
         self.fault: str | None = None
         self._refusal: InputError | None = None
         self._has_worked = False
+        self.gather_s = GATHER_S if settings.interface == "socketcan" else 0.0  # the kernel stamps what it keeps
 
     @property
     def kernel_drops(self) -> int:
@@ -120,9 +123,12 @@ class Link:
             if thread.is_alive():
                 thread.join(2)
 
-    def take(self) -> list[Frame]:
+    def take(self, until_s: float = math.inf) -> list[Frame]:
         pop = self._received.popleft
-        return [pop() for _ in range(len(self._received))]
+        frames = [pop() for _ in range(len(self._received))]
+        while frames and frames[-1][0] > until_s:
+            self._received.appendleft(frames.pop())
+        return frames
 
     def send(self, frames: Sequence[Outgoing]) -> None:
         if frames:
@@ -149,22 +155,30 @@ class Link:
     def _receive(self, bus: can.BusABC) -> None:
         """Until the link has been silent for so long that the socket may be dead."""
         append, stamp, stopping, silent_s = self._received.append, self._stamp, self._stopping.is_set, 0.0
+        gather_s, wait_s, time_s = self.gather_s, WAIT_S, -math.inf
         while not stopping() and (silent_s < REOPEN_AFTER_S or self.settings.interface not in _DIE_SILENTLY):
-            message = bus.recv(0.25)
+            message = bus.recv(wait_s)
             if self.fault is not None:
                 log.info("CAN %s is back", self.settings.channel)
                 self.fault, self.reconnections = None, self.reconnections + 1
             if message is None:
-                silent_s += 0.25
-            elif message.is_error_frame:
-                append((stamp(message), ERROR_FRAME, b""))
+                silent_s += wait_s
+                time.sleep(0.0 if wait_s else gather_s)
+                wait_s = WAIT_S
+                continue
+            age_s = 0.0
+            if gather_s:  # the kernel's stamp is by the wall clock, which may have stepped
+                wait_s, age_s = 0.0, min(max(time.time() - message.timestamp, 0.0), 2 * gather_s)
+            time_s = max(stamp(message) - age_s, time_s)
+            if message.is_error_frame:
+                append((time_s, ERROR_FRAME, b""))
                 if message.arbitration_id & _BUS_OFF:
                     log.warning(
                         "CAN %s is bus-off. It restarts by itself if the link has restart-ms set", self.settings.channel
                     )
             else:
                 silent_s = 0.0
-                append((stamp(message), message.arbitration_id | EXTENDED * message.is_extended_id, message.data))
+                append((time_s, message.arbitration_id | EXTENDED * message.is_extended_id, message.data))
 
     def _keep_receiving(self) -> None:
         self._open()

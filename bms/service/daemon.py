@@ -22,10 +22,18 @@ from bms.service.station import Shared, Station
 from bms.service.warmup import Compilers, warm_tick
 from bms.state.folders import state_folder
 
-LONGEST_WAKE_S = 0.1  # outputs keep their beat at any tick rate
+WAKES_S = (0.5, 0.1, 0.05)  # waking costs more than a tick, so each wake takes all the ticks that are due
 GOODBYE_S = 3.0
 
 log = logging.getLogger(__name__)
+
+
+def _wake_s(configs: list[Config | BankConfig]) -> float:
+    """The slowest beat that every output keeps to. They go right after the ticks, so they are no less fresh."""
+    periods_s = [period_s for one in configs if one.mqtt for period_s in (one.mqtt.period_s, one.mqtt.cells_period_s)]
+    periods_s += [one.can_out.period_s for one in configs if isinstance(one, Config) and one.can_out]
+    fitting = (wake_s for wake_s in WAKES_S if all(round(period_s / wake_s, 6) % 1 == 0 for period_s in periods_s))
+    return next(fitting, WAKES_S[-1])
 
 
 class Daemon:
@@ -37,6 +45,7 @@ class Daemon:
         members = config.members() if isinstance(config, BankConfig) else [config]
         self.stations = [Station(member, state_folder(member, bank), shared) for member in members]
         self.bank = bank and BankOutputs(bank, [(one.config, one.engine.pack) for one in self.stations], shared.links)
+        self._wake_s = _wake_s([config, *members])
         self.ready, self.stopping = asyncio.Event(), asyncio.Event()
 
     def _lateness(self) -> dict[str, float]:
@@ -51,7 +60,7 @@ class Daemon:
 
     async def _tick(self, behind: Compilers) -> None:
         loop, clock, links, watchdog = asyncio.get_running_loop(), self._clock, self._shared.links, Watchdog()
-        period_s, due_s = min(LONGEST_WAKE_S, *(1 / one.config.tick_hz for one in self.stations)), loop.time()
+        period_s, due_s = self._wake_s, loop.time()
         for station in self.stations:
             station.start(clock.now(), due_s)
         while not self.stopping.is_set():
@@ -61,7 +70,8 @@ class Daemon:
             self._lateness_s.append(now_s - due_s)
             if now_s > due_s + period_s:
                 due_s += (now_s - due_s) // period_s * period_s
-            until_s, to_wall_s, taken = clock.now(), clock.to_wall_s(), links.take()
+            until_s, to_wall_s = clock.now() - links.lag_s, clock.to_wall_s()
+            taken = links.take(until_s)
             for station in self.stations:
                 for _ in station.ticks(taken, until_s, to_wall_s):
                     watchdog.feed(self._status_line)

@@ -6,6 +6,7 @@ As a program, it fills the cache: python -m bms.service.kernels NICENESS GROUP..
 import gc
 import os
 import sys
+from contextlib import suppress
 
 import numpy as np
 
@@ -81,7 +82,8 @@ GROUPS = {
 }
 
 if __name__ == "__main__":
-    os.nice(int(sys.argv[1]))
+    with suppress(OSError):  # the service's sandbox forbids it
+        os.nice(int(sys.argv[1]))
     gc.disable()
     for name in sys.argv[2:]:
         GROUPS[name][0](load_model("lfp"))

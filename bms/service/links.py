@@ -22,8 +22,13 @@ class Links:
         self._named_in.setdefault(link, (config, section))
         return link
 
-    def take(self) -> dict[Link, list[Frame]]:
-        return {link: link.take() for link in self._named_in}
+    @property
+    def lag_s(self) -> float:
+        """Frames that are younger than this may not have been taken yet."""
+        return max(link.gather_s for link in self._named_in)
+
+    def take(self, until_s: float) -> dict[Link, list[Frame]]:
+        return {link: link.take(until_s) for link in self._named_in}
 
     def on_each(self, act: Callable[[Link], None]) -> None:
         for link, (config, section) in self._named_in.items():

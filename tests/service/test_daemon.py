@@ -17,6 +17,7 @@ from bms.canbus import link
 from bms.config.file import Bus, load_config
 from bms.core.jobs import Job
 from bms.service.clocks import FrameClock
+from bms.service.daemon import _wake_s
 from bms.service.journal import Throttle
 from bms_sim.outputs import play
 from bms_sim.simulation import Simulation
@@ -123,6 +124,28 @@ class Faulty:
 
         bus.recv, bus.send = recv, transmit
         return bus
+
+
+def test_frames_that_the_kernel_has_kept_have_their_own_times(monkeypatch):
+    Faulty(monkeypatch)
+    heard = link.Link(Bus(channel="kept"), None, lambda _: time.time())
+    heard.gather_s = 30.0
+    with can.Bus("kept", "virtual", preserve_timestamps=True) as pack:
+        monkeypatch.setattr(link.time, "sleep", lambda _: None)
+        heard.start()
+        now_s, frames = time.time(), []
+        for age_s in (86400, 9, 5, 7, -86400):  # the wall clock steps, both ways
+            pack.send(can.Message(timestamp=now_s - age_s))
+        wait_for(lambda: frames.extend(heard.take(now_s - 1)) or len(frames) == 4)
+        assert [now_s - frame[0] for frame in frames[1:]] == pytest.approx([9, 5, 5], abs=0.5)
+        assert 30 < now_s - frames[0][0] <= 60
+        assert now_s <= wait_for(heard.take)[0][0] <= time.time()
+        heard.stop()
+
+
+@pytest.mark.parametrize(("period_s", "wake_s"), [(1, 0.5), (2.5, 0.5), (0.3, 0.1), (0.05, 0.05), (0.07, 0.05)])
+def test_it_wakes_on_the_beat_of_its_outputs(config, period_s, wake_s):
+    assert _wake_s([load_config(config(can_out={"period_s": period_s}))]) == wake_s
 
 
 def test_every_fault_of_the_link_ends_in_recovery(daemon, config, monkeypatch, caplog):
