@@ -14,7 +14,7 @@ from bms.core.numeric import Bools, Floats
 SMOOTHING_S = 2.0  # design: the packs' frames do not come at one instant
 STEP_S, STEP_C_RATE = 6.0, 0.05  # design: a change of this much in this time,
 LEARNING = 0.2  # design: teaches this much of a share
-CAUTION, FIRST_CAUTION = (1.15, 2.0), 1.5  # design: the range of the factor on a share, and its start
+CAUTION = (1.15, 2.5)  # design: the range of the factor on a share; it starts at the top
 FADING = 0.02  # design: of that factor at each step; it is the most that a step has shown lately
 LEAST_SHARE = 0.5  # design: no pack's share counts as less than this of its share of the rating
 FLOWING_C_RATE, IDLE_C_RATE = 0.03, 0.005  # design: of the others, and of a pack that may be off
@@ -25,7 +25,7 @@ class Sharing:
     def __init__(self, rated_ah: Floats, deadband_a: Floats) -> None:
         self._rated_ah, self._idle_a = rated_ah, IDLE_C_RATE * rated_ah + deadband_a
         self._weight = rated_ah.copy()  # like a conductance
-        self._caution = np.full(len(rated_ah), FIRST_CAUTION)  # a sudden step is shared otherwise than a slow change
+        self._caution = np.full(len(rated_ah), CAUTION[1])  # a sudden step is shared otherwise than a slow change
         self.now_a, self._before_a, self._apart_s = np.zeros((3, len(rated_ah)))
         self.off: Bools = np.zeros(len(rated_ah), bool)
         self._elapsed_s = 0.0
@@ -40,15 +40,16 @@ class Sharing:
         pushed_v = math.copysign(1, total_a) * (mean_v[driven].mean() - mean_v) if driven.any() else 0 * mean_v
         self._apart_s = np.where(heard & ~flowing & (pushed_v > APART_V), self._apart_s + step_s, 0.0)
         self.off = (was_off | (self._apart_s >= OFF_S)) & ~(abs(current_a) > 2 * self._idle_a)
-        self._learn(step_s, heard & flowing & ~was_off)
+        self._learn(step_s, heard & ~was_off, flowing)
 
-    def _learn(self, step_s: float, on: Bools) -> None:
+    def _learn(self, step_s: float, on: Bools, flowing: Bools) -> None:
         self._before_a[~on] = np.nan
         self._elapsed_s += step_s
         if self._elapsed_s < STEP_S:
             return
         change_a, self._before_a, self._elapsed_s = self.now_a - self._before_a, self.now_a.copy(), 0.0
-        if (seen := np.isfinite(change_a)).sum() > 1 and abs(change_a[seen].sum()) > STEP_C_RATE * self._rated_ah.sum():
+        seen = np.isfinite(change_a) & flowing
+        if seen.sum() > 1 and abs(change_a[seen].sum()) > STEP_C_RATE * self._rated_ah.sum():
             shares = change_a[seen] / change_a[seen].sum()
             if shares.min() > 0:  # else one has come or gone
                 weight = shares * self._weight[seen].sum()

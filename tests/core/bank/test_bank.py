@@ -6,7 +6,7 @@ import pytest
 from bench.bank import MAX_V, MIN_V, PACKS, Rig, cycle
 from bms.core.settings import ChargingSettings
 from bms.outputs.fields import bank_payload
-from bms_sim.inverter import TIMEOUT_S, Habits
+from bms_sim.inverter import TIMEOUT_S, Habits, Inverter
 
 
 def run(rig, seconds, charging=False):
@@ -40,6 +40,16 @@ def test_the_limit_is_where_the_first_pack_reaches_its_own(rig):
     assert 0.9 < shares(rig).max() <= 1 and shares(rig).min() < 0.7
     assert snapshot.limits[0, 1, -1] < 0.8 * sum(row[-1] for row in PACKS)
     assert sum(moment.true_current_a for moment in rig.moments) == pytest.approx(rig.inverter.current_a)
+
+
+def test_no_sudden_step_takes_a_pack_past_its_limit():
+    rig = Rig(1.0, ChargingSettings())
+    for charging, most_a in ((False, 0), (False, 300), (True, 300), (True, 0), (True, 300), (False, 300)):
+        rig.inverter = Inverter(most_a)
+        for _ in range(70):
+            rig.step(charging)
+            assert shares(rig).max() <= 1
+        assert shares(rig).max() > 0.85 or not most_a
 
 
 def test_soc_is_weighted_by_capacity(rig):
