@@ -10,10 +10,13 @@ from pydantic import BaseModel
 
 from bench.data import ROOT
 from bms.canbus.dbc import expand
-from bms.config.file import Config, Current, Inverter, Series, Signal
+from bms.config.bank import BankConfig
+from bms.config.file import Config, Current, Extreme, Inverter, Series, Signal
 from bms.core.cell.model import CellModel
+from bms.core.findings import CAUSES
 from bms.core.health.measurement import METHODS
 from bms.core.protect.alarms import NAMES
+from bms.core.protect.stages import STAGES
 from bms.core.settings import Levels
 from bms.files.yamlfile import Document
 from bms.outputs.inverter import InverterFrames
@@ -65,13 +68,20 @@ def run():
 def test_configuration_keys_and_their_defaults():
     page, defaults = text("configuration"), dict(keys(Config))
     assert listed(page, "Key") == set(defaults)
-    assert listed(page, "Option") == {*Current.model_fields, *Series.model_fields, *Levels.model_fields}
+    assert listed(page, "Option") == {name for kind in (Current, Series, Extreme, Levels) for name in kind.model_fields}
     for key, said, *_ in rows(page, "Key"):
-        default = defaults[key.strip("`")]
-        if isinstance(default, str | bool):
-            assert said.strip("`").lower() == str(default).lower()
-        elif isinstance(default, int | float):
-            assert (int(said, 16) if "x" in said else float(said)) == default
+        for default in (defaults[name] for name in names(key)):
+            if isinstance(default, str | bool):
+                assert said.strip("`").lower() == str(default).lower()
+            elif isinstance(default, int | float):
+                assert (int(said, 16) if "x" in said else float(said)) == default
+
+
+def test_a_banks_keys_and_the_causes_of_findings():
+    whole = {key if key.startswith("limits") else key.split(".")[0] for key, _ in keys(BankConfig)}
+    assert listed(text("bank"), "Key") == whole
+    assert listed(text("bank"), "`charge_stage`") == set(STAGES)
+    assert listed(text("findings"), "Cause") == set(CAUSES)
 
 
 def test_scenarios_and_their_keys():
