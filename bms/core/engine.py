@@ -151,7 +151,7 @@ class Engine:
     def _status(self, voltages: Summary, soc: float) -> str:
         if voltages.live and not math.isnan(self._current_a + soc):
             self._was_live = True
-            return "ok" if voltages.live == self.pack.tracked else "degraded"
+            return "ok" if voltages.live == self.pack.tracked and not self._screen.miscounted else "degraded"
         return "stale" if self._was_live or self._running_s > STARTING_S else "starting"
 
     def _protect(self, step_s: float, counted_s: float, voltages: Summary, status: str) -> None:

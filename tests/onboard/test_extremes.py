@@ -10,6 +10,7 @@ from helpers import scenario
 
 from bench.data import ROOT, follow
 from bms.core.engine import Engine
+from bms.core.sample import Sample
 from bms.core.settings import CellSettings, Pack
 from bms.files.modelfile import load_model
 from bms_sim.simulation import Simulation
@@ -77,6 +78,30 @@ def test_the_shipped_listener_follows_a_victron_battery(bms, victron, moments, t
 def test_a_wrong_count_is_noticed(bms, victron, tmp_path):
     (copy := tmp_path / "mine.yaml").write_text(LISTENER.read_text().replace("count: 16", "count: 15"))
     assert "-1.0 cells: check the count" in bms("check", "--config", copy, "--log", victron).out
+
+
+def extremes_engine(count):
+    pack = Pack(load_model("lfp"), count, CellSettings(capacity_ah=100))
+    pack.extremes_only = True
+    return Engine(pack)
+
+
+def read(engine, seconds, pack_v):
+    return [engine.step(Sample(time_s, 0.0, np.array([3.3, 3.31]), pack_v=pack_v)) for time_s in seconds]
+
+
+@pytest.mark.parametrize("count", [16, 14, 30])
+def test_a_wrong_count_never_gives_a_limit(count):
+    snapshots = read(extremes_engine(count), range(30), 15 * 3.305)
+    assert not any(s.status == "ok" or s.limits.any() or s.charge_voltage_v > 0 for s in snapshots)
+    assert "check cell.count" in snapshots[-1].findings[0].text
+
+
+def test_a_voltmeter_that_fails_later_is_named_and_stops_nothing():
+    read(engine := extremes_engine(16), range(100), 16 * 3.305)
+    last = read(engine, range(100, 130), 45.0)[-1]
+    assert last.status == "ok" and last.voltage_v == pytest.approx(16 * 3.305, abs=0.1) and len(last.findings) == 1
+    assert not read(engine, range(130, 132), 16 * 3.305)[-1].findings
 
 
 def test_init_finds_the_extremes_and_counts_the_cells(bms, victron):

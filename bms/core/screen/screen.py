@@ -40,7 +40,7 @@ class Screen:
         self.current, self.heat = CurrentCheck(pack, float(self._state["drop_v"][0])), Heat(pack.temperature_required)
         self._pack_voltage, self.extremes = PackVoltage(), Extremes(pack) if pack.extremes_only else None
         self.findings: tuple[Finding, ...] = ()
-        self._told = (0, False, False, False)
+        self._told, self.miscounted = (0, False, False, False), False
         self.summary = Summary._make(self.summary_record.item())
 
     def lose_sight(self) -> None:
@@ -51,15 +51,17 @@ class Screen:
     def step(self, sample: Sample, clock_s: float, step_s: float, current_a: float) -> float:
         """Returns the current to count."""
         pack, current = self._pack, self.current
-        cell_v, c_rate = self.extremes.cells(sample) if self.extremes else sample.cell_v, current_a / pack.rated_ah
+        cell_v = self.extremes.cells(sample, step_s) if self.extremes else sample.cell_v
+        c_rate = current_a / pack.rated_ah
         screen_cells(self.readings, self._state, boxed(self.summary_record), self._out, cell_v, step_s, c_rate)
         self.summary = summary = Summary._make(self.summary_record.item())
         if self.extremes:
             whole_v = float(self.readings["voltage_v"][MEAN]) * pack.cell_count + 0 * summary.sum_v
+            self.miscounted = self.extremes.miscounted
             self.summary = summary._replace(
                 sum_v=whole_v,
                 mean_v=whole_v / pack.cell_count,
-                guard_sum_v=float(self.guard_v[0, MEAN]) * pack.cell_count + 0 * whole_v,
+                guard_sum_v=np.nan if self.miscounted else float(self.guard_v[0, MEAN]) * pack.cell_count + 0 * whole_v,
             )
         elif sample.pack_v > 0 and summary.sum_v > 0:
             self._hear_pack_voltage(step_s, sample.pack_v, summary.sum_v)
@@ -72,7 +74,7 @@ class Screen:
             summary.told,
             current.doubted,
             self.heat.doubted_s > TOLD_AFTER_S,
-            self._pack_voltage.doubted_s > TOLD_AFTER_S,
+            (self.extremes or self._pack_voltage).doubted_s > TOLD_AFTER_S,
         )
         if told != self._told:
             self._told = told
@@ -120,10 +122,8 @@ class Screen:
                 Finding(None, "temperature_sensor", clock_s - self.heat.doubted_s, self.heat.fault_k, "K", text)
             )
         if pack_voltage:
-            meter, text = (
-                self._pack_voltage,
-                "The pack's voltage does not agree with the sum of its cells: check its sensor.",
-            )
+            meter, check = self.extremes or self._pack_voltage, "cell.count, and " * bool(self.extremes)
+            text = f"The pack's voltage does not agree with the sum of its cells: check {check}its sensor."
             found.append(Finding(None, "voltage_sensor", clock_s - meter.doubted_s, meter.fault_v, "V", text))
         return tuple(found)
 
