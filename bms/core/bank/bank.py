@@ -90,7 +90,9 @@ class Bank:
         for name, s, off in zip(self._names, snapshots, self._sharing.off, strict=True):
             silent = math.isnan(s.current_a) and np.isnan(s.cell_v).all()
             blind = s.status != "ok" or (s.pack.temperature_required and math.isnan(s.temperature_min_c))
-            state = "off" if off or (silent and self._silent_is_off) else "unknown" if blind else "on"
+            # One that still talks may close its switch again, so its current must be seen.
+            gone = (off or self._silent_is_off) if silent else off and not math.isnan(s.current_a)
+            state = "off" if gone else "unknown" if blind else "on"
             members.append(Member(name, state, s))
         return tuple(members)
 

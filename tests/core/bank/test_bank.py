@@ -79,6 +79,8 @@ def test_a_pack_that_was_seen_to_drop_out_may_then_go_silent(rig):
     smaller = run(rig, 120)
     assert states(smaller) == ["off", "on", "on"] and 0.9 < shares(rig).max() <= 1
     assert smaller.capacity_ah < 0.6 * whole.capacity_ah and {alarm.level for alarm in smaller.alarms} == {"warning"}
+    rig.silent[0] = "current"  # it is awake again, and could close unseen
+    assert states(run(rig, 5))[0] == "unknown"
 
 
 def test_a_full_pack_that_takes_nothing_is_not_taken_to_be_off():
