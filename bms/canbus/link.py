@@ -88,9 +88,8 @@ class Link:
         self._received: deque[Frame] = deque(maxlen=MOST_WAITING)
         self._outgoing: dict[int, Sequence[Outgoing]] = {}  # by the first id, so newer values replace unsent ones
         self._stopping, self._sendable, self._tried = threading.Event(), threading.Event(), threading.Event()
-        self._threads = [
-            threading.Thread(target=work, daemon=True) for work in (self._keep_receiving, self._keep_sending)
-        ]
+        self._receiver = threading.Thread(target=self._keep_receiving, daemon=True)
+        self._sender, self._finishing = threading.Thread(target=self._keep_sending, daemon=True), False
         self._earlier_drops = self.reconnections = self.unsent = 0
         self.fault: str | None = None
         self._refusal: InputError | None = None
@@ -106,8 +105,8 @@ class Link:
         self._masks = {**(self._masks or {}), **masks}
 
     def start(self) -> None:
-        for thread in self._threads:
-            thread.start()
+        self._receiver.start()
+        self._sender.start()
         self._tried.wait(OPENING_S)
         self.check()
 
@@ -117,11 +116,16 @@ class Link:
             raise self._refusal
 
     def stop(self) -> None:
-        self._stopping.set()
+        self._finishing = True
         self._sendable.set()
-        for thread in self._threads:
-            if thread.is_alive():
-                thread.join(2)
+        self._join(self._sender)
+        self._stopping.set()
+        self._join(self._receiver)
+
+    @staticmethod
+    def _join(thread: threading.Thread) -> None:
+        if thread.is_alive():
+            thread.join(2)
 
     def take(self, until_s: float = math.inf) -> list[Frame]:
         pop = self._received.popleft
@@ -216,7 +220,8 @@ class Link:
         return False
 
     def _keep_sending(self) -> None:
-        while self._sendable.wait() and not self._stopping.is_set():
+        while self._outgoing or not self._finishing:  # the last frames go out too
+            self._sendable.wait()
             self._sendable.clear()
             frames = [frame for first in list(self._outgoing) for frame in self._outgoing.pop(first)]
             for done, frame in enumerate(frames):

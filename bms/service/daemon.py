@@ -14,6 +14,7 @@ import numpy as np
 from bms.canbus.link import Link
 from bms.config.bank import BankConfig
 from bms.config.file import Config
+from bms.errors import BmsError
 from bms.service.clocks import BootClock
 from bms.service.links import Links
 from bms.service.notify import Watchdog, notify
@@ -83,6 +84,19 @@ class Daemon:
                     [one.snapshot or one.engine.snapshot() for one in self.stations], until_s, now_s, to_wall_s
                 )
 
+    async def _until_one_ends(self, tasks: list[asyncio.Task[None]]) -> None:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        notify("STOPPING=1")
+        errors, now_s = [error for task in done if (error := task.exception())], asyncio.get_running_loop().time()
+        for station in self.stations:
+            station.outputs.send_last(station.snapshot, now_s)
+            if all(isinstance(error, BmsError) for error in errors):  # any other may have left a tick half done
+                station.close()
+        if self.bank:
+            self.bank.send_last(self.bank.snapshot, now_s)
+        if errors:
+            raise errors[0]
+
     async def run(self, on_warm: Callable[[], None] = lambda: None) -> None:
         """Until `stopping` is set; then saves, and says offline. `on_warm` is called once the tick is compiled."""
         outputs = [*(station.outputs for station in self.stations), *([self.bank] if self.bank else [])]
@@ -106,11 +120,7 @@ class Daemon:
                 count, channels = one.engine.pack.cell_count, ", ".join(one.config.can.channel)
                 log.info("Reading %d cells of %s on %s", count, one.config.name, channels)
             try:
-                for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
-                    task.result()
-                notify("STOPPING=1")
-                for station in self.stations:
-                    station.close()
+                await self._until_one_ends(tasks)
                 for publisher in publishers:
                     publisher.stop()
                 if any(publisher.connection.connected for publisher in publishers):

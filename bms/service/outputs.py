@@ -74,6 +74,12 @@ class Outputs:
             if every(now_s):
                 send(snapshot, now_s)
 
+    def send_last(self, snapshot: Snapshot | BankSnapshot | None, now_s: float) -> None:
+        """Some inverters keep the last limits that they heard, so those are 0 A."""
+        if snapshot:
+            for _, send in self._senders:
+                send(replace(snapshot, status="stale", limits=0 * snapshot.limits), now_s)
+
     def _faults(self, s: Snapshot | BankSnapshot | None, links: list[Link]) -> list[str]:
         parts = [f"{link.settings.channel} is down" for link in dict.fromkeys(links + self.links) if link.fault]
         parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []

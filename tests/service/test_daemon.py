@@ -16,6 +16,7 @@ from bench.data import ROOT
 from bms.canbus import link
 from bms.config.file import Bus, load_config
 from bms.core.jobs import Job
+from bms.errors import InputError
 from bms.service.clocks import FrameClock
 from bms.service.daemon import _wake_s
 from bms.service.journal import Throttle
@@ -56,7 +57,7 @@ def test_simulator_to_bus_to_daemon_to_broker_and_can(daemon, config, broker):
     database = cantools.database.load_file(ROOT / "dbc" / "bms.dbc")
     on_can = {
         name: value
-        for frame in frames
+        for frame in frames[:-14]  # the last set says that it has stopped
         for name, value in database.decode_message(frame.arbitration_id, frame.data).items()
     }
     state, held_ah = heard["bms/test/state"][-1], truth.true_cell_soc * truth.true_cell_capacity_ah
@@ -85,14 +86,16 @@ def test_a_silent_sensor(daemon, config, broker, silent, status):
         reaches(service, "ok")
 
 
-def test_the_inverter_hears_nothing_before_an_estimate_and_then_its_limits(daemon, config):
+def test_the_inverter_hears_nothing_before_an_estimate_then_its_limits_and_0_a_at_a_stop(daemon, config):
     inverter = {"interface": "virtual", "channel": "inverter", "protocol": "pylontech"}
     path = config(cell={"max_v": 4.2}, limits={"max_charge_a": 50, "max_discharge_a": 60}, inverter=inverter)
     with can.Bus("inverter", "virtual") as bus:
-        daemon(path)
+        service = daemon(path)
         assert bus.recv(1.2) is None
         with LivePack(path):
             frames = [bus.recv(20) for _ in range(12)]
+            service.stop()
+        assert [frame for frame in drain(bus) if frame.arbitration_id == 0x351][-1].data[2:6] == bytes(4)
     assert {frame.arbitration_id for frame in frames} == {0x351, 0x355, 0x356, 0x359, 0x35C, 0x35E}
     assert 0 < int.from_bytes(frames[6].data[4:6], "little") <= 600
 
@@ -240,6 +243,18 @@ def test_a_restart_goes_on_from_the_saved_state(daemon, config):
         after = reaches(second, "ok")
     assert after.net_charge_ah <= first.snapshot.net_charge_ah
     assert after.soc == pytest.approx(first.snapshot.soc, abs=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_an_error_that_stops_the_daemon_loses_nothing(daemon, config, monkeypatch):
+    def refuse(_):
+        raise InputError("no such driver")
+
+    with LivePack(path := config()):
+        service = daemon(path)
+        wait_for(lambda: service.counters()["saves"] == 1)
+        monkeypatch.setattr(link.Link, "check", refuse)
+        wait_for(lambda: service.counters()["saves"] == 2)
 
 
 @contextmanager
