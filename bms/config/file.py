@@ -1,5 +1,6 @@
 """The configuration file. docs/configuration.md describes every key."""
 
+import logging
 import re
 import zlib
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from bms.files.yamlfile import Document, Place
 
 Text = Annotated[str, Field(min_length=1, max_length=200)]
 FRAME_COUNT = 7  # of consecutive ids from base_id
+USUAL_OVER_V = 0.2  # makers of one chemistry differ by this much in max_v
+log = logging.getLogger(__name__)
 
 
 def _or_signal(value: Any) -> Any:
@@ -288,6 +291,11 @@ class Config(Installation):
             pack.cell_count, pack.extremes_only = self.cell.count, True
         if pack.min_v + 0.2 > pack.max_v:
             raise self.error(("cell",), f"min_v ({pack.min_v:g}) must be well below max_v ({pack.max_v:g}).")
+        if pack.max_v > model.max_v + USUAL_OVER_V + 1e-9:
+            problem = (
+                f"{model.chemistry} cells end at about {model.max_v:g} V, and every limit rests on this. Check it."
+            )
+            log.warning("%s", self.error(("cell", "max_v"), problem))
         pack.cell_max_age_s, pack.deadband_a = cell_max_age_s, self.signals.current.deadband_a
         pack.temperature_required, pack.charging = bool(self.signals.temperatures), self.charging
         self.check_charging(pack)

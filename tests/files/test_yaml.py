@@ -109,3 +109,9 @@ def test_a_model_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     (newer := tmp_path / "cell.yaml").write_text(sample.read_text().replace("format: 1", "format: 3"))
     with pytest.raises(InputError, match="format 3 is newer"):
         load_model(newer)
+
+
+@pytest.mark.parametrize(("max_v", "warned"), [(3.65, False), (4.2, True)])
+def test_a_top_voltage_of_another_chemistry_is_warned_of(config, caplog, max_v, warned):
+    load_config(config(cell={"model": "lfp", "max_v": max_v})).pack([1.0] * 4)
+    assert ("cell.max_v: lfp cells end at about 3.6 V" in caplog.text) == warned
