@@ -94,7 +94,8 @@ class Station:
             counted_s, charge_ah = self._tally.since(*_count_of(state))
             self.engine.catch_up(counted_s, charge_ah)
             down_s = downtime_s(state)
-            self.engine.resume(down_s and max(down_s - counted_s, 0.0))
+            self._tally.down_s = max((down_s or 0.0) - counted_s, 0.0)
+            self.engine.resume(down_s and self._tally.down_s)
             self._ahead_s = self.engine.time_s - time_s
             after = "a downtime of unknown length" if down_s is None else f"{down_s:.0f} s"
             log.info("%sRestored the state, after %s", self.outputs.label, after)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bms.state.schema import FORMAT, SavedState
+from bms.state.schema import SavedState
 
+FORMAT = 1  # its own, so that a new format of the state does not orphan it
 MOST_NEW_ROWS = 72  # then the archive is written again: once or twice a day
 _ROWS, _CLOCK = "record.rows.", "record.rows.clock_s"
 
@@ -28,7 +29,8 @@ def split(state: SavedState, archived_s: float) -> tuple[SavedState, SavedState 
 def join(state: SavedState, archive: SavedState) -> SavedState | None:
     """None if the archive is not this state's."""
     own = _rows(state, slice(None))
-    same = all(archive.header.get(key) == state.header[key] for key in ("format", "name", "rated_ah"))
+    same = all(archive.header.get(key) == state.header[key] for key in ("name", "rated_ah"))
+    same &= archive.header["format"] == FORMAT
     if not same or any(key not in archive.arrays or archive.arrays[key].shape[1:] != own[key].shape[1:] for key in own):
         return None
     older = _rows(archive, archive.arrays[_CLOCK] <= state.header.get("archived_s", -np.inf))

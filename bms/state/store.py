@@ -69,7 +69,7 @@ class Store:
             raise BmsError(
                 f"{self.folder}: another bms is using this state. Stop it, or set state.directory."
             ) from None
-        self._lock, self._unread = descriptor, [self.path, self._copy]
+        self._lock, self._unread = descriptor, [self.path, self._copy, self._archive]
 
     def close(self) -> None:
         if self._lock is not None:
@@ -122,7 +122,7 @@ class Store:
             except (DamagedError, OSError) as error:
                 log.warning("%s is damaged (%s), and is not used", path, error)
                 damaged.append(path)
-        self._unread = damaged
+        self._unread = damaged if state else [*damaged, self._archive]
         if self._lock is not None:
             try:
                 self._set_aside()

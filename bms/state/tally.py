@@ -17,10 +17,11 @@ class Tally:
     def __init__(self, folder: Path, submit: Callable[[Callable[[], None]], object]) -> None:
         self._path, self._submit = folder / "tally.json", submit
         self._saved_clock_s, self._noted = -1.0, (0.0, 0.0)
+        self.down_s = 0.0  # since the last save; a second restart must not take it for counted time
 
     def follow(self, clock_s: float, net_charge_ah: float) -> None:
         """The state of that instant is on disk."""
-        self._saved_clock_s, self._noted = clock_s, (clock_s, net_charge_ah)
+        self._saved_clock_s, self._noted, self.down_s = clock_s, (clock_s, net_charge_ah), 0.0
 
     def since(self, clock_s: float, net_charge_ah: float) -> tuple[float, float]:
         """The seconds and the charge that were counted after that state, and after no other."""
@@ -36,4 +37,5 @@ class Tally:
 
     def _write(self, clock_s: float, net_charge_ah: float) -> None:
         with suppress(OSError):  # the saves report a failing disk
+            clock_s -= self.down_s
             write_note(self._path, saved_clock_s=self._saved_clock_s, clock_s=clock_s, net_charge_ah=net_charge_ah)

@@ -3,6 +3,7 @@ import json
 import os
 import signal
 import time
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -15,9 +16,10 @@ from bms.core.settings import CellSettings, Pack
 from bms.errors import BmsError, InputError
 from bms.files.modelfile import load_model
 from bms.outputs.fields import cell_columns
-from bms.state import envelope
+from bms.state import archive, envelope
 from bms.state.schema import FORMAT, PARTS
 from bms.state.store import Store, downtime_s
+from bms.state.tally import Tally
 
 FORMATS = Path(__file__).parents[1] / "formats"
 STEPS = [
@@ -248,3 +250,25 @@ def test_viewing_and_resetting_one_cell(used, store, bms, config):
     cells = json.loads(bms(*words, "--json").out)["cells"]
     assert [method == "assumed" for method in cells["method"]] == [False, True, False, False]
     assert (cells["capacity_ah"][1], cells["soc_pct"][1]) == (100, None)
+
+
+def test_a_second_crash_does_not_take_the_first_downtime_for_counted_time(used, tmp_path):
+    tally = Tally(tmp_path, lambda write: write())
+    tally.since(100.0, 0.0)
+    tally.down_s = 36000.0
+    tally.keep(replace(used.snapshot(), clock_s=100.0 + 36000 + 300, net_charge_ah=-5.0))
+    assert Tally(tmp_path, print).since(100.0, 0.0) == (300, -5)
+
+
+def test_a_record_without_its_state_is_set_aside(store):
+    (store.folder / "record.bin").write_bytes(b"a year of use")
+    store.load(engine_for(SPEC))
+    assert (store.folder / "record.aside-1").read_bytes() == b"a year of use"
+
+
+def test_the_record_outlives_a_new_format_of_the_state(used, store):
+    state = store.capture(used)
+    state.arrays |= {key: array[:1].repeat(99, 0) for key, array in state.arrays.items() if "record.rows." in key}
+    recent, older = archive.split(state, -np.inf)
+    recent.header["format"] += 1
+    assert len(archive.join(recent, older).arrays["record.rows.clock_s"]) == 99
