@@ -40,14 +40,15 @@ class VoltageLimits:
             return
         headroom_v, footroom_v = ceiling_v - count * high_v, count * low_v - floor_v
         wanted_v = min(pack_v + headroom_v, ceiling_v, target_v)
-        if math.isnan(current_a):  # nothing says that the charger is obeying
-            wanted_v = min(wanted_v, pack_v)
-        else:
-            self._move_cap(step_s, pack_v, headroom_v, current_a, charge_limit_a)
         # Under the pack's voltage, some inverters discharge it. That must not empty the lowest cell.
-        deepest_v = pack_v - max(min(footroom_v, count * DEEPEST_CUT_V + METER_ERROR_V), 0.0)
-        self._cap_v = min(max(self._cap_v, deepest_v), ceiling_v)
-        self.charge_v = self._range.clip(max(min(wanted_v, self._cap_v), deepest_v))
+        cut_v = count * DEEPEST_CUT_V + METER_ERROR_V
+        deepest_v = pack_v - max(min(footroom_v, cut_v), 0.0)
+        if math.isnan(current_a):  # nothing says that the charger is obeying
+            wanted_v, self._cap_v = min(wanted_v, pack_v), max(self._cap_v, deepest_v)
+        else:  # the cap may go deeper, as it rises again once the charge has stopped
+            self._move_cap(step_s, pack_v, headroom_v, current_a, charge_limit_a)
+        self._cap_v = min(max(self._cap_v, pack_v - cut_v), ceiling_v)
+        self.charge_v = self._range.clip(min(max(wanted_v, deepest_v), self._cap_v))
         self.discharge_v = min(self._range.clip(pack_v - footroom_v), self.charge_v)
 
     def _move_cap(self, step_s: float, pack_v: float, headroom_v: float, current_a: float, limit_a: float) -> None:

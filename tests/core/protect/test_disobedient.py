@@ -21,7 +21,7 @@ HABITS = {
 }
 
 
-def run(habits, seconds, charging=True, **pack):
+def run(habits, seconds, charging=True, first_cell_v=None, **pack):
     """Rows of the current, the lowest and the highest cell, and the pack's true SOC."""
     spec = scenario([{"do": "rest", "hours": 1}], 1, **{"cells": 16, "soh": 0.9, "soc_spread": 0.025} | pack)
     simulation, inverter, rows = Simulation(spec), Inverter(100, habits), []
@@ -29,6 +29,9 @@ def run(habits, seconds, charging=True, **pack):
     sender = InverterFrames(InverterSettings(channel="b", protocol="pylontech"))
     for second in range(seconds):
         moment = simulation.advance(inverter.step(charging, simulation.cells.voltage_v.sum(), second, 1))
+        if first_cell_v:  # the others make up the sum, as a pack whose cells are far apart
+            moment.cell_v[1:] += (moment.cell_v[0] - first_cell_v) / (spec.pack.cells - 1)
+            moment.cell_v[0] = first_cell_v
         for frame in sender.frames(engine.step(sample_of(moment)), moment.time_s):
             inverter.hear(*frame, moment.time_s)
         assert inverter.charge_v <= spec.pack.cells * engine.pack.max_v
@@ -57,3 +60,9 @@ def test_a_discharge_ends_over_the_critical_voltage(name):
 def test_the_voltage_limit_alone_stops_a_charge_in_frost(name):
     _, current_a, *_ = run(HABITS[name], 700, chemistry="lfp", soc=0.4, temperature_c=-5)
     assert current_a[300:].mean() < 2
+
+
+def test_an_empty_cell_does_not_keep_a_charger_going_into_a_full_one():
+    habits = HABITS["voltage only, meter low, lag"]
+    pack, _, _, high_v, soc = run(habits, 1500, first_cell_v=2.5, chemistry="lfp", soc=0.85)
+    assert high_v.max() < pack.max_v and soc[-1] > 0.95
