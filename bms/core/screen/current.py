@@ -30,6 +30,7 @@ class CurrentCheck:
     def lose_sight(self) -> None:
         self._read = self._sweep_s = self._rise_v = self._rise = self._tail_v = self._suspect_s = 0.0
         self._count, self._moved, self._last, self._anchor = 0, False, math.nan, math.nan
+        self._held, self._early_v = False, 0.0
 
     @property
     def suspect(self) -> bool:
@@ -59,8 +60,8 @@ class CurrentCheck:
             else c_rate
         )
 
-    def _contradicts(self) -> bool:
-        rise_v, expected_v = self._rise_v, self._drop_v * self._rise
+    def _contradicts(self, rise_v: float) -> bool:
+        expected_v = self._drop_v * self._rise
         least_v = LEAST_V + NOISES * self._noise_v + TAIL_SHARE * self._tail_v
         if abs(rise_v - expected_v) < least_v:
             return False
@@ -72,19 +73,27 @@ class CurrentCheck:
         return abs(expected_v) > least_v / 2 and not low < rise_v / expected_v < high
 
     def _judge(self, c_rate: float, usable: bool) -> None:
-        if usable and self._contradicts():
+        # The voltages may show a step one sweep before the current has all of it.
+        if usable and self._contradicts(self._rise_v) and self._contradicts(self._rise_v + self._early_v):
             self._count, self._suspect_s = self._count + 1, self._suspect_s + self._sweep_s
             if self._count >= CONFIRM_SWEEPS and self._suspect_s >= CONFIRM_S:
                 self.estimate = self._anchor + (self._rise_v / self._drop_v if self._steps else 0.0)
                 self.doubted, self.doubted_s, self.worst, self._count, self._moved = True, 0.0, 0.0, 0, False
             return
+        telling = abs(self._model_v * self._rise) > LEAST_V and self._rise_v / self._rise > NO_ANSWER * self._model_v
+        self._held = usable and telling and not (self._held or self._count) and self._steps < SURE_STEPS
+        if self._held:  # so that half a step does not set the drop
+            return
         if usable and not self._count:
             self._noise_v += FOLLOW_SHARE * (
                 min(abs(self._rise_v - self._drop_v * self._rise), LEAST_V + self._noise_v) - self._noise_v
             )
-            if abs(self._model_v * self._rise) > LEAST_V and self._rise_v / self._rise > NO_ANSWER * self._model_v:
+            if telling:
+                most_v = SURE_SHARES[1] * self._drop_v if self._steps >= SURE_STEPS else math.inf
                 self._steps += 1
-                self._drop_v += max(FOLLOW_SHARE, 1 / self._steps) * (self._rise_v / self._rise - self._drop_v)
+                share = max(FOLLOW_SHARE, 1 / self._steps)
+                self._drop_v += share * (min(self._rise_v / self._rise, most_v) - self._drop_v)
+        self._early_v = self._rise_v - self._drop_v * self._rise if usable and not telling else 0.0
         self._tail_v = max(abs(self._rise_v), self._tail_v * TAIL_SHARE)
         self._rise_v = self._rise = self._suspect_s = 0.0
         self._count, self._moved, self._anchor = 0, False, c_rate

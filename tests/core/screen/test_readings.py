@@ -21,3 +21,19 @@ def test_readings_that_all_freeze_under_load_are_stale_until_they_move():
     snapshot = hold(engine, 200, frozen, current_a=50)
     assert snapshot.status == "stale" and not snapshot.limits.any()
     assert hold(engine, 2, frozen + 0.01).status == "ok"
+
+
+@pytest.mark.parametrize("first_a", [0, 7])
+@pytest.mark.parametrize("steps_before", [0, 1, 6])
+def test_a_current_that_shows_a_step_later_than_the_voltages_is_believed(steps_before, first_a):
+    engine, noise = engine_for(scenario(REST, cells=4)), np.random.default_rng(0)
+
+    def flow(seconds, true_a, read_a):
+        for _ in range(seconds):
+            snapshot = hold(engine, 1, 3.8 + 0.0005 * true_a + noise.normal(0, 2e-4, 4), read_a + noise.normal(0, 0.02))
+            assert not snapshot.findings
+
+    for step in range(steps_before, -1, -1):
+        flow(30, *[30 * (step % 2)] * 2)
+    flow(1, 70, first_a)
+    flow(60, 70, 70)
