@@ -21,6 +21,7 @@ from bms.core.snapshot import Snapshot
 from bms.errors import BmsError
 from bms.service.links import Links
 from bms.service.outputs import Every, PackOutputs
+from bms.state.corrections import Corrections
 from bms.state.meter import Meter
 from bms.state.schema import SavedState
 from bms.state.store import Store, downtime_s
@@ -62,7 +63,7 @@ class Station:
         self.outputs.add_status_frames(mapping, self._links)
         self._job: tuple[Job[Any], Future[Any]] | None = None
         self._saving: Future[None] | None = None
-        self._save_due = Every(config.state.save_interval_s)
+        self._save_due, self._corrections = Every(config.state.save_interval_s), Corrections()
         self._saves = self._failed_saves = 0
         self._ahead_s = 0.0  # of the engine's time, which goes on from the saved state's, over the daemon's
         self.snapshot: Snapshot | None = None
@@ -116,6 +117,7 @@ class Station:
 
     def _save(self) -> None:
         if self.snapshot and self.engine.view.started.any():
+            self._corrections.saved(self.snapshot)
             self._saving = self._shared.disk.submit(self._write, self.store.capture(self.engine))
 
     def close(self) -> None:
@@ -151,5 +153,7 @@ class Station:
             self._tally.keep(self.snapshot)
             self.outputs.send(self.snapshot, now_s, to_wall_s - self._ahead_s, self.counters)
         idle = not self._saving or self._saving.done()
-        if idle and (self._saving or self.engine.view.started.any()) and self._save_due(now_s):
-            self._save()
+        if idle and (self._saving or self.engine.view.started.any()):
+            due = self._save_due(now_s)
+            if due or (self.snapshot and self._corrections.call_for_a_save(self.snapshot)):
+                self._save()

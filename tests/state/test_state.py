@@ -17,6 +17,7 @@ from bms.errors import BmsError, InputError
 from bms.files.modelfile import load_model
 from bms.outputs.fields import cell_columns
 from bms.state import archive, envelope
+from bms.state.corrections import Corrections
 from bms.state.schema import FORMAT, PARTS
 from bms.state.store import Store, downtime_s
 from bms.state.tally import Tally
@@ -257,7 +258,26 @@ def test_a_second_crash_does_not_take_the_first_downtime_for_counted_time(used, 
     tally.since(100.0, 0.0)
     tally.down_s = 36000.0
     tally.keep(replace(used.snapshot(), clock_s=100.0 + 36000 + 300, net_charge_ah=-5.0))
-    assert Tally(tmp_path, print).since(100.0, 0.0) == (300, -5)
+    assert Tally(tmp_path, print).since(100.0, 0.0) == (300, pytest.approx(-5, abs=0.3))
+
+
+def test_what_many_crashes_lose_and_gain_nearly_cancels(used, tmp_path):
+    snapshot, clock_s, true_ah = used.snapshot(), 100.0, 0.0
+    for seconds in np.random.default_rng(0).integers(10, 300, 200):
+        counted_s, counted_ah = (tally := Tally(tmp_path, lambda write: write())).since(100.0, 0.0)
+        for second in range(seconds + 1):
+            tally.keep(replace(snapshot, clock_s=clock_s + counted_s + second, net_charge_ah=counted_ah + second / 120))
+        true_ah += seconds / 120
+    lost_ah = (true_ah - Tally(tmp_path, print).since(100.0, 0.0)[1]) / 200
+    assert abs(lost_ah) < 0.1  # a tally that only lagged would lose 0.25 Ah each time
+
+
+def test_a_corrected_soc_is_saved_early_but_only_so_often(used):
+    corrections, start = Corrections(), replace(used.snapshot(), soc=0.5, capacity_ah=100.0, net_charge_ah=0.0)
+    assert not corrections.call_for_a_save(start)
+    assert not corrections.call_for_a_save(replace(start, soc=0.6, net_charge_ah=10.0))
+    assert sum(corrections.call_for_a_save(replace(start, soc=0.51)) for _ in range(100)) == 12
+    assert corrections.call_for_a_save(replace(start, soc=0.51, clock_s=start.clock_s + 3 * 3600))
 
 
 def test_a_record_without_its_state_is_set_aside(store):
