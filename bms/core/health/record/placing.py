@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms.core.health.record.shapes import BROAD, LEVEL_V, PLACE, Electrodes, Placing, Shape, bumps
-from bms.core.numeric import Floats
+from bms.core.numeric import Floats, Ints
 
 # Places and sigmas are shares of the rating, and fills are shares of the negative electrode.
 SPACING, ZEROS, LOG_SIZES = 0.025, np.arange(-0.35, 0.75, 0.0125), np.arange(-0.75, 0.4, 0.03)  # numerical
 SIFTING_V, SIFTED = 0.005, 100  # numerical: a first look, with this error, passes on the best so many
+AT_ONCE = 25  # numerical: placings that are weighed together, which takes memory
 BLURS, BLUR_CHANCES = (0.75, 1.1, 1.55), (0.4, 0.35, 0.25)  # tuned on electrodes: of graphite's steps
 OWN_CHANCE, OWN_SHARE = 0.3, 0.3  # design: that the cells are of the model's own make, and how unlike it they are then
 OWN_POSITIVE_BY_SIZE = 0.45  # design
@@ -46,6 +47,10 @@ class Placed:
 
 def _alike(at: Floats, width: float) -> Floats:
     return np.exp(-0.5 * ((at[..., None] - at[..., None, :]) / width) ** 2)
+
+
+def _batches(numbers: Ints, size: int) -> list[Ints]:
+    return np.split(numbers, range(size, len(numbers), size))
 
 
 def _student(sigmas: Floats) -> Floats:
@@ -100,12 +105,19 @@ def _weigh(electrodes: Electrodes, ocv_v: Floats, seen: tuple[float, float], ful
     log_chance += _student((larger - SIZE_BY_CAPACITY * np.log(capacity)) / SIZE[1])
     positive_size = (capacity * np.exp(larger))[:, None] ** (OWN_POSITIVE_BY_SIZE if own else POSITIVE_BY_SIZE)
     positive_v = electrodes.own_positive_v if own else electrodes.positive_v
-    rest_v = voltage_v - np.interp(1 + (places - full) / positive_size, PLACE, positive_v)
     whitening = np.linalg.inv(np.linalg.cholesky(common_v2 + SIFTING_V**2 * np.eye(len(places))))
-    misses = (rest_v - electrodes.negative_v((places - tried[0]) / tried[1], tried[2])) @ whitening.T
-    best = np.argsort((misses**2).sum(axis=1) / 2 - log_chance)[: SIFTED * len(blurs)]
-    for some in np.split(best, range(SIFTED, len(best), SIFTED)):
-        log_chance[some] += weight * _log_likelihood(electrodes, tried[:, some], places, rest_v[some], common_v2, share)
+
+    def rest_v(some: Ints) -> Floats:
+        return np.asarray(voltage_v - np.interp(1 + (places - full) / positive_size[some], PLACE, positive_v))
+
+    cost = -log_chance
+    for some in _batches(np.arange(len(zero)), 20 * AT_ONCE):
+        negative_v = electrodes.negative_v((places - tried[0, some]) / tried[1, some], tried[2, some])
+        cost[some] += (((rest_v(some) - negative_v) @ whitening.T) ** 2).sum(axis=1) / 2
+    best = np.argsort(cost)[: SIFTED * len(blurs)]
+    for some in _batches(best, AT_ONCE):
+        found = _log_likelihood(electrodes, tried[:, some], places, rest_v(some), common_v2, share)
+        log_chance[some] += weight * found
     return np.vstack([tried[:, best, 0], log_chance[best]])
 
 
