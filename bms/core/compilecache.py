@@ -8,8 +8,9 @@ import os
 import pickle
 import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,28 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from bms.core.imports import hidden
+
 _IMPORT = re.compile(r"(?m)^from ([\w.]+) import (\([^)]*\)|.*)")
+_may_compile = ContextVar("may_compile", default=True)
+
+
+class _NotCachedError(Exception):
+    pass
+
+
+@contextmanager
+def only_cached() -> Iterator[None]:
+    """The block ends at the first call that would have to be compiled."""
+    token = _may_compile.set(False)
+    try:
+        with suppress(_NotCachedError):
+            yield
+    finally:
+        _may_compile.reset(token)
 
 
 @cache
@@ -78,8 +98,15 @@ class Cache(FunctionCache):  # type: ignore[misc]
         self._cache_file = _Files(Path(self.cache_path), function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):  # a missing file, or code that another build of a library cannot unpickle
-            return super().load_overload(signature, context)
+        """numba's own first loads the whole compiler, which code from the cache does not need."""
+        with hidden("scipy.linalg"):  # no kernel of ours needs its BLAS, which takes 12 MB
+            with suppress(Exception):  # a missing file, or code that another build of a library cannot unpickle
+                rtsys.initialize(context)
+                if found := self._load_overload(signature, context):
+                    return found
+            if not _may_compile.get():
+                raise _NotCachedError
+            context.refresh()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

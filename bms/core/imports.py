@@ -1,13 +1,16 @@
 """Importing a library without an optional one that it would load."""
 
 import sys
-from contextlib import suppress
-from importlib import import_module
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
-def import_without(module: str, unwanted: str) -> None:
-    if unwanted not in sys.modules:
-        sys.modules[unwanted] = None  # type: ignore[assignment]
-        with suppress(ImportError):
-            import_module(module)
-        del sys.modules[unwanted]
+@contextmanager
+def hidden(module: str) -> Iterator[None]:
+    """Meanwhile it seems not to be installed, unless it is loaded already."""
+    sys.modules.setdefault(module, None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if not sys.modules.get(module):
+            sys.modules.pop(module, None)

@@ -11,7 +11,6 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from bms.core.compilecache import Cache
-from bms.core.imports import import_without
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -22,10 +21,6 @@ Saved = dict[str, Any]  # arrays and numbers, by their keys in the saved state
 MAD_TO_SIGMA = 1.48  # physics: a normal distribution's sigma over its median absolute deviation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-import_without("numba.np.arraymath", "scipy.linalg")  # no kernel of ours needs its BLAS, which takes 12 MB
-
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}  # not all of fastmath, so NaN keeps its meaning
 

@@ -6,39 +6,19 @@ Whatever they fail to leave there is compiled in this process when it is called.
 import os
 import subprocess
 import sys
-import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from numba.core import event
-
 from bms.core.cell.model import CellModel
+from bms.core.compilecache import only_cached
 from bms.service.kernels import GROUPS
 
 COMPILER_MB = 250
 
 
-class _NotCachedError(Exception):
-    pass
-
-
-class _Refusal(event.Listener):  # type: ignore[misc]
-    """Stops this thread from compiling."""
-
-    def __init__(self) -> None:
-        self._thread = threading.get_ident()
-
-    def on_start(self, _: event.Event) -> None:
-        if threading.get_ident() == self._thread:
-            raise _NotCachedError
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
 def _loads(name: str, model: CellModel) -> bool:
-    with suppress(_NotCachedError), event.install_listener("numba:compile", _Refusal()):
+    with only_cached():
         GROUPS[name][0](model)
         return True
     return False
