@@ -71,7 +71,7 @@ def test_packs_on_one_bus_share_its_adapter(bank, daemon, tmp_path, monkeypatch)
         wait_for(lambda: can.interfaces.virtual.channels.get(f"{tmp_path}a"))
         monkeypatch.setattr(can, "Bus", lambda *given, **named: opened.append(given) or open_bus(*given, **named))
         first, second = daemon(path).daemon.stations
-        wait_for(lambda: first.snapshot and first.snapshot.status == "ok")
+        wait_for(lambda: second.snapshot and first.snapshot.status == "ok")
     assert len(opened) == 1 and second.snapshot.status == "starting" and second.counters()["unmapped_frames"]
 
 
