@@ -16,6 +16,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_xdist_setupnodes():
+    """Otherwise every worker would compile the same code."""
+    from bms.files.modelfile import load_model
+    from bms.service.kernels import GROUPS
+    from bms.service.warmup import Compilers
+
+    Compilers(GROUPS, load_model("lfp")).wait()
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():
