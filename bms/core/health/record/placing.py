@@ -14,7 +14,7 @@ from bms.core.numeric import Floats, Ints
 # Places and sigmas are shares of the rating, and fills are shares of the negative electrode.
 SPACING, ZEROS, LOG_SIZES = 0.025, np.arange(-0.35, 0.75, 0.0125), np.arange(-0.75, 0.4, 0.03)  # numerical
 SIFTING_V, SIFTED = 0.005, 100  # numerical: a first look, with this error, passes on the best so many
-AT_ONCE = 25  # numerical: placings that are weighed together, which takes memory
+SIFTED_AT_ONCE, AT_ONCE = 500, 25  # numerical: placings that are sifted, and weighed, together; more take more memory
 BLURS, BLUR_CHANCES = (0.75, 1.1, 1.55), (0.4, 0.35, 0.25)  # tuned on electrodes: of graphite's steps
 OWN_CHANCE, OWN_SHARE = 0.3, 0.3  # design: that the cells are of the model's own make, and how unlike it they are then
 OWN_POSITIVE_BY_SIZE = 0.45  # design
@@ -111,7 +111,7 @@ def _weigh(electrodes: Electrodes, ocv_v: Floats, seen: tuple[float, float], ful
         return np.asarray(voltage_v - np.interp(1 + (places - full) / positive_size[some], PLACE, positive_v))
 
     cost = -log_chance
-    for some in _batches(np.arange(len(zero)), 20 * AT_ONCE):
+    for some in _batches(np.arange(len(zero)), SIFTED_AT_ONCE):
         negative_v = electrodes.negative_v((places - tried[0, some]) / tried[1, some], tried[2, some])
         cost[some] += (((rest_v(some) - negative_v) @ whitening.T) ** 2).sum(axis=1) / 2
     best = np.argsort(cost)[: SIFTED * len(blurs)]
