@@ -27,6 +27,7 @@ from bms.files.modelfile import load_model
 from bms.files.text import open_source
 
 Rows = Iterator[tuple[str, str, str]]
+ROUNDS = 5
 _VECTORS = """
 import re
 from bms.core.filter.step import step
@@ -51,13 +52,20 @@ def best_s(work: Callable[[], object], number: int) -> float:
     return min(timeit.repeat(work, number=number, repeat=7)) / number
 
 
+def in_turn(*timers: Callable[[], float]) -> list[float]:
+    """The best of each. A shared machine changes its speed every few seconds, so they take turns."""
+    return [min(times) for times in zip(*([timer() for timer in timers] for _ in range(ROUNDS)), strict=True)]
+
+
 def ekf(folder: Path) -> Rows:
-    released_ns = _released_ns(folder, "ekf")
     cells, cell_v = CellFilter(Pack(load_model("nmc"), 96, CellSettings(capacity_ah=100))), np.linspace(3.7, 3.72, 96)
     paired_a = np.full(96, -1.0)
-    ours_s = best_s(lambda: cells.step(0.1, -1.0, cell_v, paired_a), 5000) / 96
     peer, h, z = ExtendedKalmanFilter(STATES, 1), np.ones((1, STATES)), np.ones(1)
-    peer_s = best_s(lambda: (peer.predict(), peer.update(z, lambda _: h, lambda x: h @ x)), 1000)
+    ours_s, peer_s, released_ns = in_turn(
+        lambda: best_s(lambda: cells.step(0.1, -1.0, cell_v, paired_a), 5000) / 96,
+        lambda: best_s(lambda: (peer.predict(), peer.update(z, lambda _: h, lambda x: h @ x)), 1000),
+        lambda: _released_ns(folder, "ekf"),
+    )
     yield (
         "EKF update a cell, 96 cells",
         f"{ours_s * 1e9:.0f} ns; filterpy {peer_s * 1e6:.1f} µs; release {released_ns:.0f} ns",
@@ -81,11 +89,15 @@ def decoding(scratch: Path) -> Rows:
         for at in range(0, len(mapped), 800):
             decoder.decode(Frames.of(mapped[at : at + 800]))
 
-    released_ns = _released_ns(scratch, "decoding")
-    ours_s = best_s(decode_by_ticks, 3) / len(mapped)
-    peer_s = best_s(
-        lambda: [messages[key].decode(bytes(data), decode_choices=False) for _, key, data in mapped], 1
-    ) / len(mapped)
+    def decode_by_peer() -> None:
+        for _, key, data in mapped:
+            messages[key].decode(bytes(data), decode_choices=False)
+
+    ours_s, peer_s, released_ns = in_turn(
+        lambda: best_s(decode_by_ticks, 3) / len(mapped),
+        lambda: best_s(decode_by_peer, 1) / len(mapped),
+        lambda: _released_ns(scratch, "decoding"),
+    )
     yield (
         "Decoding the Frontera log, packing included",
         f"{ours_s * 1e9:.0f} ns a frame; cantools {peer_s * 1e6:.1f} µs; release {released_ns:.0f} ns",

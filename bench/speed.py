@@ -15,7 +15,7 @@ from typing import Any
 
 from bench import dashboard
 from bench.data import ROOT, follow, table
-from bench.kernels import Rows, decoding, ekf, methods
+from bench.kernels import Rows, decoding, ekf, in_turn, methods
 from bench.live import flood, memory_mb
 from bench.release import inside, release
 from bms.config.file import load_config
@@ -191,7 +191,7 @@ def _replayed(path: Path, tree: Path = ROOT) -> tuple[float, float]:
 
 def replay(folder: Path) -> Rows:
     day = _recording(folder, 96, 86_400)
-    took_s = [min(_replayed(day, tree)[0] for _ in range(3)) for tree in (ROOT, release(folder))]
+    took_s = in_turn(lambda: _replayed(day)[0], lambda: _replayed(day, release(folder))[0])
     yield _beside("Replay of a day of 96 cells at 1 Hz, with --out", *took_s)
     few_s, many_s = (_replayed(_recording(folder, cells, 21_600))[0] for cells in (100, 1000))
     yield "1,000 cells against 100", f"{many_s:.1f} s; {few_s:.1f} s", f"{many_s / few_s:.1f} times the time"
