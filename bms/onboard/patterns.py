@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from os.path import commonprefix
+from itertools import takewhile
 
 from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.frames import id_text
@@ -37,10 +37,15 @@ def _merged(names: list[str], number: str) -> list[str]:
     return [head + (first if first == last else f"{{{first}..{last}}}") + tail for head, first, last, tail in merged]
 
 
+def _shared_start(names: list[str]) -> str:
+    agreed = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in agreed)
+
+
 def patterns(catalogue: Catalogue, signals: list[Found]) -> list[str]:
     names = [shortest_name(catalogue, found) for found in signals]
     names = _merged(names, r"(.*_)([A-Z])()")
     for _ in range(3):  # from the last number of a name to the first
         names = _merged(names, r"([^{]*?)(?<!\d)(\d+)((?:[^\d{.]*)(?:\{.*)?)")
-    glob = commonprefix([found.signal.name for found in signals]) + "*"  # noqa: RUF071 (names, not paths)
+    glob = _shared_start([found.signal.name for found in signals]) + "*"
     return [glob] if len(names) > 8 and _names(catalogue, glob, signals) else names
