@@ -107,7 +107,10 @@ def decoding(scratch: Path) -> Rows:
 
 def methods(_: Path) -> Rows:
     x, y = np.random.default_rng(0).random((2, 250)).cumsum(axis=1)
-    ours_s, peer_s = best_s(lambda: warping.warp(x, y, False), 50), best_s(lambda: peer_dtw.warping_path_fast(x, y), 50)
+    ours_s, peer_s = in_turn(
+        lambda: best_s(lambda: warping.warp(x, y, False), 50),
+        lambda: best_s(lambda: peer_dtw.warping_path_fast(x, y), 50),
+    )
     yield (
         "DTW with its path, 250 by 250",
         f"{ours_s * 1e6:.0f} µs; dtaidistance's C {peer_s * 1e6:.0f} µs",

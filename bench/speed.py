@@ -134,7 +134,7 @@ def start(folder: Path) -> Rows:
         "The same: the demo, with its daemon", _until("SOC", demo, ROOT, own / "demo"), _until("SOC", demo, trees[1])
     )
     run = ["run", "--config", _config(folder, 96, "virtual")]
-    ready_s = [min(_until("Reading", [*run], tree) for _ in range(3)) for tree in trees]
+    ready_s = in_turn(lambda: _until("Reading", [*run], ROOT), lambda: _until("Reading", [*run], trees[1]))
     yield _beside("Daemon ready, with a warm cache", *ready_s)
 
 
