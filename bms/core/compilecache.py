@@ -1,6 +1,7 @@
 """The cache of compiled functions. Whatever is wrong with it costs a compilation, and nothing else.
 
-numba's own notices a change only in a function's own file, and raises on a damaged or unwritable one.
+numba's own notices a change only in a function's own file, and raises on a damaged or unwritable one. This one
+builds on numba's internals. Where a numba lacks them, there is no cache, and each start compiles.
 """
 
 import hashlib
@@ -17,11 +18,17 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 
 from bms.core.imports import hidden
+
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime import rtsys
+    from numba.core.serialize import dumps
+
+    AVAILABLE = hasattr(rtsys, "initialize") and hasattr(FunctionCache, "_load_overload")
+except ImportError:
+    FunctionCache, AVAILABLE = object, False
 
 _IMPORT = re.compile(r"(?m)^from ([\w.]+) import (\([^)]*\)|.*)")
 _may_compile = ContextVar("may_compile", default=True)
@@ -95,6 +102,8 @@ class _Files:
 class Cache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        if not hasattr(self, "_cache_file"):
+            raise AttributeError("this numba keeps its files in another way")
         self._cache_file = _Files(Path(self.cache_path), function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -110,5 +119,11 @@ class Cache(FunctionCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):
+        with suppress(Exception):  # a full disk, or a numba that saves in another way
             super().save_overload(signature, compiled)
+
+
+def add_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    if AVAILABLE and hasattr(dispatcher, "_cache"):
+        with suppress(RuntimeError, OSError, AttributeError, TypeError):  # nowhere to keep one, or other internals
+            dispatcher._cache = Cache(function)

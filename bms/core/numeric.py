@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,7 +9,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from bms.core.compilecache import Cache
+from bms.core.compilecache import add_cache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -28,8 +27,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}  # not all of fast
 def compiled(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. The GIL is released, and the code is cached."""
     dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
-    with suppress(RuntimeError, OSError):  # nowhere to keep a cache
-        dispatcher._cache = Cache(function)
+    add_cache(dispatcher, function)
     return cast(Function, dispatcher)
 
 

@@ -22,8 +22,8 @@ def run(tmp_path):
     (package / "middle.py").write_text("from trial import constants\nFACTOR = constants.FACTOR\n")
     (package / "constants.py").write_text("FACTOR = 2\n")
 
-    def call():
-        script = "from trial.kernel import scaled; print(scaled(10), len(scaled.stats.cache_hits))"
+    def call(first="pass"):
+        script = f"{first}; from trial.kernel import scaled; print(scaled(10), len(scaled.stats.cache_hits))"
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         done = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, env=environment, capture_output=True)
         assert not done.stderr
@@ -54,3 +54,10 @@ def test_a_file_that_cannot_be_written_is_done_without(run, tmp_path):
     file.mkdir()  # permissions would not stop root
     assert run() == (20, 0)
     assert list(file.parent.iterdir()) == [file]
+
+
+@pytest.mark.parametrize(("owner", "name"), [("caching", "FunctionCache"), ("caching.Cache", "_load_overload")])
+def test_without_numbas_internals_it_compiles(run, owner, name):
+    owner = f"numba.core.{owner}"
+    lacking = f"import numba; kept = {owner}.{name}; del {owner}.{name}; import trial.kernel; {owner}.{name} = kept"
+    assert run(lacking) == (20, 0)
