@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -17,6 +18,7 @@ MOST_POINTS, MOST_LINES, SHOWN_EVENTS = 750, 32, 100
 TABLES = ("trends", "cells", "events", "findings")
 GAP_STEPS = 5  # a line is broken where so many points are missing
 _GROUPED = ", ".join(f"{ {'cell_min_v': 'min', 'cell_max_v': 'max'}.get(name, 'avg') }({name})" for name in TRENDS)
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])""")  # the place before one, where a field may begin
 
 Row = tuple[Any, ...]
 
@@ -42,9 +44,9 @@ def _date(time_s: float | None) -> str:
     return (datetime.fromtimestamp(0, UTC) + timedelta(seconds=time_s)).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would take it for a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+def as_text(value: Any) -> Any:
+    """A spreadsheet would take it for a formula. One that splits on semicolons or tabs pays no heed to our quotes."""
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 class Span:
@@ -119,5 +121,5 @@ class Span:
             yield from ((_date(since_s), _date(cleared_s), *rest) for since_s, cleared_s, *rest in self.findings())
 
     def as_csv(self, what: str) -> str:
-        csv.writer(file := io.StringIO()).writerows(map(_as_text, row) for row in self._table(what))
+        csv.writer(file := io.StringIO()).writerows(map(as_text, row) for row in self._table(what))
         return file.getvalue()

@@ -1,5 +1,7 @@
 """The dashboard's file."""
 
+import csv
+import io
 import json
 import signal
 import sqlite3
@@ -14,6 +16,7 @@ from bench.dashboard import START_S, feed, write_history
 from bench.data import ROOT
 from bms.dashboard import history, packs
 from bms.dashboard.database import open_database
+from bms.dashboard.queries import as_text
 from bms.errors import InputError
 
 WRITER = """
@@ -100,3 +103,12 @@ def test_a_file_that_cannot_be_used_is_never_lost(tmp_path, caplog):
     with pytest.raises(InputError, match="no history file"):
         open_database(path, chosen=True)
     assert not opened(path).by_id and (tmp_path / "a.aside-1").read_text().startswith("time")
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("text", ["=1+1", "a;=1+1", 'a; "@x', "a\t-1", "a\n+1", "a,=1;+2"])
+def test_exported_text_is_no_formula_however_a_spreadsheet_splits_it(text, separator):
+    csv.writer(file := io.StringIO()).writerow(["today", as_text(text)])
+    fields = [field for row in csv.reader(io.StringIO(file.getvalue()), delimiter=separator) for field in row]
+    assert not [field for field in fields if field.lstrip(' "').startswith(tuple("=+-@"))]
+    assert as_text(text).replace("'", "") == text
