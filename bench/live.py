@@ -74,7 +74,7 @@ def _set_a_lesson(engine: Engine) -> None:
 async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
     """Only the first pack's bus gets the flood."""
     service = Daemon(load_installation(config))
-    first = service.stations[0].config.can.channel[0]
+    first = service.site.stations[0].config.can.channel[0]
     with patch("bms.canbus.link.open_bus", lambda bus, _: udp_bus(port * (bus.channel == first))):
         running = asyncio.create_task(service.run())
         await service.ready.wait()
@@ -83,11 +83,11 @@ async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> No
         cpu_s, end_s = time.process_time(), time.monotonic() + seconds
         while time.monotonic() < end_s:
             await asyncio.sleep(0.2 if with_jobs else 1)
-            for station in service.stations if with_jobs else ():
+            for station in service.site.stations if with_jobs else ():
                 if not station._job and not station.engine.outbox.jobs:
                     _set_a_lesson(station.engine)
         used |= {"cpu_s": time.process_time() - cpu_s, "peak_mb": memory_mb("self", "VmHWM")}
-        print(json.dumps(service.stations[0].counters() | used), flush=True)
+        print(json.dumps(service.site.stations[0].counters() | used), flush=True)
         service.stopping.set()
         await running
 

@@ -1,26 +1,34 @@
 """One lying sensor at a time, beside the same simulated run without it. Usage: python -m bench.sensors [RUNS [FIRST]]
 
+The pack has two thermometers, and half of the packs a voltmeter. A simulated off-grid Victron listens, and the time
+for which it would have left the house without power is counted.
+
 Seeds under 1,000 were in view when the constants were chosen.
 """
 
 import sys
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from multiprocessing import Pool
 
 import numpy as np
 
-from bench.data import sample_of, table
+from bench.data import table
+from bms.config.file import Inverter
 from bms.core.engine import Engine
+from bms.core.sample import Sample
 from bms.core.settings import CellSettings, Pack
 from bms.core.snapshot import Snapshot
 from bms.files.modelfile import load_model
+from bms.outputs.inverter import InverterFrames
 from bms_sim.faults import Liar
+from bms_sim.inverter import Victron
 from bms_sim.scenario import Fault, PackSpec, Scenario, Step
 from bms_sim.simulation import Moment, Simulation
 
 STEP_S, BEFORE_S, LONGEST_S, AFTER_S, PER_PACK = 2.0, 900.0, 900.0, 600.0, 10
+MAX_AGE_S = 10.0  # as on a bus
 KINDS = {
     "cell": ("wild", "offset", "noise", "frozen", "clipped", "constant"),
     "wire": ("offset", "noise"),
@@ -30,7 +38,24 @@ KINDS = {
 
 
 def _engine(chemistry: str, cells: int) -> Engine:
-    return Engine(Pack(load_model(chemistry), cells, CellSettings(capacity_ah=100)))
+    pack = Pack(load_model(chemistry), cells, CellSettings(capacity_ah=100))
+    pack.temperature_required = True
+    pack.cell_max_age_s = MAX_AGE_S
+    return Engine(pack)
+
+
+def _has_voltmeter(pack_seed: int) -> bool:
+    return pack_seed % 4 < 2
+
+
+def _sample(moment: Moment, pack_seed: int, liar: Liar | None = None) -> Sample:
+    """The liar is one of the cells, the current, or the first thermometer. The voltmeter has steps of 10 mV."""
+    cell_v, current_a, first_c = moment.cell_v.copy(), moment.current_a, moment.temperature_c
+    if liar:
+        current_a, first_c = liar.apply(moment.time_s, current_a, cell_v, first_c)
+    pack_v = round(float(moment.cell_v.sum()), 2) if _has_voltmeter(pack_seed) else np.nan
+    probes_c = np.array([first_c, moment.temperature_c + 1])
+    return Sample(moment.time_s, current_a, cell_v, probes_c=probes_c, pack_v=pack_v)
 
 
 @lru_cache(1)
@@ -57,7 +82,7 @@ def _sound_run(seed: int) -> tuple[PackSpec, list[Moment], list[Snapshot]]:
     simulation.scenario = Scenario(pack=pack, steps=steps, step_s=STEP_S)
     moments += list(simulation)[: round((BEFORE_S + LONGEST_S + AFTER_S) / STEP_S)]
     engine = _engine(chemistry, pack.cells)
-    return pack, moments, [engine.step(sample_of(moment)) for moment in moments]
+    return pack, moments, [engine.step(_sample(moment, seed)) for moment in moments]
 
 
 def _fault(rng: np.random.Generator, pack: PackSpec, start: Moment) -> tuple[str, Fault]:
@@ -70,7 +95,7 @@ def _fault(rng: np.random.Generator, pack: PackSpec, start: Moment) -> tuple[str
         "noise": scale,
         "gain": rng.choice([-1, 0.3, 3]),
         "clipped": scale / 3 if sensor == "current" else start.cell_v[cell - 1] - scale / 4,
-        "constant": {"current": 0, "temperature": rng.choice([0, 85])}.get(sensor, rng.choice([0, 2.5, 5.5])),
+        "constant": {"current": 0, "temperature": rng.choice([-40, 0, 85])}.get(sensor, rng.choice([0, 2.5, 5.5])),
     }.get(name, 0)
     for_s = STEP_S if name == "wild" else STEP_S * round(10 ** rng.uniform(1.3, np.log10(LONGEST_S)) / STEP_S)
     kind = "offset" if name == "wild" else name
@@ -96,6 +121,8 @@ class Trial:
     limits_back: bool
     honest: bool  # while it lasted, the truth was inside three sigma, or the user had been told
     told: bool
+    voltmeter: bool
+    dark_s: float  # the house was without power
 
     @property
     def passed(self) -> bool:
@@ -108,10 +135,14 @@ def trial(seed: int) -> Trial:
     name, fault = _fault(np.random.default_rng([2, seed]), pack, moments[first])
     engine, liar, lasts = _engine(pack.chemistry, pack.cells), Liar(fault, seed), round(fault.for_s / STEP_S)
     last, honest, told = first + lasts + round(AFTER_S / STEP_S), True, False
+    sender, inverter, dark_s = InverterFrames(Inverter(channel="b", protocol="victron")), Victron(100), 0.0
     for number, moment in enumerate(moments[: last + 1]):
-        cell_v = moment.cell_v.copy()
-        current_a, heat_c = liar.apply(moment.time_s, moment.current_a, cell_v, moment.temperature_c)
-        seen = engine.step(sample_of(replace(moment, current_a=current_a, cell_v=cell_v, temperature_c=heat_c)))
+        seen = engine.step(_sample(moment, seed // PER_PACK, liar))
+        if number >= first:
+            for frame in sender.frames(seen, moment.time_s):
+                inverter.hear(*frame, moment.time_s)
+            inverter.step(False, float(moment.cell_v.sum()), moment.time_s, STEP_S)
+            dark_s += STEP_S * (not inverter.powered and sound[number].limits[0, 1, -1] > 0)
         if first < number <= first + lasts:
             told |= bool(seen.findings) or seen.status != "ok"
             honest &= (
@@ -124,7 +155,15 @@ def trial(seed: int) -> Trial:
         and not seen.findings
     )
     return Trial(
-        name, fault, 100 * (seen.soc - sound[last].soc), 100 * (seen.soh - sound[last].soh), limits_back, honest, told
+        name=name,
+        fault=fault,
+        soc=100 * (seen.soc - sound[last].soc),
+        soh=100 * (seen.soh - sound[last].soh),
+        limits_back=limits_back,
+        honest=honest,
+        told=told,
+        voltmeter=_has_voltmeter(seed // PER_PACK),
+        dark_s=dark_s,
     )
 
 
@@ -134,7 +173,8 @@ def main(runs: int = 1000, first: int = 1000) -> None:
         trials = pool.map(trial, range(first, first + runs), PER_PACK)
     groups = defaultdict(list)
     for each in trials:
-        groups[each.fault.sensor].append(each)
+        vouched = each.voltmeter and each.fault.sensor in ("cell", "wire")
+        groups[each.fault.sensor + ", with a voltmeter" * vouched].append(each)
     rows = (
         [
             sensor,
@@ -142,10 +182,17 @@ def main(runs: int = 1000, first: int = 1000) -> None:
             sum(t.passed for t in found),
             sum(t.told for t in found),
             *(max(abs(getattr(t, name)) for t in found) for name in ("soc", "soh")),
+            round(sum(t.fault.for_s for t in found) / 60),
+            sum(t.dark_s > 0 for t in found),
+            round(sum(t.dark_s for t in found) / 60),
         ]
         for sensor, found in sorted(groups.items())
     )
-    table("Sensor | Runs | Passed | Told | Worst SOC | Worst SOH", rows)
+    table(
+        "Sensor | Runs | Passed | Told | Worst SOC | Worst SOH | Minutes of fault | Runs without power"
+        " | Minutes without power",
+        rows,
+    )
     for seed, each in enumerate(trials, first):
         if not each.passed:
             print(seed, each)

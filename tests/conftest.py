@@ -91,7 +91,7 @@ def daemon():
         while not service.ready.is_set():
             thread.join(0.02)
             assert thread.is_alive()
-        station = service.stations[0]
+        station = service.site.stations[0]
         station.daemon, station.stop = service, stop
         return station
 

@@ -120,10 +120,11 @@ class LivePack(threading.Thread):
     def __init__(self, config_path, cells=4):
         super().__init__(daemon=True)
         self.channel, self.silent, self._going = yaml.safe_load(config_path.read_text())["can"]["channel"], None, True
+        self.current_a = -20
         self.simulation = Simulation(scenario([{"do": "rest", "hours": 1}], step_s=0.1, cells=cells, soc=0.8))
 
     def run(self):
-        moments = (self.simulation.advance(-20, self.silent) for _ in iter(lambda: self._going, False))
+        moments = (self.simulation.advance(self.current_a, self.silent) for _ in iter(lambda: self._going, False))
         with can.Bus(self.channel, "virtual") as bus:
             play(moments, bus.send, 1)
 

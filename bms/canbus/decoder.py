@@ -21,7 +21,7 @@ from bms.core.sample import Sample
 
 COUNTERS = ("frames", "unmapped_frames", "error_frames", "short_frames", "not_available", "implausible")
 _FRAMES, _UNMAPPED, _ERRORS, _SHORT, _NOT_AVAILABLE, _IMPLAUSIBLE = range(6)
-VALUE, SEEN_S, READINGS, REFUSED, FRESH, PAIRED_A, MAX_AGE_S = range(7)  # rows of the slots
+VALUE, SEEN_S, READINGS, REFUSED, FRESH, PAIRED_A, MAX_AGE_S, REFUSED_S, _ROWS = range(9)  # rows of the slots
 _UNTIL_S, _CHARGE_AS, _COVERED_S, _CURRENT_A = range(4)  # the integral of the current over this tick
 IDLE_TICK_S = 60.0  # between samples, once all has been silent for as long
 
@@ -141,6 +141,7 @@ def _decode(
             if refusal:
                 counters[refusal] += 1
                 slots[REFUSED, slot] += 1
+                slots[REFUSED_S, slot] = time_s
                 continue
             if slot == CURRENT_SLOT:
                 _integrate(integral, slots, time_s)
@@ -157,9 +158,9 @@ def _unless_stale(slots: Floats, slot: int, time_s: float) -> float:
 
 @kernel
 def _close_tick(
-    slots: Floats, integral: Floats, time_s: float, step_s: float, out: Floats
-) -> tuple[float, float, float, float, float, tuple[float, float]]:
-    """Fill `out` with the cells' fresh voltages and their currents. Returns the rest of a Sample."""
+    slots: Floats, integral: Floats, time_s: float, step_s: float, out: Floats, probes_c: Floats
+) -> tuple[float, float, tuple[float, float]]:
+    """Fill `out` with the cells' fresh voltages and their currents, and `probes_c`. Returns the rest of a Sample."""
     _integrate(integral, slots, time_s)
     current_a = math.nan
     if time_s - slots[SEEN_S, CURRENT_SLOT] <= slots[MAX_AGE_S, CURRENT_SLOT] or integral[_COVERED_S] > step_s / 2:
@@ -168,18 +169,14 @@ def _close_tick(
     for c in range(out.shape[1]):
         out[0, c], out[1, c] = slots[FRESH, FIRST_CELL_SLOT + c], slots[PAIRED_A, FIRST_CELL_SLOT + c]
         slots[FRESH, FIRST_CELL_SLOT + c] = math.nan
-    total_c, low_c, high_c, count, lost = 0.0, math.inf, -math.inf, 0, False
-    for slot in range(FIRST_CELL_SLOT + out.shape[1], slots.shape[1]):
-        if time_s - slots[SEEN_S, slot] <= slots[MAX_AGE_S, slot]:
-            value = slots[VALUE, slot]
-            total_c, low_c, high_c, count = total_c + value, min(low_c, value), max(high_c, value), count + 1
-        elif slots[READINGS, slot]:
-            lost = True  # it may be the hottest, so the extremes are unknown
-    if lost or not count:
-        low_c = high_c = math.nan
+    for probe in range(len(probes_c)):
+        slot = FIRST_CELL_SLOT + out.shape[1] + probe
+        probes_c[probe] = _unless_stale(slots, slot, time_s)
+        if math.isnan(probes_c[probe]) and time_s - slots[REFUSED_S, slot] <= slots[MAX_AGE_S, slot]:
+            probes_c[probe] = -math.inf
     numbers = _unless_stale(slots, LOWEST_NUMBER_SLOT, time_s), _unless_stale(slots, HIGHEST_NUMBER_SLOT, time_s)
     pack_v = _unless_stale(slots, PACK_VOLTAGE_SLOT, time_s)
-    return current_a, total_c / count if count else math.nan, low_c, high_c, pack_v, numbers
+    return current_a, pack_v, numbers
 
 
 class Decoder:
@@ -187,8 +184,9 @@ class Decoder:
 
     def __init__(self, mapping: Mapping, tick_s: float) -> None:
         self.mapping, self._tick_s = mapping, tick_s
-        self.slots = np.zeros((7, len(mapping.names)))
-        self.slots[[VALUE, FRESH, PAIRED_A]], self.slots[SEEN_S] = np.nan, -np.inf
+        self.slots = np.zeros((_ROWS, len(mapping.names)))
+        self._probe_count = len(mapping.names[mapping.temperatures])
+        self.slots[[VALUE, FRESH, PAIRED_A]], self.slots[[SEEN_S, REFUSED_S]] = np.nan, -np.inf
         self.slots[MAX_AGE_S] = mapping.max_age_s
         self._integral = np.array([-np.inf, 0, 0, 0])
         self._counters = np.zeros(len(COUNTERS), np.int64)
@@ -212,9 +210,16 @@ class Decoder:
     def sample(self, time_s: float) -> Sample:
         """Close a tick."""
         out = np.empty((2, self.mapping.cell_count))
-        current_a, mean_c, *others = _close_tick(self.slots, self._integral, time_s, self._tick_s, out)
+        probes_c = np.empty(self._probe_count)
+        current_a, pack_v, numbers = _close_tick(self.slots, self._integral, time_s, self._tick_s, out, probes_c)
         self._last_tick_s = time_s
-        return Sample(time_s, current_a, out[0], mean_c, out[1], *others)  # type: ignore[arg-type]
+        return Sample(time_s, current_a, out[0], math.nan, out[1], probes_c if len(probes_c) else None, pack_v, numbers)
+
+    def whole_sample(self, time_s: float) -> Sample:
+        """Close a tick in which every reading that is not stale counts as new, for an engine that has seen none."""
+        slots = self.slots
+        slots[FRESH] = np.where(time_s - slots[SEEN_S] <= slots[MAX_AGE_S], slots[VALUE], np.nan)
+        return self.sample(time_s)
 
     def samples(self, frames: Frames, until_s: float) -> Iterator[Sample]:
         """Take in the frames, and close every tick up to `until_s`. Long silence is passed in a stride."""

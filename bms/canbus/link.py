@@ -25,6 +25,7 @@ RETRY_S, WAIT_S = 1.0, 0.25
 OPENING_S = 5.0  # a start waits this long for the first attempt
 REOPEN_AFTER_S = 3.0
 _DIE_SILENTLY = ("socketcan", "socketcand")  # when the link is made again, or the server restarts
+_SHAREABLE = ("socketcan", "socketcand", "virtual", "udp_multicast")
 _NAMED_CHANNELS = ("socketcan", "socketcand", "virtual", "usb2can")  # the others take digits as a number
 GATHER_S = 0.05  # waking costs more than reading. The kernel's default buffer holds this much of a full bus
 MOST_WAITING = 100_000
@@ -100,26 +101,45 @@ class Link:
     def kernel_drops(self) -> int:
         return self._earlier_drops + _kernel_drops(self._bus)
 
-    def hear(self, masks: Mapping[int, int]) -> None:
-        """These too. Before the start."""
-        self._masks = {**(self._masks or {}), **masks}
+    @property
+    def shareable(self) -> bool:
+        """Whether two processes can have it open at once."""
+        return self.settings.interface in _SHAREABLE
 
-    def start(self) -> None:
-        self._receiver.start()
-        self._sender.start()
+    def hear(self, masks: Mapping[int, int]) -> None:
+        """These too."""
+        before = self._masks or {}
+        self._masks = {**before, **{key: mask & before.get(key, mask) for key, mask in masks.items()}}
+        if (bus := self._bus) and self._masks != before:
+            with suppress(OSError, ValueError, can.CanError):  # it is being closed, and will be opened with these
+                bus.set_filters(_arguments(self.settings, self._masks).get("can_filters"))
+
+    def start(self, wait: bool = True) -> None:
+        """Does nothing to a link that has been started."""
+        if self._receiver.ident is None:
+            self._receiver.start()
+            self._sender.start()
+        if wait:
+            self.wait_for_attempt()
+            self.check()
+
+    def wait_for_attempt(self) -> None:
         self._tried.wait(OPENING_S)
-        self.check()
 
     def check(self) -> None:
         """Raises the error that no retry can mend, if there has been one."""
         if self._refusal:
             raise self._refusal
 
-    def stop(self) -> None:
+    def stop_sending(self) -> None:
+        """The last frames go out, and then it begins to close."""
         self._finishing = True
         self._sendable.set()
         self._join(self._sender)
         self._stopping.set()
+
+    def stop(self) -> None:
+        self.stop_sending()
         self._join(self._receiver)
 
     @staticmethod
@@ -231,7 +251,7 @@ class Link:
 
 
 def together(taken: Mapping[Link, list[Frame]], ids: Ids | None) -> Frames:
-    """What one pack's buses have received, in order of time. Raises TwoSendersError if two have the same message."""
+    """What one pack's buses have received, in order of time. Strict ids raise TwoSendersError."""
     if len(taken) == 1:
         return Frames.of(*taken.values())
     frames = [f for link in taken for f in taken[link] if ids is None or ids.accepts(f[1], link.settings.channel)]

@@ -14,7 +14,7 @@ from bms.canbus.ids import Ids, is_j1939
 from bms.config.file import Config, Current, Extreme, Series, Signal
 from bms.core.numeric import Ints, Records
 from bms.core.sample import MOST_C_RATE
-from bms.core.screen.cells import HIGHEST_V, LOWEST_V
+from bms.core.screen.suspects import HIGHEST_V, LOWEST_V
 from bms.errors import nearest
 from bms.files.units import EXAMPLES, Quantity, conversion
 from bms.files.yamlfile import Place
@@ -303,6 +303,7 @@ def build_mapping(config: Config) -> Mapping:
                 ("signals", "temperatures", number) if len(signals.temperatures) > 1 else ("signals", "temperatures")
             )
             builder.series(spec, "temperature")
+        place = ("can", "source_address")
+        return builder.finish(cell_count)
     except LookupError as error:
         raise config.error(place, str(error.args[0])) from None
-    return builder.finish(cell_count)

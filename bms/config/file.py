@@ -147,9 +147,10 @@ class CanOut(Section):
 class Inverter(Bus):
     channel: Text
     bitrate: Annotated[int, Field(gt=0)] | None = 500_000
-    protocol: Literal["pylontech", "sma", "victron"]
+    protocol: Literal["pylontech", "luxpower", "sma", "victron"]
     silent_after_s: Annotated[float, Field(ge=2)] = 10.0
     pad: bool = False
+    force_charge_soc_pct: Annotated[float, Field(ge=0, le=50)] | None = None
 
 
 class Tls(Section):
@@ -205,7 +206,7 @@ class Installation(Section):
     mqtt: Mqtt | None = None
     state: State = State()
     charging: ChargingSettings | None = None
-    _folder: Path = PrivateAttr(default=Path())
+    _path: Path = PrivateAttr(default=Path("pack.yaml"))
     _error: Callable[[Place, str], InputError] = PrivateAttr(
         default_factory=lambda: lambda place, problem: InputError(f"{'.'.join(map(str, place))}: {problem}")
     )
@@ -216,8 +217,13 @@ class Installation(Section):
             if document.data.get(section, {}) is None:
                 document.data[section] = {}
         config = document.parse(cls)
-        config._folder, config._error = document.path.parent, document.error
+        config._path, config._error = document.path, document.error
         return config
+
+    @property
+    def path(self) -> Path:
+        """Of the file."""
+        return self._path
 
     @property
     def id(self) -> str:
@@ -281,7 +287,7 @@ class Config(Installation):
     def pack(self, cell_max_age_s: list[float]) -> Pack:
         """With an age for each cell, or for each of the extremes."""
         try:
-            model = load_model(self.cell.model, self._folder)
+            model = load_model(self.cell.model, self.path.parent)
         except InputError as error:
             raise self.error(("cell", "model"), str(error)) from None
         if model.generic and self.cell.capacity_ah is None:

@@ -12,7 +12,7 @@ from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Outbox
 from bms.core.numeric import Floats, Saved
 from bms.core.pack.window import Window
-from bms.core.protect.alarms import CHARGE, DISCHARGE, Alarms
+from bms.core.protect.alarms import CHARGE, Alarms
 from bms.core.protect.limits import Limits
 from bms.core.protect.stages import HOLD, Charge, Stages
 from bms.core.protect.voltages import VoltageLimits
@@ -73,7 +73,7 @@ class Engine:
         screen = self._screen
         believed_a = screen.step(sample, self._clock_s, step_s, current_a if counted_s or not step_s else math.nan)
         self._believed_a = believed_a = believed_a if believed_a == believed_a else current_a
-        self._ekf.set_temperature(screen.heat.mean_c)
+        self._ekf.set_temperature(screen.thermometers.temperatures.mean_c)
         if known:
             paired_a = self._no_values if sample.paired_a is None else sample.paired_a
             self._track(
@@ -155,11 +155,15 @@ class Engine:
         return "stale" if self._was_live or self._running_s > STARTING_S else "starting"
 
     def _protect(self, step_s: float, counted_s: float, voltages: Summary, status: str) -> None:
-        blind = status != "ok" or (self.pack.temperature_required and math.isnan(self._screen.heat.extremes_c[0]))
-        missing = 2 if status == "stale" else int(blind and self._running_s > self._patience_s)
-        self._alarms.step(step_s, voltages, self._current_a, self._health.summary.drifting_cells, missing)
-        stopped = self._alarms.stopped | CHARGE * (self._stages.stage == HOLD)
-        self._limits.step(counted_s, CHARGE | DISCHARGE if blind else stopped)
+        heat = self._screen.thermometers.temperatures
+        lacking = status != "ok" or heat.lost or (self.pack.temperature_required and math.isnan(heat.min_c))
+        missing = 2 if status == "stale" else int(lacking and self._running_s > self._patience_s)
+        current_a = self._believed_a if self._screen.current.refuted else self._current_a
+        self._alarms.step(step_s, voltages, current_a, self._health.summary.drifting_cells, missing)
+        if status == "ok":
+            self._limits.step(counted_s, self._alarms.stopped | CHARGE * (self._stages.stage == HOLD))
+        else:
+            self._limits.withhold()
         read_v, limit_a = (
             (voltages.guard_sum_v, voltages.guard_min_v, voltages.guard_max_v),
             self._limits.values.item(0, 0, -1),
@@ -215,8 +219,8 @@ class Engine:
             mean_current_a=view.pairs_c_rate.item(MEAN_PAIR) * pack.rated_ah,
             current_offset_a=view.offset_c_rate * pack.rated_ah,
             voltage_v=voltages.sum_v,
-            temperature_min_c=screen.heat.extremes_c[0],
-            temperature_max_c=screen.heat.extremes_c[1],
+            temperature_min_c=screen.thermometers.temperatures.min_c,
+            temperature_max_c=screen.thermometers.temperatures.max_c,
             cells_seen=voltages.seen if not screen.extremes else pack.cell_count * (voltages.seen == pack.tracked),
             cell_min_v=voltages.min_v,
             cell_max_v=voltages.max_v,
@@ -224,7 +228,7 @@ class Engine:
             energy_in_wh=self._energy_in_wh,
             energy_out_wh=self._energy_out_wh,
             alarms=self._alarms.active,
-            limits=self._limits.values.copy(),
+            limits=self._limits.values,
             charge_voltage_v=self._voltages.charge_v,
             discharge_voltage_v=self._voltages.discharge_v,
             charge=self._charge,
@@ -245,6 +249,9 @@ class Engine:
         health = self._health
         own: dict[str, _Part] = {
             "screen": self._screen,
+            "thermometers": self._screen.thermometers,
+            "voltmeter": self._screen.pack_voltage,
+            "stages": self._stages,
             "filter": self._ekf,
             "window": self._window,
             "imbalance": self._window.imbalance,

@@ -21,10 +21,9 @@ class Sample:
     cell_v: (
         Floats  # NaN where a cell has no new reading. Of a pack that sends only its extremes, the lowest and highest
     )
-    temperature_c: float = math.nan  # the mean over the sensors
+    temperature_c: float = math.nan  # of a pack with one thermometer
     paired_a: Floats | None = None  # the current at each reading's own instant, if that is not `current_a`
-    temperature_min_c: float = math.nan
-    temperature_max_c: float = math.nan
+    probes_c: Floats | None = None  # each thermometer's last reading, in place of that; -inf if it sends no valid one
     pack_v: float = math.nan
     extreme_cells: tuple[float, float] = (math.nan, math.nan)  # their numbers, from 1
 

@@ -84,7 +84,7 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
         daemon, start_s = Daemon(config, clock := FrameClock()), clock.now()
         stop_on_signals(daemon.stopping)
         await asyncio.to_thread(
-            warm_tick, daemon.stations[0].engine.pack.model
+            warm_tick, daemon.site.stations[0].engine.pack.model
         )  # the broker and the dashboard keep answering meanwhile
         running, ready = asyncio.create_task(daemon.run()), asyncio.create_task(daemon.ready.wait())
         await asyncio.wait([running, ready], return_when=asyncio.FIRST_COMPLETED)

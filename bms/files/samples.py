@@ -49,6 +49,4 @@ class CsvSamples:
                 if not math.isnan(current_a):
                     held_a, held_s = current_a, time_s
                 current_a = held_a if time_s - held_s <= CURRENT_HOLD_S else math.nan
-                yield Sample(
-                    time_s, current_a, row_v, temperature_c, None, math.nan, math.nan, pack_v, (lowest, highest)
-                )
+                yield Sample(time_s, current_a, row_v, temperature_c, None, None, pack_v, (lowest, highest))

@@ -87,7 +87,9 @@ class Connection:
 
     def _client(self) -> aiomqtt.Client:
         settings = self._settings
-        if settings.password_file and settings.password_file.is_file():  # it may have been corrected meanwhile
+        if settings.password_file and os.access(
+            settings.password_file, os.R_OK
+        ):  # it may have been corrected meanwhile
             self._password = _password(settings)
         return aiomqtt.Client(
             settings.host,

@@ -54,7 +54,7 @@ class Publisher:
         self._events: deque[Payload] = deque(maxlen=MOST_EVENTS)
         self._undiscovered: dict[str, Callable[[], Payload]] = {}
         self._refusals, self._wake = _Refusals(), asyncio.Event()
-        self._announce = self._stopping = False
+        self._announce = self._stopping = self._say_offline = False
 
     def post(self, topic: str, payload: Payload) -> None:
         self._latest[topic], self._unsent[topic] = payload, None
@@ -64,9 +64,14 @@ class Publisher:
         self._events.append(payload)
         self._wake.set()
 
-    def stop(self) -> None:
-        """Ask `run` to say offline and return."""
+    def is_same(self, other: "Publisher") -> bool:
+        """Whether both speak for one pack on one broker."""
+        return (self.connection.address, self._root) == (other.connection.address, other._root)
+
+    def stop(self, say_offline: bool = True) -> None:
+        """Ask `run` to return."""
         self._stopping = True
+        self._say_offline = say_offline
         self._wake.set()
 
     async def run(self) -> None:
@@ -124,7 +129,8 @@ class Publisher:
             self._wake.clear()
             if not await self._send_a_round(client):
                 await self._wake.wait()
-        await client.publish(self._availability, "offline", qos=1, retain=True)  # a clean exit sends no will
+        if self._say_offline:  # a clean exit sends no will
+            await client.publish(self._availability, "offline", qos=1, retain=True)
 
     async def _session(self, client: aiomqtt.Client) -> None:
         if self._discovery:

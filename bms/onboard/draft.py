@@ -71,12 +71,12 @@ class Draft:
     def _choose_senders(self, bus: Section, cells: Family, currents: list[Found]) -> None:
         """Where several send one message, the draft is of the first."""
         for found in [*cells.signals, *currents[:1]]:
-            if len(senders := sorted(self.ids.senders.get(found.key, ()))) > 1:
+            if len(senders := sorted(self.ids.addresses.of.get(found.key, ()))) > 1:
                 said = ", ".join(f"0x{sender:02X}" for sender in senders)
                 bus.put("source_address", f"0x{senders[0]:02X}", f"GUESS: the log has packs at {said}")
         firsts = zip(("cells",) if "cells" in self._signals.values else EXTREMES, cells.signals, strict=False)
         for key, found in [*firsts, *(("current", found) for found in currents[:1])]:
-            if len(buses := self.ids.heard_on.get(found.key, [])) > 1:
+            if len(buses := self.ids.heard_on.of.get(found.key, [])) > 1:
                 self._signals.values[key].put("bus", buses[0], f"GUESS: its id is on buses {', '.join(buses)}")
 
     def _seen(self, batches: Batches, found: Found) -> list[float]:

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bms.canbus.decoder import READINGS, Decoder
-from bms.canbus.frames import id_text
-from bms.canbus.ids import PLACEHOLDER
+from bms.canbus.frames import EXTENDED, id_text
 from bms.canbus.logs.reader import Log, LogOptions
 from bms.canbus.mapping import CURRENT_SLOT, build_mapping
 from bms.config.file import Config
@@ -29,7 +28,7 @@ def _decoded(path: Path, recording: Log, decoder: Decoder) -> Iterator[Sample]:
     counters, readings = decoder.counters, decoder.slots[READINGS]
     if counters["frames"] == counters["unmapped_frames"] + counters["error_frames"]:
         ids = ", ".join(id_text(key) for key in decoder.mapping.keys[:8].tolist())
-        hint = ", and can.source_address" if any(key & 0xFF == PLACEHOLDER for key in decoder.mapping.keys) else ""
+        hint = ", and can.source_address" if any(key & EXTENDED for key in decoder.mapping.keys) else ""
         raise InputError(
             f"{path}: none of the configured ids ({ids}) is in this log. Check that the DBC is this pack's{hint}."
         )

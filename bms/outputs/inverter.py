@@ -1,4 +1,4 @@
-"""The low-voltage inverter protocol, in its Pylontech and SMA/Victron dialects."""
+"""The low-voltage inverter protocol, in its Pylontech, Luxpower and SMA/Victron dialects."""
 
 import math
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ from bms.canbus.encoding import Outgoing, camel, encode, floored, own_messages
 from bms.config.file import Config, Installation, Inverter
 from bms.core.bank.bank import BankSnapshot
 from bms.core.cell.model import ZERO_C_K
+from bms.core.protect.alarms import CHARGE, DISCHARGE
 from bms.core.protect.bounds import Bounds
 from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
@@ -14,7 +15,12 @@ from bms.core.snapshot import Snapshot
 PERIOD_S = 1.0
 MOST_V, MOST_A = 327.67, 3276.7  # what the frames can carry
 SMA_CHARGE_V, SMA_DISCHARGE_V, SMA_MOST_A = (41.0, 63.0), (41.0, 48.0), 1200.0  # it ignores values outside these
-UNKNOWN_TEMPERATURE_C = 25.0  # for a pack without thermometers: the frames cannot say so
+UNKNOWN_TEMPERATURE_C = 25.0  # for a pack without a thermometer that works: the frames cannot say so
+FLOWING_C_RATE = 0.01  # a smaller current in a direction that is stopped may be the sensor's offset
+IGNORED_S = 30.0  # an inverter that goes on this long in that direction is stopped altogether,
+STANDBY_S = 120.0  # and may try again this long after its current has ended
+FORCE_CHARGE_PCT = 5.0  # a forced charge goes on until SOC has risen by this much
+_DBC = {"pylontech": "pylontech", "luxpower": "luxpower", "sma": "sma", "victron": "sma"}
 _FLAGS = {"stale_data": "Internal"}  # other alarms have their own names; a dialect that lacks one leaves it out
 _SUPPORTED = (
     "General",
@@ -60,18 +66,60 @@ def check_inverter(
         raise refuse(
             f"this pack charges to {top_v:.1f} V, and SMA takes only {SMA_CHARGE_V[0]:g} to {SMA_CHARGE_V[1]:g} V."
         )
+    if inverter.force_charge_soc_pct is not None and _DBC[inverter.protocol] == "sma":
+        raise refuse(f"the {inverter.protocol} frames cannot ask for a charge. Remove force_charge_soc_pct.")
     if max(pack.max_charge_a, pack.max_discharge_a) > (most_a := SMA_MOST_A if sma else MOST_A):
         raise refuse(f"these frames carry at most {most_a:g} A. Lower the maxima under `limits`.")
+
+
+class _Disobedience:
+    """Whether the inverter goes on in a direction that a critical alarm has stopped, as an off-grid SMA does."""
+
+    def __init__(self) -> None:
+        self._ignored_s = 0.0
+        self._last_s = self._flowed_s = -math.inf
+
+    def calls_for_an_alarm(self, stopped: bool, c_rate: float, time_s: float) -> bool:
+        """`c_rate` is positive in the direction that is stopped."""
+        step_s = min(time_s - self._last_s, 2 * PERIOD_S)
+        self._last_s = time_s
+        if not stopped:
+            self._ignored_s = 0.0
+        elif c_rate > FLOWING_C_RATE:
+            self._ignored_s += step_s
+            self._flowed_s = time_s
+        return self._ignored_s > IGNORED_S and time_s - self._flowed_s < STANDBY_S
 
 
 class InverterFrames:
     """Nothing before there is an estimate. On stale data, 0 A and the alarm for a while, and then nothing."""
 
     def __init__(self, settings: Inverter) -> None:
-        self._settings, self._pylontech = settings, settings.protocol == "pylontech"
-        messages = own_messages("pylontech" if self._pylontech else "sma")
+        self._settings = settings
+        self._pylontech = _DBC[settings.protocol] != "sma"  # Luxpower's dialect is a variant of it
+        self._disobedience = {CHARGE: _Disobedience(), DISCHARGE: _Disobedience()}
+        self._forcing = False
+        messages = own_messages(_DBC[settings.protocol])
         self._messages = [m for m in messages.values() if settings.protocol != "sma" or m.frame_id < 0x370]
         self._good_s, self._blind_charge_v, self._discharge_v = -math.inf, 0.0, 0.0
+
+    def _alarms(self, s: Snapshot | BankSnapshot, time_s: float) -> list[tuple[str, str]]:
+        """Inverters stop both directions on any alarm. One that stops a single direction goes out as a warning, beside
+        that direction's limit of 0 A, unless the inverter ignores that limit."""
+        critical = {alarm.stops for alarm in s.alarms if alarm.level == "critical"}
+        sent_as_alarm = {CHARGE | DISCHARGE}
+        for direction, sign in ((CHARGE, 1), (DISCHARGE, -1)):
+            c_rate = sign * s.current_a / s.pack.rated_ah
+            if self._disobedience[direction].calls_for_an_alarm(direction in critical, c_rate, time_s):
+                sent_as_alarm.add(direction)
+        return [(alarm.name, alarm.level if alarm.stops in sent_as_alarm else "warning") for alarm in s.alarms]
+
+    def _wants_a_charge(self, s: Snapshot | BankSnapshot) -> bool:
+        if (from_pct := self._settings.force_charge_soc_pct) is None:
+            return False
+        cell_is_empty = any(alarm.name == "low_voltage" and alarm.level == "critical" for alarm in s.alarms)
+        self._forcing = cell_is_empty or 100 * s.display_soc <= from_pct + FORCE_CHARGE_PCT * self._forcing
+        return self._forcing
 
     def _flags(self, alarms: list[tuple[str, str]]) -> dict[str, float | None]:
         raised = set()
@@ -97,19 +145,23 @@ class InverterFrames:
             self._discharge_v = -floored(-s.discharge_voltage_v, 0.1)
         discharge_v = min(self._discharge_v, charge_v)
         if self._settings.protocol == "sma":
+            # Under this limit an SMA cannot restart, even to charge. So it is raised only against a discharge.
+            if not s.current_a < -FLOWING_C_RATE * s.pack.rated_ah:
+                discharge_v = min(discharge_v, -floored(-Bounds.of(s.pack).voltage_v.low, 0.1))
             return max(charge_v, SMA_CHARGE_V[0]), min(max(discharge_v, SMA_DISCHARGE_V[0]), SMA_DISCHARGE_V[1])
         return charge_v, discharge_v
 
     def frames(self, s: Snapshot | BankSnapshot, time_s: float) -> list[Outgoing]:
         settings, heat_known = self._settings, not math.isnan(s.temperature_min_c)
-        if good := s.status == "ok" and not math.isnan(s.soc) and (heat_known or not s.pack.temperature_required):
+        if good := s.status == "ok" and not math.isnan(s.soc):
             self._good_s = time_s
         elif time_s - self._good_s > settings.silent_after_s:
             return []
         charge_v, discharge_v = self._voltages(s, good)
         charge_a, discharge_a = (floored(limit_a, 0.1) * good for limit_a in s.limits[0, :, -1].tolist())
         low_c, high_c = (s.temperature_min_c, s.temperature_max_c) if heat_known else (UNKNOWN_TEMPERATURE_C,) * 2
-        alarms = [(alarm.name, alarm.level) for alarm in s.alarms] + [("stale_data", "critical")] * (not good)
+        alarms = self._alarms(s, time_s) + [("stale_data", "critical")] * (not good)
+        force_charge = good and self._wants_a_charge(s) and charge_a > 0
         values = self._flags(alarms) | {
             "ChargeVoltage": charge_v,
             "ChargeCurrent": charge_a,
@@ -118,6 +170,8 @@ class InverterFrames:
             "ChargeEnable": charge_a > 0,
             "DischargeEnable": discharge_a > 0,
             "FullCharge": bool(good and s.full_charge_wanted and s.pack.charging and s.pack.charging.request_full),
+            "ForceCharge1": force_charge,  # makes differ in which of the two they act on
+            "ForceCharge2": force_charge,
             "Soc": 100 * s.display_soc,
             "FineSoc": 100 * s.display_soc,
             "Soh": 100 * s.soh,

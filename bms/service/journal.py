@@ -23,7 +23,7 @@ class Throttle(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         text, now_s = record.getMessage(), self._clock()
-        kind = re.sub(r"[\d.]+", "", text)[:200]
+        kind = re.sub(r"0x[\dA-F]+|[\d.]+", "", text)[:200]
         shown, held, last_s = self._kinds.pop(kind, (0, 0, now_s))
         shown = 0 if now_s - last_s > 2 * LONGEST_WAIT_S else shown
         due = shown < BURST or now_s - last_s >= min(30 * 2.0 ** min(shown - BURST, 10), LONGEST_WAIT_S)

@@ -1,38 +1,70 @@
-"""The daemon's buses. Each is opened once, however many packs and outputs use it."""
+"""The buses of one configuration. Each is opened once, however many packs and outputs use it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import can
 
-from bms.canbus.frames import Frame
 from bms.canbus.link import Link
 from bms.config.file import Bus, Installation
 from bms.errors import InputError
 
 
 class Links:
-    def __init__(self, stamp: Callable[[can.Message], float]) -> None:
+    """A link that is `running` under the last configuration is used as it is, so that a reload closes nothing."""
+
+    def __init__(self, stamp: Callable[[can.Message], float], running: Iterable[Link] = ()) -> None:
         self._stamp = stamp
+        self._running = list(running)
         self._named_in: dict[Link, tuple[Installation, str]] = {}
+
+    def __iter__(self) -> Iterator[Link]:
+        return iter(self._named_in)
 
     def to(self, bus: Bus, config: Installation, section: str, masks: Mapping[int, int] | None = None) -> Link:
         """`masks` are the ids to hear on it."""
-        link = next((link for link in self._named_in if link.settings.is_same(bus)), None) or Link(bus, {}, self._stamp)
+        link = next((link for link in self if link.settings.is_same(bus)), None)
+        link = link or self._running_link(bus, config, section) or Link(bus, {}, self._stamp)
         link.hear(masks or {})
         self._named_in.setdefault(link, (config, section))
         return link
 
-    @property
-    def lag_s(self) -> float:
-        """Frames that are younger than this may not have been taken yet."""
-        return max(link.gather_s for link in self._named_in)
+    def _running_link(self, bus: Bus, config: Installation, section: str) -> Link | None:
+        for link in self._running:
+            old = link.settings
+            if old.is_same(bus) and (link.shareable or (old.bitrate, old.fd) == (bus.bitrate, bus.fd)):
+                return link
+        for link in self._running:
+            if not link.shareable and (link.settings.interface, link.settings.channel) == (bus.interface, bus.channel):
+                problem = f"the adapter {bus.channel} is open with other settings. Restart bms to change those."
+                raise config.error((section,), problem)
+        return None
 
-    def take(self, until_s: float) -> dict[Link, list[Frame]]:
-        return {link: link.take(until_s) for link in self._named_in}
+    def start(self, only_shareable: bool = False) -> None:
+        """Waits for each one's first attempt. Raises InputError for what no retry can mend."""
+        chosen = [link for link in self if link.shareable or not only_shareable]
+        for link in chosen:
+            link.start(wait=False)
+        for link in chosen:
+            link.wait_for_attempt()
+        self.check()
 
-    def on_each(self, act: Callable[[Link], None]) -> None:
+    def check(self) -> None:
         for link, (config, section) in self._named_in.items():
             try:
-                act(link)
+                link.check()
             except InputError as error:
                 raise config.error((section, "interface"), str(error)) from None
+
+    def require_new_ones_open(self) -> None:
+        """At a start, a missing link is waited for. At a reload, it is more likely a slip."""
+        for link, (config, section) in self._named_in.items():
+            if link.fault and link not in self._running:
+                problem = f"cannot open {link.settings.channel} ({link.fault}). Check its name, and bring it up first."
+                raise config.error((section, "channel"), problem)
+
+    def stop(self, but: Iterable[Link] = ()) -> None:
+        chosen = set(self) - set(but)
+        for link in chosen:
+            link.stop_sending()
+        for link in chosen:
+            link.stop()

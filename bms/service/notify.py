@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 
 def notify(*lines: str) -> None:
@@ -25,3 +26,12 @@ class Watchdog:
         if (now_s := time.monotonic()) >= self._due_s:
             self._due_s = now_s + self._period_s
             notify("WATCHDOG=1", f"STATUS={status()}")
+
+
+def answer_reload(refusal: str) -> None:
+    """`systemctl reload` waits for this file, and fails with its text unless it is empty."""
+    if folder := os.environ.get("RUNTIME_DIRECTORY"):
+        with suppress(OSError):
+            draft = Path(folder, "reloaded.part")
+            draft.write_text(refusal, encoding="utf-8", errors="backslashreplace")
+            draft.replace(draft.with_suffix(""))

@@ -1,13 +1,14 @@
 """What the daemon sends, and how often."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bms.canbus.encoding import Outgoing
 from bms.canbus.link import Link
 from bms.canbus.mapping import Mapping
 from bms.config.bank import BankConfig
@@ -34,6 +35,9 @@ class Every:
     def __init__(self, period_s: float, first_s: float = 0.0) -> None:
         self._period_s, self._due_s = period_s, first_s
 
+    def restart(self, now_s: float) -> None:
+        self._due_s = now_s
+
     def __call__(self, now_s: float) -> bool:
         if now_s < self._due_s - 0.02 * min(self._period_s, 1):
             return False
@@ -41,20 +45,29 @@ class Every:
         return True
 
 
+class _Sender(NamedTuple):
+    link: Link
+    due: Every
+    frames: Callable[[Any, float], list[Outgoing]]  # of a snapshot, at a time
+
+
 class Outputs:
     """What a pack and a bank both have: an inverter, a broker and the journal, where `label` goes before each line."""
 
     def __init__(self, config: Installation, pack: Pack, links: Links, label: str) -> None:
         self._name, self._pool, self.label = config.name, links, label
-        self.links: list[Link] = []
-        self._senders: list[tuple[Every, Callable[[Any, float], None]]] = []
+        self._senders: list[_Sender] = []
+        self._was_ok = False
         if config.inverter:
             link, frames = links.to(config.inverter, config, "inverter"), inverter.InverterFrames(config.inverter)
-            self.links.append(link)
-            self._senders.append((Every(inverter.PERIOD_S), lambda s, now_s: link.send(frames.frames(s, now_s))))
+            self._senders.append(_Sender(link, Every(inverter.PERIOD_S), frames.frames))
         self.publisher = Publisher(config, config.mqtt, pack) if config.mqtt else None
         self._state_due = Every(config.mqtt.period_s if config.mqtt else 1.0)
         self._said: dict[str, str | None] = {}
+
+    @property
+    def links(self) -> list[Link]:
+        return [sender.link for sender in self._senders]
 
     def tell(self, events: Iterable[Event], offset_s: float) -> None:
         for event in events:
@@ -70,15 +83,22 @@ class Outputs:
 
     def _send_frames(self, snapshot: Snapshot | BankSnapshot, now_s: float) -> None:
         self._changed("Charge stage", snapshot.stage)
-        for every, send in self._senders:
-            if every(now_s):
-                send(snapshot, now_s)
+        became_ok = snapshot.status == "ok" and not self._was_ok  # an inverter may be waiting for just that
+        self._was_ok = snapshot.status == "ok"
+        for link, due, frames in self._senders:
+            if became_ok:
+                due.restart(now_s)
+            if due(now_s):
+                link.send(frames(snapshot, now_s))
 
-    def send_last(self, snapshot: Snapshot | BankSnapshot | None, now_s: float) -> None:
-        """Some inverters keep the last limits that they heard, so those are 0 A."""
-        if snapshot:
-            for _, send in self._senders:
-                send(replace(snapshot, status="stale", limits=0 * snapshot.limits), now_s)
+    def send_at_once(
+        self, snapshot: Snapshot | BankSnapshot | None, now_s: float, stopped: bool, but_on: Collection[Link]
+    ) -> None:
+        if snapshot and stopped:
+            snapshot = replace(snapshot, status="stale", limits=0 * snapshot.limits)
+        for link, _, frames in self._senders if snapshot else ():
+            if link not in but_on:
+                link.send(frames(snapshot, now_s))
 
     def _faults(self, s: Snapshot | BankSnapshot | None, links: list[Link]) -> list[str]:
         parts = [f"{link.settings.channel} is down" for link in dict.fromkeys(links + self.links) if link.fault]
@@ -87,11 +107,11 @@ class Outputs:
 
 
 class PackOutputs(Outputs):
-    def __init__(self, config: Config, pack: Pack, links: Links, meter: Meter, label: str) -> None:
+    def __init__(self, config: Config, pack: Pack, links: Links, label: str) -> None:
         if config.inverter:
             inverter.check_inverter(config, config.inverter, pack, [(config, pack)])
         super().__init__(config, pack, links, label)
-        self._config, self._cell_count, self._meter = config, pack.cell_count, meter
+        self._config, self._cell_count = config, pack.cell_count
         self._cells_due = Every(config.mqtt.cells_period_s if config.mqtt else 1.0)
 
     def add_status_frames(self, mapping: Mapping, pack_links: list[Link]) -> None:
@@ -100,11 +120,11 @@ class PackOutputs(Outputs):
             if link in pack_links and set(status_keys(out.base_id)) & set(mapping.keys.tolist()):
                 problem = "the pack itself uses some of these ids. Choose another base_id."
                 raise self._config.error(("can_out", "base_id"), problem)
-            self.links.append(link)
-            self._senders.append((Every(out.period_s), lambda snapshot, _: link.send(status.frames(snapshot))))
+            self._senders.append(_Sender(link, Every(out.period_s), lambda snapshot, _: status.frames(snapshot)))
 
-    def _metered(self, s: Snapshot) -> Snapshot:
-        shown_wh = self._meter.show(np.array([s.energy_in_wh, s.energy_out_wh]), s.voltage_v * s.current_a)
+    @staticmethod
+    def _metered(s: Snapshot, meter: Meter) -> Snapshot:
+        shown_wh = meter.show(np.array([s.energy_in_wh, s.energy_out_wh]), s.voltage_v * s.current_a)
         return replace(s, energy_in_wh=shown_wh[0], energy_out_wh=shown_wh[1])
 
     def status_line(self, s: Snapshot | None, pack_links: list[Link]) -> str:
@@ -120,12 +140,14 @@ class PackOutputs(Outputs):
         )
         return self.label + ", ".join(parts + self._faults(s, pack_links) + found[:5])
 
-    def send(self, snapshot: Snapshot, now_s: float, offset_s: float, counters: Callable[[], dict[str, Any]]) -> None:
+    def send(
+        self, snapshot: Snapshot, now_s: float, offset_s: float, meter: Meter, counters: Callable[[], dict[str, Any]]
+    ) -> None:
         """Whatever is due."""
         changed = self._changed("Status", snapshot.status)
         self._send_frames(snapshot, now_s)
         if self.publisher and self._state_due(now_s):
-            self.publisher.post("state", {"name": self._name} | pack_payload(self._metered(snapshot), offset_s))
+            self.publisher.post("state", {"name": self._name} | pack_payload(self._metered(snapshot, meter), offset_s))
         if self.publisher and (self._cells_due(now_s) or changed):
             stamp = {"time_s": round(snapshot.time_s + offset_s, 3)}
             self.publisher.post("cells", stamp | cell_columns(snapshot, offset_s))
@@ -156,10 +178,20 @@ class BankOutputs(Outputs):
         states = [f"{member.name} {member.state}" for member in (s.members if s else ())]
         return self.label + ", ".join([s.status if s else "starting", *states, *self._faults(s, [])])
 
-    def send(self, snapshots: list[Snapshot], time_s: float, now_s: float, offset_s: float) -> None:
-        if not self._due(now_s):
+    @property
+    def off(self) -> dict[str, bool]:
+        return self._bank.off
+
+    def restore(self, off: dict[str, bool], before: "BankOutputs | None") -> None:
+        self._bank.restore(off, before._bank if before else None)
+
+    def step(self, snapshots: list[Snapshot], time_s: float, now_s: float) -> None:
+        if self._due(now_s):
+            self.snapshot = self._bank.step(time_s, snapshots)
+
+    def send(self, now_s: float, offset_s: float) -> None:
+        if not (snapshot := self.snapshot):
             return
-        self.snapshot = snapshot = self._bank.step(time_s, snapshots)
         for member in snapshot.members:
             self._changed(f"Pack {member.name}", member.state)
         self._send_frames(snapshot, now_s)

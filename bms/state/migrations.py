@@ -76,7 +76,16 @@ def _from_1(state: SavedState) -> SavedState:
     )
 
 
-_STEPS: dict[int, Callable[[SavedState], SavedState]] = {1: _from_1}
+def _from_2(state: SavedState) -> SavedState:
+    """Format 2 kept nothing of the thermometers, the pack's voltmeter, or the stage of a charge."""
+    new = state.arrays | blank("thermometers", 0) | blank("voltmeter", 0) | blank("stages", 0)
+    new["voltmeter.gap_v"] = np.array(np.nan)
+    new["stages.target_v"] = np.array(np.inf)
+    new["stages.since_full_s"] = np.array(np.inf)
+    return SavedState(state.header | {"format": 3}, new)
+
+
+_STEPS: dict[int, Callable[[SavedState], SavedState]] = {1: _from_1, 2: _from_2}
 
 
 def migrate(state: SavedState) -> SavedState:

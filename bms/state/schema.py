@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-FORMAT = 2
+FORMAT = 3
 
 ROW_KEYS = (
     *(
@@ -39,6 +39,9 @@ PARTS: dict[str, dict[str, str]] = {
         "since_full_s": "float",
     },
     "screen": dict.fromkeys(("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v"), "float cell"),
+    "thermometers": dict.fromkeys(("expected_c", "jump_k", "landed_c", "jumped_s", "probation_s"), "float probe"),
+    "voltmeter": {"gap_v": "float", "noise_v": "float"},
+    "stages": {"stage": "int", "target_v": "float", "held_s": "float", "peak_soc": "float", "since_full_s": "float"},
     "filter": {
         "states": "float 8 cell",  # in the order of docs/filter.md
         "covariance": "float 8 8 cell",  # its upper triangle

@@ -50,7 +50,7 @@ def downtime_s(state: SavedState) -> float | None:
 
 class Store:
     def __init__(self, folder: Path, name: str) -> None:
-        self.folder, self._name = folder, name
+        self.folder, self.name = folder, name
         self.path, self._copy = folder / "state.bin", folder / "state.previous.bin"
         self._archive, self._archived_s = folder / "record.bin", -math.inf
         self._lock: int | None = None
@@ -78,7 +78,7 @@ class Store:
 
     def _read(self, path: Path, engine: Engine) -> SavedState:
         state = envelope.from_bytes(path.read_bytes())
-        header, pack = state.header, engine.pack
+        header = state.header
         if header["format"] > FORMAT:
             raise InputError(
                 f"{path}: written by a newer bms (format {header['format']}; this reads {FORMAT}). "
@@ -91,14 +91,19 @@ class Store:
                 f"{path}: not a whole state of format {header['format']}, as {error}. "
                 "It is untouched. Put back a copy, or move it away."
             ) from None
+        self._require_same_pack(path, state, engine)
+        return state
+
+    def _require_same_pack(self, path: Path, state: SavedState, engine: Engine) -> None:
+        header, pack = state.header, engine.pack
         theirs, ours = (
             (header["name"], header["cell_count"], header["chemistry"] == "lfp"),
-            (self._name, pack.cell_count, pack.model.chemistry == "lfp"),
+            (self.name, pack.cell_count, pack.model.chemistry == "lfp"),
         )
         if theirs != ours:
             raise InputError(
                 f"{path}: this is the state of another pack ({header['name']!r}, {header['cell_count']} "
-                f"{header['chemistry']} cells), not of {self._name!r} with {pack.cell_count} {pack.model.chemistry} "
+                f"{header['chemistry']} cells), not of {self.name!r} with {pack.cell_count} {pack.model.chemistry} "
                 "cells. It is untouched. Set another state.directory, or move the folder away."
             )
         if state.header["extremes_only"] != pack.extremes_only:
@@ -106,7 +111,14 @@ class Store:
                 f"{path}: this state is of {'the extremes alone' if state.header['extremes_only'] else 'every cell'}, "
                 "unlike the configuration. It is untouched. Set another state.directory, or move the folder away."
             )
-        return state
+
+    def adopt(self, state: SavedState, engine: Engine) -> None:
+        """Restore the engine from a whole state, which may have been learnt under another configuration."""
+        self._require_same_pack(self.path, state, engine)
+        engine.restore(state.parts())
+        if _has_changed(state, engine):
+            engine.doubt_model()
+            self.rewrite_archive()
 
     def load(self, engine: Engine) -> SavedState | None:
         """Restore the engine from the newest good file. With the lock held, a damaged one is set aside."""
@@ -129,10 +141,7 @@ class Store:
             except OSError as error:
                 log.warning("%s: cannot set the damaged state aside yet (%s)", self.folder, error.strerror)
         if state:
-            engine.restore(self._with_archive(state).parts())
-            if _has_changed(state, engine):
-                engine.doubt_model()
-                self.rewrite_archive()
+            self.adopt(self._with_archive(state), engine)
         return state
 
     def _with_archive(self, state: SavedState) -> SavedState:
@@ -160,7 +169,7 @@ class Store:
     def capture(self, engine: Engine) -> SavedState:
         """A copy, which another thread may write."""
         pack, model = engine.pack, engine.pack.model
-        header = {"format": FORMAT, "name": self._name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
+        header = {"format": FORMAT, "name": self.name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
         header["extremes_only"] = pack.extremes_only
         return SavedState.of(header | _learnt_under(engine) | _now(), engine.export())
 

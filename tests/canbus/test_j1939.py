@@ -1,8 +1,10 @@
 import json
 import struct
 
+import can
 import pytest
 import yaml
+from helpers import wait_for
 
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames, key_of
@@ -83,6 +85,49 @@ def test_two_packs_are_never_merged(tmp_path, bms):
         counters(write(tmp_path), *heard)
     found = counters(write(tmp_path, source_address="0xF3"), *heard)
     assert (found["unmapped_frames"], found["not_available"]) == (2, 0)
+
+
+def test_a_daemon_keeps_to_the_sender_in_use(tmp_path, daemon, caplog):
+    path = write(tmp_path, interface="virtual", channel=str(tmp_path))
+
+    def hear(station, *addresses):
+        """Each sends its own address as its current, and as its cells' millivolts over 3 V."""
+        frames = station.counters()["frames"] + 2 * len(addresses)
+        for address in addresses:
+            bus.send(can.Message(arbitration_id=0x18FF1000 | address, data=raw(32000 + 20 * address)))
+            bus.send(can.Message(arbitration_id=0x18EFFF00 | address, data=struct.pack("<3H", *[3000 + address] * 3)))
+        wait_for(lambda: station.counters()["frames"] == frames)
+        heard_s = station.engine.time_s
+        wait_for(lambda: station.engine.time_s > heard_s + 0.2 or heard_s != heard_s)
+        return round(station.snapshot.current_a), round(1000 * station.snapshot.cell_max_v - 3000)
+
+    with can.Bus(str(tmp_path), "virtual") as bus:
+        station = daemon(path)
+        assert hear(station, 9, *[3] * 6) == (3, 3)  # one stray frame came first
+        assert hear(station, 3, *[4] * 20) == (3, 3)
+        assert station.counters()["other_sender_frames"] >= 40 and "0x04 sends this pack's messages too" in caplog.text
+        station.stop()
+        assert hear(daemon(path), 4, 3, 4, 3, 4) == (3, 3)
+
+
+def test_the_users_address_replaces_one_that_the_dbc_gives(tmp_path):
+    path = write(tmp_path, source_address="0xF4")
+    fixed = (tmp_path / "a.dbc").read_text().replace("2566852862", "2566852851").replace("2565865214", "2565865203")
+    for text in (fixed, fixed.replace(J1939, "")):
+        (tmp_path / "a.dbc").write_text(text)
+        heard = [counters(path, (frame_id, raw(32000)))["unmapped_frames"] for frame_id in (0x18FF10F3, 0x18FF10F4)]
+        assert heard == [1, 0]
+
+
+def test_a_sensor_at_an_address_of_its_own_is_still_read_and_said_so(tmp_path, caplog):
+    path = write(tmp_path, source_address="0xF4")
+    (tmp_path / "a.dbc").write_text((tmp_path / "a.dbc").read_text().replace("2566852862", "2566852641"))
+    assert counters(path, (0x18FF1021, raw(32000)))["unmapped_frames"] == 0 and "0x21" in caplog.text
+
+
+def test_an_address_that_cannot_be_honoured_is_refused(config):
+    with pytest.raises(InputError, match=r"can\.source_address: the mapped messages have 11-bit ids"):
+        build_mapping(load_config(config(can={"source_address": 3})))
 
 
 def test_init_drafts_one_of_two_packs_whose_current_is_on_another_bus(tmp_path, bms):

@@ -1,3 +1,4 @@
+import struct
 from dataclasses import replace
 
 import cantools
@@ -115,6 +116,12 @@ def test_a_state_gives_a_pylontech_batterys_bytes(engine, state):
     assert [f"{key:03X}#{data.hex().upper()}" for key, data in frames] == expected
 
 
+def test_luxpower_gets_the_capacity_and_the_extreme_cells(state):
+    state = replace(state, capacity_ah=280.2, cell_min_v=3.301, cell_max_v=3.312)
+    frames = dict(InverterFrames(Inverter(channel="b", protocol="luxpower")).frames(state, 0))
+    assert frames[0x359][5:7] == (280).to_bytes(2, "little") and frames[0x355][4:] == struct.pack("<2H", 3312, 3301)
+
+
 @pytest.mark.parametrize(("protocol", "dbc"), [("pylontech", "pylontech"), ("sma", "sma"), ("victron", "sma")])
 def test_silence_then_values_then_zero_amps_then_silence(engine, state, protocol, dbc):
     database = cantools.database.load_file(ROOT / "dbc" / f"{dbc}.dbc")
@@ -137,6 +144,7 @@ def test_silence_then_values_then_zero_amps_then_silence(engine, state, protocol
         ({"cell": {}}, "cell.max_v"),
         ({"cells": 96}, "at most 327.67 V"),
         ({"inverter": {"channel": "b", "protocol": "sma"}}, "SMA takes only"),
+        ({"inverter": {"channel": "b", "protocol": "victron", "force_charge_soc_pct": 5}}, "cannot ask for a charge"),
         ({"can_out": {"channel": "b"}}, "a bus of its own"),
         ({"can_out": {"base_id": "0xFE"}}, "uses some of these ids"),
     ],

@@ -56,10 +56,26 @@ def test_two_packs_are_one_battery_on_mqtt_and_to_the_inverter(bank, daemon, bro
     assert sorted(file.parent.name for file in tmp_path.glob("kept/*/state.bin")) == ["a", "b"]
 
 
+def test_a_pack_that_is_off_is_still_off_after_a_restart(bank, daemon):
+    def states(service):
+        return service.bank.snapshot and [member.state for member in service.bank.snapshot.members]
+
+    path, a, b = bank()
+    with LivePack(a):
+        with LivePack(b) as idle:
+            idle.current_a, idle.simulation.cells.soc = 0, idle.simulation.cells.soc + 0.1
+            first = daemon(path)
+            wait_for(lambda: states(first.daemon.site) == ["on", "off"])
+            first.stop()
+        second = daemon(path).daemon.site
+        wait_for(lambda: states(second) == ["on", "off"])
+        assert second.bank.snapshot.limits[0, 1, -1] == pytest.approx(AIM * 60)
+
+
 def test_the_user_may_vouch_that_a_silent_pack_is_off(bank, daemon):
     path, a, _ = bank(silent_is_off=True)
     with LivePack(a):
-        outputs = daemon(path).daemon.bank
+        outputs = daemon(path).daemon.site.bank
         wait_for(lambda: outputs.snapshot and outputs.snapshot.limits[0, 1, -1] == pytest.approx(AIM * 60))
 
 
@@ -70,7 +86,7 @@ def test_packs_on_one_bus_share_its_adapter(bank, daemon, tmp_path, monkeypatch)
     with LivePack(a):
         wait_for(lambda: can.interfaces.virtual.channels.get(f"{tmp_path}a"))
         monkeypatch.setattr(can, "Bus", lambda *given, **named: opened.append(given) or open_bus(*given, **named))
-        first, second = daemon(path).daemon.stations
+        first, second = daemon(path).daemon.site.stations
         wait_for(lambda: second.snapshot and first.snapshot.status == "ok")
     assert len(opened) == 1 and second.snapshot.status == "starting" and second.counters()["unmapped_frames"]
 
@@ -98,4 +114,4 @@ def test_two_packs_never_read_one_sensor(bank, bms, tmp_path):
 
 
 def test_the_example():
-    assert len(Daemon(load_installation(ROOT / "config" / "bank" / "house.yaml")).stations) == 2
+    assert len(Daemon(load_installation(ROOT / "config" / "bank" / "house.yaml")).site.stations) == 2

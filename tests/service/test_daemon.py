@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import can
 import cantools
+import numpy as np
 import pytest
 from helpers import BMS, LivePack, scenario, wait_for
 
@@ -18,8 +19,8 @@ from bms.config.file import Bus, load_config
 from bms.core.jobs import Job
 from bms.errors import InputError
 from bms.service.clocks import FrameClock
-from bms.service.daemon import _wake_s
 from bms.service.journal import Throttle
+from bms.service.site import wake_period_s
 from bms_sim.outputs import play
 from bms_sim.simulation import Simulation
 
@@ -148,7 +149,7 @@ def test_frames_that_the_kernel_has_kept_have_their_own_times(monkeypatch):
 
 @pytest.mark.parametrize(("period_s", "wake_s"), [(1, 0.5), (2.5, 0.5), (0.3, 0.1), (0.05, 0.05), (0.07, 0.05)])
 def test_it_wakes_on_the_beat_of_its_outputs(config, period_s, wake_s):
-    assert _wake_s([load_config(config(can_out={"period_s": period_s}))]) == wake_s
+    assert wake_period_s([load_config(config(can_out={"period_s": period_s}))]) == wake_s
 
 
 def test_every_fault_of_the_link_ends_in_recovery(daemon, config, monkeypatch, caplog):
@@ -231,6 +232,22 @@ def test_a_health_job_that_raises_or_hangs_stops_no_tick(daemon, config, broker)
         wait_for(lambda: service.snapshot.time_s > before_s + 0.3)
         assert not done
         wait_for(lambda: done)
+
+
+def test_nothing_heard_on_a_bus_ends_the_daemon(daemon, config, tmp_path):
+    names, noise = [f"{tmp_path}{n}" for n in range(2)], np.random.default_rng(0)
+    service = daemon(config(can={"channel": names}))
+    with can.Bus(names[0], "virtual") as first, can.Bus(names[1], "virtual") as second:
+        for _ in range(3000):
+            flags = dict(
+                zip(("is_extended_id", "is_remote_frame", "is_error_frame"), noise.random(3) < 0.1, strict=True)
+            )
+            data = noise.bytes(noise.choice([0, 3, 4, 8, 8, 8, 64]))
+            frame = can.Message(arbitration_id=int(noise.integers(0xFF, 0x104)), data=data, **flags)
+            (first if noise.random() < 0.7 else second).send(frame)
+        wait_for(lambda: service.counters()["frames"] > 1000 and service.counters()["other_sender_frames"])
+        heard_s = service.snapshot.time_s
+        wait_for(lambda: service.snapshot.time_s > heard_s)
 
 
 def test_a_restart_goes_on_from_the_saved_state(daemon, config):

@@ -82,28 +82,42 @@ class Bank:
         self._sharing = Sharing(*np.array([(each.rated_ah, each.deadband_a) for each in members.values()]).T)
         self._stages, self._voltages = Stages(pack), VoltageLimits(pack)
         self._most_a = np.array([[pack.max_charge_a], [pack.max_discharge_a]])
-        self._limits_a, self._time_s = np.zeros((2, len(HORIZONS_S))), math.nan
+        self._borne_a: Floats = np.full((2, len(HORIZONS_S)), np.inf)  # the limits when the packs were last all seen
+        self._time_s = math.nan
+
+    @property
+    def off(self) -> dict[str, bool]:
+        """Which packs were last seen to be disconnected."""
+        return dict(zip(self._names, self._sharing.off.tolist(), strict=True))
+
+    def restore(self, off: dict[str, bool], before: "Bank | None") -> None:
+        """`before` is the bank under the last configuration, if the daemon has not stopped since."""
+        self._sharing.off = np.array([off.get(name, False) for name in self._names])
+        if before:
+            self._stages.restore(before._stages.export())
+        if before and before._names == self._names:
+            self._sharing.keep_shares(before._sharing)
 
     def _members(self, step_s: float, snapshots: Sequence[Snapshot]) -> tuple[Member, ...]:
         self._sharing.watch(step_s, *np.array([(s.current_a, s.voltage_v / s.pack.cell_count) for s in snapshots]).T)
         members = []
         for name, s, off in zip(self._names, snapshots, self._sharing.off, strict=True):
             silent = math.isnan(s.current_a) and np.isnan(s.cell_v).all()
-            blind = s.status != "ok" or (s.pack.temperature_required and math.isnan(s.temperature_min_c))
             # One that still talks may close its switch again, so its current must be seen.
             gone = (off or self._silent_is_off) if silent else off and not math.isnan(s.current_a)
-            state = "off" if gone else "unknown" if blind else "on"
+            state = "off" if gone else "unknown" if s.status != "ok" else "on"
             members.append(Member(name, state, s))
         return tuple(members)
 
-    def _limit(self, step_s: float, on: Bools, snapshots: Sequence[Snapshot]) -> None:
-        most_a = 0 * self._limits_a
-        if on.any():
-            most_a = np.minimum(
-                self._sharing.most_a(on, AIM * np.array([s.limits[0] for s in snapshots])), self._most_a
-            )
+    def _limit(self, step_s: float, on: Bools, snapshots: Sequence[Snapshot]) -> Floats:
+        """As with one pack, limits that were withheld for want of readings do not climb from 0."""
+        if not on.any():
+            return np.zeros(self._borne_a.shape)
+        own_a = AIM * np.array([s.limits[0] for s in snapshots])
+        most_a = np.minimum(self._sharing.most_a(on, own_a), self._most_a)
         most_a[0] *= self._stages.stage != HOLD
-        self._limits_a = np.minimum(most_a, self._limits_a + self._most_a * step_s / self.pack.limits.recover_s)
+        self._borne_a = np.minimum(most_a, self._borne_a + self._most_a * step_s / self.pack.limits.recover_s)
+        return self._borne_a
 
     def _charge(self, counted: list[Snapshot], soc: float, current_a: float) -> Charge:
         each = [s.charge for s in counted]
@@ -132,10 +146,10 @@ class Bank:
         soc, current_a = weighted("soc"), sum(s.current_a for s in counted) if counted else math.nan
         charge = self._charge(counted, soc, current_a)
         self._stages.step(step_s, charge if safe else charge._replace(soc=math.nan))
-        self._limit(step_s, np.array([safe and member.state == "on" for member in members]), snapshots)
+        limits_a = self._limit(step_s, np.array([safe and member.state == "on" for member in members]), snapshots)
         target_v = _over(min, [self._stages.target_v * count, *(s.charge_voltage_v for s in counted)])
         read_v = charge.mean_v * count, charge.min_v, charge.max_v
-        self._voltages.step(step_s, read_v, current_a if safe else math.nan, self._limits_a.item(0, -1), target_v)
+        self._voltages.step(step_s, read_v, current_a if safe else math.nan, limits_a.item(0, -1), target_v)
         return BankSnapshot(
             pack=self.pack,
             time_s=time_s,
@@ -154,7 +168,7 @@ class Bank:
             cell_min_v=_over(min, (s.cell_min_v for s in counted)),
             cell_max_v=_over(max, (s.cell_max_v for s in counted)),
             alarms=tuple(alarm for member in members for alarm in _alarms(member)),
-            limits=np.array([self._limits_a, self._limits_a * np.nan_to_num(read_v[0])]),
+            limits=np.array([limits_a, limits_a * np.nan_to_num(read_v[0])]),
             charge_voltage_v=self._voltages.charge_v,
             discharge_voltage_v=self._voltages.discharge_v,
             stage=self._stages.stage,

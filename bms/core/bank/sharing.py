@@ -29,11 +29,19 @@ class Sharing:
         self.now_a, self._before_a, self._apart_s = np.zeros((3, len(rated_ah)))
         self.off: Bools = np.zeros(len(rated_ah), bool)
         self._elapsed_s = 0.0
+        self._heard = False
+
+    def keep_shares(self, before: "Sharing") -> None:
+        self._weight = before._weight.copy()
+        self._caution = before._caution.copy()
+        self.now_a = before.now_a.copy()
 
     def watch(self, step_s: float, current_a: Floats, mean_v: Floats) -> None:
         """NaN for a pack that is silent. That leaves it as it was last seen, on or off."""
         heard, was_off = np.isfinite(current_a), self.off
-        self.now_a += (np.nan_to_num(current_a) - self.now_a) * (1 - math.exp(-step_s / SMOOTHING_S))
+        followed = 1 - math.exp(-step_s / SMOOTHING_S) if self._heard else 1.0
+        self.now_a += (np.nan_to_num(current_a) - self.now_a) * followed
+        self._heard = bool(heard.any())
         flowing, total_a = abs(current_a) > self._idle_a, float(np.nansum(current_a))
         # A full pack also takes nothing, but its voltage is then no lower than the others'.
         driven = flowing & np.isfinite(mean_v) & (abs(total_a) > FLOWING_C_RATE * self._rated_ah[flowing].sum())

@@ -33,6 +33,7 @@ class Alarm:
     level: str
     cell: int | None
     text: str
+    stops: int = CHARGE | DISCHARGE  # the directions that it stops if it is critical
 
 
 @dataclass(slots=True)
@@ -118,11 +119,11 @@ class Alarms:
 
     def step(self, step_s: float, voltages: Summary, current_a: float, drifting: tuple[int, ...], missing: int) -> None:
         """`missing` is the level that a lack of data calls for."""
-        heat_c = self._screen.heat.extremes_c
+        heat = self._screen.thermometers.temperatures
         low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
-        charging_c = heat_c[0] if current_a > self._charging_a else 1e9  # warm, and inside the calm range
+        charging_c = heat.min_c if current_a > self._charging_a else 1e9  # warm, and inside the calm range
         # These and the cells are in the order of NAMES
-        heats_c, currents_a = (heat_c[1], heat_c[0], charging_c), (current_a, -current_a)
+        heats_c, currents_a = (heat.alarm_max_c, heat.alarm_min_c, charging_c), (current_a, -current_a)
         values = high_v, low_v, high_v - low_v, *heats_c, *currents_a, len(drifting), missing
         if self._idle and not (any(map(le, values, self._calm_from)) or any(map(ge, values, self._calm_to))):
             return
@@ -154,7 +155,7 @@ class Alarms:
         source = f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
         words = _WORDS[rule.name].format(value=value, cell=cell, source=source)
         words = words.replace("Cell None", "A cell").replace(", cell None furthest", "")
-        rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words) if level else None
+        rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words, rule.stops) if level else None
         self.active = tuple(rule.alarm for rule in self._rules if rule.alarm)
         self.stopped = 0
         for other in self._rules:

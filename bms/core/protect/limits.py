@@ -21,6 +21,7 @@ CAUTION_SIGMAS = 2.0  # design: resistance and SOC are taken this far against us
 SURFACE_SOC = 0.08  # tuned on Panasonic pulses: a hard pulse empties the particles' surface by this much more
 SLOPE_SOC = 0.01  # numerical: the OCV's slope is taken this far to each side
 DERATING_K = 10.0  # design: a limit tapers to 0 over this many degrees
+NO_THERMOMETER_SHARE = 0.5  # design: of the discharge limit while every thermometer is lost; a quarter of the heat
 
 _END_V, _MOST_A, _RECOVERY_A_PER_S, _CELLS_EACH = range(4)  # columns of `ways`, whose rows are charge and discharge
 _C_RATE, _BENT_C_RATE, _RESTING_V, _LINEAR, _TRANSFER, _WEAKEST = 0, 2, 4, 5, 6, 7  # numerical: of `sums`
@@ -158,11 +159,16 @@ def _derating(low_c: float, high_c: float, allowed_c: tuple[float, float]) -> fl
 
 
 class Limits:
-    """Limits fall at once, and take `recover_s` to come back from 0 to their maximum."""
+    """Limits fall at once. One that the cells have cut takes `recover_s` to come back from 0 to its maximum.
+
+    One that was withheld for want of readings, as at a start, is back as soon as they are: an off-grid inverter would
+    shut down on a limit that climbs from 0.
+    """
 
     def __init__(self, pack: Pack, view: View, screen: Screen) -> None:
         self._pack, self._view, self._screen = pack, view, screen
         self.values = np.zeros((2, 2, len(HORIZONS_S)))
+        self._borne = np.full_like(self.values, np.inf)  # what the cells could bear when they were last seen
         ways = [
             [pack.max_v - TOP_GUARD_V, 0, pack.max_charge_a / pack.limits.recover_s, pack.cell_count / pack.tracked],
             [
@@ -176,17 +182,24 @@ class Limits:
         self._ways, self._guard_v = np.array(ways), screen.guard_v
         self._work = np.zeros((len(HORIZONS_S), _WEAKEST + 1)), np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS))
 
+    def withhold(self) -> None:
+        """In place of a step, while the cells or the current are unseen."""
+        self.values = np.zeros_like(self._borne)
+
     def step(self, step_s: float, stopped: int) -> None:
-        pack, ways, extremes_c = self._pack, self._ways, self._screen.heat.guard_c
-        if stopped == CHARGE | DISCHARGE:
-            self.values[:] = 0
-            return
-        if (stopped, extremes_c) != self._capped_for:
-            charge = 0 if stopped & CHARGE else _derating(*extremes_c, pack.limits.charge_temperature_c)
-            discharge = 0 if stopped & DISCHARGE else _derating(*extremes_c, pack.limits.discharge_temperature_c)
-            ways[:, _MOST_A] = pack.max_charge_a * charge, pack.max_discharge_a * discharge
-            self._capped_for = stopped, extremes_c
-        view = self._view
+        pack, view = self._pack, self._view
+        heat = self._screen.thermometers.temperatures
+        conditions = stopped, heat.charge_min_c, heat.discharge_min_c, heat.limit_max_c
+        if conditions != self._capped_for:
+            self._capped_for = conditions
+            charge = _derating(heat.charge_min_c, heat.limit_max_c, pack.limits.charge_temperature_c)
+            discharge = _derating(heat.discharge_min_c, heat.limit_max_c, pack.limits.discharge_temperature_c)
+            self._ways[0, _MOST_A] = 0.0 if stopped & CHARGE else charge * pack.max_charge_a
+            self._ways[1, _MOST_A] = 0.0 if stopped & DISCHARGE else discharge * pack.max_discharge_a
         _fill_limits(
-            self.values, ways, *self._work, self._guard_v, view.rows, view.string, view.table, view.ocv, step_s
+            self._borne, self._ways, *self._work, self._guard_v, view.rows, view.string, view.table, view.ocv, step_s
         )
+        self.values = self._borne.copy()
+        if pack.temperature_required and math.isnan(heat.min_c):
+            self.values[:, 0] = 0.0  # frost would go unnoticed
+            self.values[:, 1] *= NO_THERMOMETER_SHARE

@@ -8,6 +8,7 @@ A stage ends on a condition that the next cannot undo at once, so the stages can
 import math
 from typing import NamedTuple
 
+from bms.core.numeric import Saved
 from bms.core.protect.bounds import TOP_GUARD_V
 from bms.core.settings import ChargingSettings, Pack
 
@@ -99,3 +100,24 @@ class Stages:
         aim_v = self._float_v if self.stage == FLOAT else top_v
         from_v = self.target_v if math.isfinite(self.target_v) else now.mean_v
         self.target_v = max(aim_v, from_v - FALL_V_PER_S * step_s)
+
+    def export(self) -> Saved:
+        return {
+            "stage": STAGES.index(self.stage or BULK),
+            "target_v": self.target_v,
+            "held_s": self._held_s,
+            "peak_soc": self._peak_soc,
+            "since_full_s": self.since_full_s,
+        }
+
+    def restore(self, saved: Saved) -> None:
+        """A stage that the present settings would not have led to gives way to bulk."""
+        stage, peak_soc = STAGES[int(saved["stage"])], float(saved["peak_soc"])
+        self.since_full_s = float(saved["since_full_s"])
+        ceiling_raised = 100 * peak_soc < (self._settings.everyday_soc_pct or math.inf)
+        if self.stage is None or (stage == HOLD and ceiling_raised):
+            return
+        self._enter(stage, peak_soc)
+        self._held_s = float(saved["held_s"])
+        if math.isfinite(saved["target_v"]):
+            self.target_v = min(float(saved["target_v"]), self._full_v)

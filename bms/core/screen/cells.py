@@ -2,7 +2,7 @@
 
 Cells in series move together. A reading that jumps away from the others, by more than the current can explain, or
 that stands still while they move, is left out of every estimate until it is back. Protection still gets it, as soon
-as it has been read twice.
+as it has been read twice, unless another reading vouches for the cell.
 """
 
 import math
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.core.numeric import Floats, Records, inlined, kernel, record
+from bms.core.screen.suspects import HIGHEST_V, LOWEST_V, is_live, usual_voltage_v, vouch
 
-LOWEST_V, HIGHEST_V = 1.0, 5.0  # physics: no working cell is outside these
 STUCK_SWING_V = 0.12  # tuned on road cars: a reading that holds still while the median moves this far is stuck,
 STILL_SWING_V, STILL_STEPS, STILL_READINGS = 0.02, 3.0, 5  # design: and in doubt at this, and so many of its steps
 JUMP_V, JUMP_NOISES = 0.012, 6.0  # tuned in simulation: and so many of its usual changes
@@ -44,6 +44,7 @@ READING = record(
     calm=np.int64,
     still=np.int64,
     stuck=bool,
+    vouched=bool,  # its own reading is wrong or missing, and others show where it is
 )
 STATE = record("drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show")
 GUARD_LOW, GUARD_HIGH, FRESH, LIVE, SCRATCH, ROWS = range(6)  # of `out`
@@ -59,7 +60,7 @@ class Summary(NamedTuple):
     min_cell: int
     max_cell: int
     seen: int
-    live: int  # neither stale nor stuck
+    live: int  # neither stale nor stuck, or else vouched for
     absent_cell: int  # the first that is not live, or -1
     guard_min_v: float  # these three pass over one wild reading
     guard_max_v: float
@@ -95,9 +96,8 @@ def _median(values: Floats, count: int) -> float:
 
 @inlined
 def is_told(cell: Records) -> bool:
-    return bool(
-        cell["doubted_s"] > (TOLD_AFTER_S if abs(cell["fault_v"]) > SMALL_V else SMALL_TOLD_AFTER_S) or cell["stuck"]
-    )
+    lasted = cell["doubted_s"] > (TOLD_AFTER_S if abs(cell["fault_v"]) > SMALL_V else SMALL_TOLD_AFTER_S)
+    return bool(lasted or cell["stuck"] or (cell["vouched"] and cell["age_s"] > cell["max_age_s"]))
 
 
 @inlined
@@ -185,34 +185,48 @@ def _take(readings: Records, state: Records, cell_v: Floats, scratch: Floats) ->
 
 
 @inlined
-def _sum_up(readings: Records, summary: Records, out: Floats, median_v: float) -> None:
-    low_v, high_v, guard_low_v, guard_high_v = math.inf, -math.inf, math.inf, -math.inf
+def _guard(cell: Records, suspects: Records, median_v: float) -> tuple[float, float, float]:
+    """The voltage that protection goes by, and the lowest and the highest that the cell may really have."""
+    usual_v = usual_voltage_v(cell, median_v)
+    if cell.vouched:
+        shifted_v = usual_v + suspects.shift_v
+        likely_v = usual_v + suspects.shift_v / suspects.count
+        return likely_v, min(usual_v, shifted_v) - suspects.margin_v, max(usual_v, shifted_v) + suspects.margin_v
+    if not (cell.fault_v and math.isfinite(cell.beside_v)):
+        return cell.voltage_v, cell.voltage_v, cell.voltage_v
+    # The truth is either the reading, or where the cell was.
+    own_v = usual_v if cell.doubted < 2 and cell.doubted_s < HELD_S else cell.voltage_v
+    return own_v, min(own_v, usual_v), max(own_v, usual_v)
+
+
+@inlined
+def _sum_up(readings: Records, summary: Records, suspects: Records, out: Floats, median_v: float) -> None:
+    low_v = guard_low_v = math.inf
+    high_v = guard_high_v = -math.inf
     live_v = guard_v = 0.0
-    summary.seen, summary.live, summary.absent_cell, summary.told = 0, 0, -1, 0
+    summary.seen = summary.live = summary.told = 0
+    summary.absent_cell = -1
     for c in range(len(readings)):
         cell = readings[c]
-        own_v = usual_v = cell.voltage_v
-        if cell.fault_v:  # the truth is either the reading, or where the cell was
-            usual_v = median_v + cell.beside_v if math.isfinite(cell.beside_v) else own_v
-            own_v = usual_v if cell.doubted < 2 and cell.doubted_s < HELD_S else own_v
-        out[GUARD_LOW, c], out[GUARD_HIGH, c], out[LIVE, c] = min(own_v, usual_v), max(own_v, usual_v), math.nan
-        if cell.age_s <= cell.max_age_s and not cell.stuck:
-            summary.live, live_v, guard_v, out[LIVE, c] = (
-                summary.live + 1,
-                live_v + cell.voltage_v,
-                guard_v + own_v,
-                cell.voltage_v,
-            )
+        cell.vouched = suspects.first <= c < suspects.first + suspects.count
+        own_v, out[GUARD_LOW, c], out[GUARD_HIGH, c] = _guard(cell, suspects, median_v)
+        shown_v = own_v if cell.vouched else cell.voltage_v
+        out[LIVE, c] = cell.voltage_v if is_live(cell) else math.nan
+        if is_live(cell) or cell.vouched:
+            summary.live += 1
+            live_v += shown_v
+            guard_v += own_v
         elif summary.absent_cell < 0:
             summary.absent_cell = c
-        if not math.isnan(cell.voltage_v):
-            summary.seen += 1
-            guard_low_v, guard_high_v = min(guard_low_v, out[GUARD_LOW, c]), max(guard_high_v, out[GUARD_HIGH, c])
-            if cell.voltage_v < low_v:
-                low_v, summary.min_cell = cell.voltage_v, c
-            if cell.voltage_v > high_v:
-                high_v, summary.max_cell = cell.voltage_v, c
-        if cell.doubted_s or cell.stuck:
+        summary.seen += not math.isnan(cell.voltage_v)
+        if not math.isnan(shown_v):
+            guard_low_v = min(guard_low_v, out[GUARD_LOW, c])
+            guard_high_v = max(guard_high_v, out[GUARD_HIGH, c])
+            if shown_v < low_v:
+                low_v, summary.min_cell = shown_v, c
+            if shown_v > high_v:
+                high_v, summary.max_cell = shown_v, c
+        if cell.doubted_s or cell.stuck or cell.vouched:
             summary.told += is_told(cell) * (c + 1) ** 3
     whole = 1.0 if summary.live == len(readings) else math.nan
     summary.min_v, summary.max_v = (low_v, high_v) if summary.seen else (math.nan, math.nan)
@@ -225,6 +239,7 @@ def screen_cells(
     readings: Records,
     state_box: Records,
     summary_box: Records,
+    suspects_box: Records,
     out: Floats,
     cell_v: Floats,
     step_s: float,
@@ -251,4 +266,5 @@ def screen_cells(
                     _believe(cell, state, summary, centre_v, 1 / len(readings))
                     out[FRESH, c] = cell.voltage_v
                 cell.age_s = 0.0
-    _sum_up(readings, summary, out, centre_v)
+    vouch(suspects_box[0], readings, centre_v, step_s)
+    _sum_up(readings, summary, suspects_box[0], out, centre_v)

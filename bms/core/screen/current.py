@@ -36,6 +36,11 @@ class CurrentCheck:
     def suspect(self) -> bool:
         return self.doubted or self._count > 0
 
+    @property
+    def refuted(self) -> bool:
+        """The voltages contradict it, and they are known to answer a real current."""
+        return self.doubted and self._steps > 0
+
     def step(self, step_s: float, c_rate: float, cells: Summary, at_an_end: bool) -> float:
         """The current to count."""
         self._moved |= c_rate != self._last

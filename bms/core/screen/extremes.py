@@ -6,7 +6,7 @@ import numpy as np
 
 from bms.core.numeric import Floats
 from bms.core.sample import Sample
-from bms.core.screen.cells import HIGHEST_V, LOWEST_V
+from bms.core.screen.suspects import HIGHEST_V, LOWEST_V
 from bms.core.settings import Pack
 
 LOWEST, MEAN, HIGHEST = range(3)

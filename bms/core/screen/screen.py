@@ -10,12 +10,14 @@ from bms.core.screen import cells
 from bms.core.screen.cells import READING, STATE, SUMMARY, TOLD_AFTER_S, Summary, is_told, screen_cells
 from bms.core.screen.current import CurrentCheck
 from bms.core.screen.extremes import MEAN, Extremes
-from bms.core.screen.heat import Heat
 from bms.core.screen.packvoltage import PackVoltage
+from bms.core.screen.suspects import SUSPECTS
+from bms.core.screen.thermometers import Thermometers
 from bms.core.settings import Pack
 
 MUST_SHOW, MUST_SHOW_ON_LFP = 0.1, 0.3  # physics: this share of capacity moves some cell's voltage
 NEAR_FULL_V, FOOT_SOC = 0.05, 0.05  # physics: at a curve's ends, the voltage runs on its own
+MOST_NAMED = 4  # design: thermometers in one finding
 _KEYS = ("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v")  # of the saved state
 
 
@@ -37,10 +39,13 @@ class Screen:
             self._out[cells.LIVE],
             self._out[: cells.FRESH],
         )
-        self.current, self.heat = CurrentCheck(pack, float(self._state["drop_v"][0])), Heat(pack.temperature_required)
-        self._pack_voltage, self.extremes = PackVoltage(), Extremes(pack) if pack.extremes_only else None
+        self._suspects = np.zeros(1, SUSPECTS)[0]
+        self.current = CurrentCheck(pack, float(self._state["drop_v"][0]))
+        self.thermometers = Thermometers(pack.temperature_required)
+        self.pack_voltage = PackVoltage()
+        self.extremes = Extremes(pack) if pack.extremes_only else None
         self.findings: tuple[Finding, ...] = ()
-        self._told, self.miscounted = (0, False, False, False), False
+        self._told, self.miscounted = (0, False, 0, False), False
         self.summary = Summary._make(self.summary_record.item())
 
     def lose_sight(self) -> None:
@@ -53,7 +58,10 @@ class Screen:
         pack, current = self._pack, self.current
         cell_v = self.extremes.cells(sample, step_s) if self.extremes else sample.cell_v
         c_rate = current_a / pack.rated_ah
-        screen_cells(self.readings, self._state, boxed(self.summary_record), self._out, cell_v, step_s, c_rate)
+        suspects = self._suspects
+        suspects["pack_v"], suspects["pack_margin_v"] = self.pack_voltage.sum_of_cells(sample.pack_v)
+        records = self.readings, self._state, boxed(self.summary_record), boxed(suspects)
+        screen_cells(*records, self._out, cell_v, step_s, c_rate)
         self.summary = summary = Summary._make(self.summary_record.item())
         if self.extremes:
             whole_v = float(self.readings["voltage_v"][MEAN]) * pack.cell_count + 0 * summary.sum_v
@@ -63,9 +71,9 @@ class Screen:
                 mean_v=whole_v / pack.cell_count,
                 guard_sum_v=np.nan if self.miscounted else float(self.guard_v[0, MEAN]) * pack.cell_count + 0 * whole_v,
             )
-        elif sample.pack_v > 0 and summary.sum_v > 0:
+        elif sample.pack_v > 0 and summary.sum_v > 0 and not suspects["count"]:
             self._hear_pack_voltage(step_s, sample.pack_v, summary.sum_v)
-        self.heat.step(sample, step_s)
+        self.thermometers.step(sample, step_s, pack_is_heard=summary.live > 0)
         if c_rate == c_rate and pack.tracked > 1:
             at_an_end = summary.min_v < self._ends_v[0] or summary.max_v > self._ends_v[1]
             if (counted := current.step(step_s, c_rate, summary, at_an_end)) != c_rate:
@@ -73,8 +81,8 @@ class Screen:
         told = (
             summary.told,
             current.doubted,
-            self.heat.doubted_s > TOLD_AFTER_S,
-            (self.extremes or self._pack_voltage).doubted_s > TOLD_AFTER_S,
+            self.thermometers.temperatures.reported,
+            (self.extremes or self.pack_voltage).doubted_s > TOLD_AFTER_S,
         )
         if told != self._told:
             self._told = told
@@ -84,25 +92,42 @@ class Screen:
     def _hear_pack_voltage(self, step_s: float, pack_v: float, sum_v: float) -> None:
         summary, readings = self.summary, self.readings
         if summary.guard_sum_v == sum_v and summary.guard_min_v == summary.min_v and not readings["doubted"].any():
-            self._pack_voltage.watch(step_s, pack_v, sum_v)
+            self.pack_voltage.watch(step_s, pack_v, sum_v)
         elif len(doubted := np.flatnonzero(readings["fault_v"])) == 1:
             cell = readings[doubted[0]]
-            if (
-                cell["doubted"] > 1
-                and not cell["still"]
-                and self._pack_voltage.confirms(pack_v, sum_v, cell["fault_v"])
-            ):
+            if cell["doubted"] > 1 and not cell["still"] and self.pack_voltage.confirms(pack_v, sum_v, cell["fault_v"]):
                 cell["fault_v"], cell["doubted"], cell["doubted_s"], cell["beside_v"] = 0, 0, 0, np.nan
 
     def _cell_finding(self, index: int, clock_s: float) -> Finding:
         cell, name = self.readings[index], ("The lowest cell", "The pack", "The highest cell")[index % 3]
         number = None if self.extremes else index + 1
         does = "stands still" if cell["stuck"] or cell["still"] > 1 else f"has jumped by {cell['fault_v']:+.2f} V"
+        if cell["age_s"] > cell["max_age_s"] and not cell["stuck"]:
+            does = "is missing"
         text = (
             f"{f'Cell {number}' if number else name}'s voltage {does}, unlike the others': "
             "check its sense wire, and measure the cell itself."
         )
         return Finding(number, "voltage_sensor", clock_s - cell["doubted_s"], float(cell["fault_v"]), "V", text)
+
+    def _thermometer_finding(self, clock_s: float) -> Finding:
+        probes, mean_c = self.thermometers.probes, self.thermometers.temperatures.mean_c
+        reported = np.flatnonzero(probes["reported"])
+        sentences = []
+        for index in reported[:MOST_NAMED]:
+            probe = probes[index]
+            if not probe["missing"]:
+                fault = f"reads {probe['reading_c']:.0f} C, which the pack cannot be: check it and its cells"
+            elif np.isnan(probe["expected_c"]) or probe["probation_s"]:
+                fault = "has given no valid reading: check it or, if it has no probe, take it out of the configuration"
+            else:
+                fault = "gives no valid reading, and is left out: check the probe and its wires"
+            sentences.append(f"Thermometer {index + 1} {fault}.")
+        if len(reported) > MOST_NAMED:
+            sentences.append(f"{len(reported) - MOST_NAMED} more are in doubt too.")
+        first = probes[reported[0]]
+        size_k = float(np.nan_to_num(first["reading_c"] - mean_c))
+        return Finding(None, "temperature_sensor", clock_s - first["faulty_s"], size_k, "K", " ".join(sentences))
 
     def _findings(self, clock_s: float) -> tuple[Finding, ...]:
         told = [index for index, cell in enumerate(self.readings) if is_told(cell)]
@@ -117,12 +142,9 @@ class Screen:
             text = "The current does not agree with the cells' voltages, so SOC now rests on those: check its sensor."
             found.append(Finding(None, "current_sensor", clock_s, float(size_a), "A", text))
         if heat:
-            text = f"A thermometer is {self.heat.fault_k:+.0f} degrees from where the pack was: check it and its cells."
-            found.append(
-                Finding(None, "temperature_sensor", clock_s - self.heat.doubted_s, self.heat.fault_k, "K", text)
-            )
+            found.append(self._thermometer_finding(clock_s))
         if pack_voltage:
-            meter, check = self.extremes or self._pack_voltage, "cell.count, and " * bool(self.extremes)
+            meter, check = self.extremes or self.pack_voltage, "cell.count, and " * bool(self.extremes)
             text = f"The pack's voltage does not agree with the sum of its cells: check {check}its sensor."
             found.append(Finding(None, "voltage_sensor", clock_s - meter.doubted_s, meter.fault_v, "V", text))
         return tuple(found)
