@@ -7,7 +7,7 @@ import sys
 import typer
 
 from bms import __version__
-from bms.cli import check, dashboard, demo, fit, init, replay, run, sim, state
+from bms.cli import check, dashboard, demo, fit, init, install, replay, run, sim, state
 from bms.errors import BmsError
 from bms.service.journal import set_up_logging
 
@@ -18,6 +18,7 @@ for command in (
     check.check,
     replay.replay,
     run.run,
+    install.install,
     dashboard.dashboard,
     fit.fit,
     sim.sim,

@@ -46,9 +46,13 @@ def hexadecimal(text: str) -> int | str:
     return int(text, 16) if re.fullmatch(r"0[xX][0-9a-fA-F]+", text) else text
 
 
-def _beside_file(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path())
+def beside(folder: Path, path: Path) -> Path:
+    """A path as a file in that folder gives it."""
     return folder / Path(str(path).replace("\\", "/")).expanduser()
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    return beside((info.context or {}).get("folder", Path()), path)
 
 
 def listed(value: Any) -> Any:

@@ -1,9 +1,11 @@
 """YAML into a pydantic model, with errors that give the line, the key and the nearest valid names."""
 
+import json
 import logging
 import re
 import types
 import typing
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -49,6 +51,8 @@ class Document:
             ) from None
         if not isinstance(root, yaml.MappingNode):
             raise InputError(f"{path}, line 1: expected `key: value` lines. Check that this is the right file.")
+        self._text = text
+        self._scalars: list[tuple[Place, yaml.Node]] = []
         self.data: dict[str, Any] = self._plain(root, ())
 
     def _check_depth(self, text: str) -> None:
@@ -65,7 +69,10 @@ class Document:
         if isinstance(node, yaml.SequenceNode):
             return [self._plain(item, (*place, index)) for index, item in enumerate(node.value)]
         if not isinstance(node, yaml.MappingNode):
-            return None if node.tag.endswith(":null") else node.value
+            if node.tag.endswith(":null"):
+                return None
+            self._scalars.append((place, node))
+            return node.value
         merged, own = {}, {}
         for key_node, value in node.value:
             key = str(key_node.value).strip().lower()
@@ -78,6 +85,21 @@ class Document:
             else:
                 own[key] = item
         return merged | own
+
+    def rewritten(self, change: Callable[[str, str], str | None]) -> str:
+        """The text, comments and all, with each value replaced for which `change(key, value)` gives another."""
+        line_starts = [0, *(end.end() for end in re.finditer("[\n\x85\u2028\u2029]", self._text))]
+        changes = {}
+        for place, node in self._scalars:
+            key = ".".join(part for part in place if isinstance(part, str) and part != "<<")
+            if (value := change(key, node.value.strip())) is not None:
+                start, end = (line_starts[mark.line] + mark.column for mark in (node.start_mark, node.end_mark))
+                anchor = re.match(r"&\S+\s+", self._text[start:end])
+                changes[start + (anchor.end() if anchor else 0), end] = json.dumps(value, ensure_ascii=False)
+        text = self._text
+        for (start, end), value in sorted(changes.items(), reverse=True):
+            text = text[:start] + value + "\n" * (text[end - 1] == "\n") + text[end:]
+        return text
 
     def error(self, place: Place, problem: str) -> InputError:
         written: Place = ()

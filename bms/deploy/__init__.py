@@ -1,0 +1,1 @@
+"""Installing bms and its packs as systemd services."""
