@@ -1,0 +1,1 @@
+{"name": "lfp-extremes", "cell": {"model": "lfp", "capacity_ah": 200.0, "min_v": 2.5, "max_v": 3.65, "count": 8}, "can": {"dbc": "victron"}, "signals": {"current": "Measurements.Current", "cell_min": "CellMin", "cell_max": "CellMax"}}

@@ -1,0 +1,1 @@
+{"name": "lfp", "cell": {"model": "lfp", "capacity_ah": 280.0, "min_v": 2.5, "max_v": 3.65, "count": 16}, "can": {"dbc": "../../../../dbc/sim.dbc"}, "signals": {"current": "PackCurrent", "cells": {"signal": "Cell_*", "index": "Group", "count": 16}}}

@@ -1,0 +1,1 @@
+{"name": "sodium", "cell": {"model": "sodium", "capacity_ah": 50.0, "min_v": 1.5, "max_v": 4.1, "count": 15}, "can": {"dbc": "../../../../dbc/sim.dbc"}, "signals": {"current": "PackCurrent", "cells": {"signal": "Cell_*", "index": "Group", "count": 15}}}
