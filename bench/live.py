@@ -64,11 +64,11 @@ def bare(port: int, seconds: float) -> None:
     print(json.dumps({"frames": count, "cpu_s": time.process_time() - cpu_s}), flush=True)
 
 
-def _set_a_lesson(engine: Engine) -> None:
+def _submit_identification(engine: Engine) -> None:
     """Over the whole record, as though its last day were new."""
     source: Any = engine._health.sources["record"]
-    source._fitted_s = min(source._fitted_s, engine.snapshot().clock_s - 86400)
-    source._set_lesson(engine.snapshot().clock_s)
+    source._candidate_s = min(source._candidate_s, engine.snapshot().clock_s - 86400)
+    source._submit(engine.snapshot().clock_s)
 
 
 async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> None:
@@ -85,7 +85,7 @@ async def daemon(port: int, seconds: float, config: Path, with_jobs: bool) -> No
             await asyncio.sleep(0.2 if with_jobs else 1)
             for station in service.site.stations if with_jobs else ():
                 if not station._job and not station.engine.outbox.jobs:
-                    _set_a_lesson(station.engine)
+                    _submit_identification(station.engine)
         used |= {"cpu_s": time.process_time() - cpu_s, "peak_mb": memory_mb("self", "VmHWM")}
         print(json.dumps(service.site.stations[0].counters() | used), flush=True)
         service.stopping.set()

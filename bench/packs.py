@@ -8,6 +8,7 @@ from bms.core.health.curves import dtw
 from bms.core.health.curves.curve import CurveRecorder
 from bms.core.numeric import Floats, rms
 from bms.core.settings import Pack
+from bms.files.modelfile import load_model
 from bms_sim.scenario import PackSpec, Scenario, Step
 from bms_sim.simulation import Moment, Simulation
 
@@ -65,7 +66,7 @@ def liu_errors(top_aligned: bool, depths: tuple[float, float]) -> tuple[float, f
     recorder.begin(1, np.nan, soc, soc)
     for moment in _charge(LIU_AH, soc, (depths[1] - depths[0]) * smallest_ah):
         recorder.add(moment.step_s, moment.current_a, moment.temperature_c, moment.cell_v)
-    result = dtw.measure(recorder.curve(), reference_v, LIU_NEW_AH, LIU_RATED_AH, is_lfp=True)
+    result = dtw.measure(recorder.curve(), reference_v, LIU_NEW_AH, LIU_RATED_AH, load_model("lfp"))
     return float(100 * abs(result.measurement.capacity_ah - LIU_AH).max() / LIU_RATED_AH), 100 * abs(
         result.pack_ah - smallest_ah
     ) / LIU_RATED_AH

@@ -12,7 +12,7 @@ from bench.data import DATA, read
 from bms.core.cell.electrodes import graphite_v
 from bms.core.cell.model import OCV_SOC, CellModel, Errors, arrhenius
 from bms.core.numeric import Floats
-from bms.files.modelfile import write_model
+from bms.files.modelfile import load_model, write_model
 from bms.fit.design import SOC_KNOTS
 
 CAPACITY_AH, MIN_V, MAX_V = 100.0, 2.5, 3.6
@@ -61,6 +61,7 @@ def build() -> CellModel:
         credit="Electrodes measured by Rehm et al. 2025 (TUM); a 102 Ah cell measured by Y. He, Z. Deng et al.",
         command="python -m bench.prismatic",
         chemistry="lfp",
+        properties=load_model("lfp_small").properties,
         generic=True,
         capacity_ah=CAPACITY_AH,
         min_v=MIN_V,

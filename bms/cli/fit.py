@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated, cast, get_args
+from typing import Annotated
 
 import typer
 
@@ -21,7 +21,6 @@ def fit(
 ) -> None:
     """Make a cell model from whatever tests you have."""
     from bms.cli.outputs import output
-    from bms.core.cell.model import Chemistry
     from bms.files.modelfile import built_in_names, load_model, write_model
     from bms.fit.fitting import fit_model
     from bms.fit.recording import read_recording
@@ -29,8 +28,8 @@ def fit(
 
     if not 1e-4 <= capacity_ah <= 1e6:
         raise InputError(f"--capacity-ah is {capacity_ah:g}. Give the cell's rated capacity in Ah, such as 2.9.")
-    if generic and generic not in get_args(Chemistry):
-        raise InputError(f"--generic: unknown chemistry {generic}. {nearest(generic, get_args(Chemistry))}")
+    if generic and generic not in built_in_names():
+        raise InputError(f"--generic: unknown chemistry {generic}. {nearest(generic, built_in_names())}")
     if report:
         require_extra("report", "matplotlib")
     start = load_model(like) if like else None
@@ -40,7 +39,7 @@ def fit(
         for path in files:
             recordings.append(read_recording(path, capacity_ah))
             done(0.2 * len(recordings) / len(files))
-        chemistry = cast(Chemistry | None, generic)
+        chemistry = load_model(generic) if generic else None
         result = fit_model(recordings, capacity_ah, library, start, chemistry, lambda share: done(0.2 + 0.8 * share))
         options = [*(["--like", like] if like else []), *(["--generic", generic] if generic else [])]
         command = shlex.join(

@@ -63,7 +63,7 @@ class BankConfig(Installation):
 
     def pack(self, members: dict[str, Pack]) -> Pack:
         """The bank as one."""
-        if len({(pack.cell_count, pack.is_lfp) for pack in members.values()}) > 1:
+        if len({(pack.cell_count, bool(pack.plateau)) for pack in members.values()}) > 1:
             said = ", ".join(f"{name!r} has {pack.cell_count} {pack.model.chemistry}" for name, pack in members.items())
             raise self.error(
                 ("packs",), f"packs in parallel need the same cells in series, but {said}. Check each file."

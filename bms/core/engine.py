@@ -7,7 +7,7 @@ import numpy as np
 
 from bms.core.filter.ekf import DROPOUT_S, CellFilter
 from bms.core.findings import Finding, announce
-from bms.core.health.evidence import Gap, Tick
+from bms.core.health.context import Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Outbox
 from bms.core.numeric import Floats, Saved

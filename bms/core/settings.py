@@ -10,7 +10,6 @@ from bms.core.section import Positive, Section
 
 DISCHARGE_C_RATE = 3.0  # design: the discharge limit, until the user gives one
 FULL_MARGIN_V = 0.03  # design: a charger may stop this far short of max_v
-LFP_FULL_V = 3.45  # physics: LFP is past its top knee here, and many chargers go no higher
 
 Balancing = Literal["none", "passive", "active"]
 CellVolts = Annotated[float, Field(ge=1, le=5)]
@@ -104,8 +103,10 @@ class Pack:
         self.balancing, self.taper_c_rate = cell.balancing, cell.taper_c
         self.max_charge_a = self.limits.max_charge_a or self.rated_ah
         self.max_discharge_a = self.limits.max_discharge_a or DISCHARGE_C_RATE * self.rated_ah
-        self.is_lfp, self.learns = model.chemistry == "lfp", model.generic if cell.learn is None else cell.learn
-        self.full_v = min(self.max_v - FULL_MARGIN_V, LFP_FULL_V if self.is_lfp else model.max_v)
+        self.learns = model.generic if cell.learn is None else cell.learn
+        self.plateau = model.properties.plateau
+        self.top_knee = model.properties.top_knee
+        self.full_v = min(self.max_v - FULL_MARGIN_V, self.top_knee.full_v if self.top_knee else model.max_v)
         self.cell_max_age_s: float | list[float] = GAP_S
         self.temperature_required = False
         self.deadband_a = 0.0

@@ -31,9 +31,17 @@ def load_model(name: str | Path, folder: Path = Path()) -> CellModel:
         raise document.error(("format",), "this is not a cell model. Make one with `bms fit`.")
     if float(version) > FORMAT:
         raise document.error(("format",), f"format {version} is newer than this bms reads ({FORMAT}). Upgrade bms.")
+    if "properties" not in document.data and "chemistry" in document.data:  # as in formats 1 and 2
+        chemistry = document.data["chemistry"] = str(document.data["chemistry"]).strip().lower()
+        if chemistry not in built_in_names():
+            problem = (
+                f"no built-in model has this chemistry, so add its `properties`. {nearest(chemistry, built_in_names())}"
+            )
+            raise document.error(("chemistry",), problem)
+        document.data["properties"] = Document(LIBRARY / f"{chemistry}.yaml").data["properties"]
     return document.parse(CellModel)
 
 
 def write_model(model: CellModel, file: IO[str]) -> None:
-    data = model.model_dump(mode="json", exclude_none=True)
+    data = model.model_dump(mode="json", exclude_none=True) | {"format": FORMAT}
     yaml.safe_dump(data, file, sort_keys=False, default_flow_style=None, width=120, allow_unicode=True)

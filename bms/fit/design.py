@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bms.core.cell.model import ERROR, EXCHANGE_C_RATE, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT, TRANSFER, arrhenius
+from bms.core.cell.model import ERROR, HYSTERESIS, OCV_SOC, PAIRS, R0, RC, SHIFT, TRANSFER, arrhenius
+from bms.core.cell.tuning import CIRCUIT
 from bms.core.numeric import Bools, Floats, compiled
 from bms.fit.recording import Recording
 
@@ -61,7 +62,7 @@ def sample_rows(recording: Recording, tau_s: Floats, hysteresis_soc: float, most
     inputs[:, SHIFT] = 1
     inputs[:, HYSTERESIS] = 0 if r.kind == "OCV table" else state[:, 0]
     inputs[:, R0] = r.current_c_rate[known]
-    inputs[:, TRANSFER] = EXCHANGE_C_RATE * np.arcsinh(state[:, 1] / EXCHANGE_C_RATE)
+    inputs[:, TRANSFER] = CIRCUIT.exchange_c_rate * np.arcsinh(state[:, 1] / CIRCUIT.exchange_c_rate)
     inputs[:, RC:] = state[:, 1:]
     inputs[:, R0:] *= np.array([arrhenius(t) for t in r.temperature_c[known]])[:, None]
     return Rows(r, r.soc[known].clip(0, 1), r.temperature_c[known], r.time_s[known], r.voltage_v[known], inputs)

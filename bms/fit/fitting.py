@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from bms.core.cell.electrodes import negative_within
 from bms.core.cell.model import (
     ERROR,
     HYSTERESIS,
-    INFERRED_OCV_SOC,
     OCV_SOC,
     PAIRS,
     R0,
@@ -19,14 +19,13 @@ from bms.core.cell.model import (
     TABLE_SOC,
     TRANSFER,
     CellModel,
-    Chemistry,
     arrhenius,
 )
+from bms.core.cell.tuning import CIRCUIT
 from bms.core.numeric import Floats
 from bms.errors import InputError
 from bms.fit.anchors import derive_soc
 from bms.fit.design import SOC_KNOTS, Rows, sample_rows
-from bms.fit.electrodes import negative_curve
 from bms.fit.errors import model_errors
 from bms.fit.recording import REST_C_RATE, Recording
 from bms.fit.references import MOST_AGES, reference, sweeps
@@ -151,11 +150,11 @@ def _rising(ocv: Floats) -> Floats:
 
 def fit_model(
     recordings: list[Recording], capacity_ah: float, library: list[CellModel], like: CellModel | None,
-    generic: Chemistry | None, progress: Callable[[float], None],
+    generic: CellModel | None, progress: Callable[[float], None],
 ) -> Fit:  # fmt: skip
     """A built-in (`like`, or the nearest) is leant on only if it was asked for, or if the data is thin.
 
-    With `generic`, the model is to stand for every cell of that chemistry, and its error is widened to match.
+    With `generic`, the model is to stand for every cell of that one's chemistry, and its error is widened to match.
     """
     asked = like is not None
     guess = like or (_nearest(recordings, library) if library else None)
@@ -202,17 +201,19 @@ def fit_model(
     widening = 1.0 if generic else min(1.0, 0.4 * (not dynamic) + 0.3 * (len(files) == 1) + 0.3 * thin)
     tables[ERROR], errors = model_errors(files, solution, temperatures_c, widening)
     if not _shows_ocv(usable):
-        errors = errors.model_copy(update={"soc": INFERRED_OCV_SOC})
+        errors = errors.model_copy(update={"soc": CIRCUIT.inferred_ocv_soc})
     room = abs(temperatures_c - 25).argmin()  # the OCV is that of room temperature; shift_v is what differs from it
     ocv = _rising(solution.ocv + np.interp(OCV_SOC, SOC_KNOTS, tables[SHIFT, room]))
     tables[SHIFT] -= tables[SHIFT, room].copy()
     tables[R0:] *= np.array([arrhenius(t) for t in temperatures_c])[:, None] / capacity_ah
     listed = np.vectorize(lambda value: float(f"{value:.4g}") if abs(value) > 1e-9 else 0.0)(tables).tolist()
-    chemistry = generic or (like.chemistry if like else "nmc")
+    kind = generic or like
+    assert kind, "there is a library to take the nearest from"
     discharges = sweeps(recordings, -1, min_v, max_v)
     model = CellModel(
         name="cell",
-        chemistry=chemistry,
+        chemistry=kind.chemistry,
+        properties=kind.properties,
         generic=generic is not None,
         capacity_ah=capacity_ah,
         min_v=min_v,
@@ -221,7 +222,7 @@ def fit_model(
         tau_s=tau_s.tolist(),
         errors=errors,
         ocv_v=ocv.round(6).tolist(),
-        negative_v=negative_curve(ocv, chemistry).round(5).tolist(),
+        negative_v=negative_within(ocv, kind.properties).round(5).tolist(),
         temperature_c=temperatures_c.tolist(),
         soc=SOC_KNOTS.tolist(),
         shift_v=listed[SHIFT],

@@ -21,6 +21,7 @@ from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, build_mapping
 from bms.config.file import Config
 from bms.core.numeric import Bools
 from bms.errors import InputError
+from bms.files.modelfile import built_in_names, load_model
 from bms.onboard import candidates
 from bms.onboard.candidates import Family
 from bms.onboard.patterns import patterns, shortest_name
@@ -29,6 +30,8 @@ from bms.onboard.survey import Survey
 UNKNOWN_CAPACITY_AH = 100.0
 UNKNOWN_COUNT = 16
 EXTREMES = ("cell_min", "cell_max")
+USUAL_MODEL = "nmc"
+OVER_MAX_V = 0.15  # a charger may take a cell this far over the end of its model
 Batches = Callable[[], Iterator[Frames]]
 
 
@@ -59,6 +62,20 @@ class Section:
                 yield from (f"  {line}" for line in inner)
             else:
                 yield f"{key}: {scalar(value)}{comment}"
+
+
+def _model_names() -> str:
+    return ", ".join(name for name in built_in_names() if "_" not in name)
+
+
+def likeliest_model(highest_v: float, usual_v: float) -> str:
+    """A chemistry with a top knee, if the cells keep under that. The others' voltages are too alike to tell apart."""
+    for name in built_in_names():
+        model = load_model(name)
+        knee = model.properties.top_knee
+        if knee and usual_v < knee.full_v and highest_v < model.max_v + OVER_MAX_V:
+            return name
+    return USUAL_MODEL
 
 
 class Draft:
@@ -196,12 +213,8 @@ class Draft:
         self._set_age(current, survey.rates_hz[[CURRENT_SLOT]], 5)
         if survey.sign() and "positive" in current.values:
             current.put("positive", "charge" if survey.sign() > 0 else "discharge", "the log's voltages show this")
-        is_lfp = survey.highest_v < 3.75 and min(usual_v, float(np.nanmedian(survey.first_v))) < 3.45
-        self._cell.put(
-            "model",
-            "lfp" if is_lfp else "nmc",
-            f"GUESS: the cells are at {usual_v:.2f} V. Or nmc, nca, lfp, lco, sodium, a file",
-        )
+        model = likeliest_model(survey.highest_v, min(usual_v, float(np.nanmedian(survey.first_v))))
+        self._cell.put("model", model, f"GUESS: the cells are at {usual_v:.2f} V. Or {_model_names()}, a file")
         if 4.22 < survey.highest_v < 4.45:
             self._cell.put(
                 "max_v", math.ceil(survey.highest_v * 20 - 0.1) / 20, "GUESS: the log reaches this; see the data sheet"
@@ -221,7 +234,7 @@ class Draft:
             candidates.find_currents(catalogue, heard),
             candidates.find_temperatures(catalogue, heard, cells),
         )
-        self._cell.put("model", "nmc", "GUESS: nmc, nca, lfp, lco, sodium, or a file from `bms fit`")
+        self._cell.put("model", USUAL_MODEL, f"GUESS: {_model_names()}, or a file from `bms fit`")
         stated = candidates.find_capacity(catalogue, heard)
         said_ah = float(np.median(self._seen(batches, stated) or [0])) if stated and batches else 0
         source = (

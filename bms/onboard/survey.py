@@ -87,7 +87,7 @@ class Survey:
         first, last = np.interp(self._ends_v(), model.ocv, OCV_SOC)
         seen = abs(last - first)
         unbroken = self._active_s > 0.9 * (self.end_s - self.start_s)
-        steep = model.chemistry != "lfp" and max(moved, seen) > 0.35 and self._active_s > 1200
+        steep = not model.properties.plateau and max(moved, seen) > 0.35 and self._active_s > 1200
         if unbroken and (moved > 1.3 or (steep and not 0.45 < moved / max(seen, 1e-3) < 2.2)):
             return f"it counts {moved:.0%} of the capacity while the voltages move by {seen:.0%}"
         product, square, _, count = self._steps

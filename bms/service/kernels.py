@@ -15,10 +15,10 @@ from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.filter.ekf import CellFilter
 from bms.core.health.curves import curvematch, dischargefit, dtw
 from bms.core.health.curves.curve import CurveRecorder
-from bms.core.health.record.rows import Recorder
-from bms.core.health.record.smoother import STATES, Regression, System
 from bms.core.health.rests.relaxation import RestRecorder
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, recalibrate
+from bms.core.identify.record import Recorder
+from bms.core.identify.smoother import STATES, System, solve
 from bms.core.pack.window import Window
 from bms.core.protect.limits import Limits
 from bms.core.sample import Sample
@@ -64,8 +64,8 @@ def _decoder(_: CellModel) -> None:
 def _health(model: CellModel) -> None:
     one, drawn = np.ones(1), np.linspace(0.01, 0.9, 20)
     recalibrate(AgedCurves(model), Anchors(model.ocv[100] * one[None], one[None], *[one] * 6), 1.0, 1.0, aged=False)
-    Regression(System(np.ones((STATES, 1)), np.ones((STATES, 1)), one, one, one), np.ones((1, 2))).solve(one, one)
-    dtw.match(trace := dtw.Trace(3 + OCV_SOC, False), trace, 1.0)
+    solve(System(np.ones((STATES, 1)), np.ones((STATES, 1)), one, one, one), np.ones((1, 2)), one, one)
+    dtw.match(trace := dtw.Trace(3 + OCV_SOC, None), trace, 1.0)
     dischargefit.fit_curve(np.array([3600 * drawn, drawn, 1 + 0 * drawn, 4 - drawn]))
     curvematch.match(3 + OCV_SOC[None], one, drawn, 4 - drawn, 1.0, 1.0)
 

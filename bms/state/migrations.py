@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bms.core.cell.model import CellModel
+from bms.state.format2 import physical_parameters
 from bms.state.schema import FORMAT, SavedState, SchemaError, blank
 
 _RENAMED_IN_2 = {
@@ -41,10 +43,18 @@ _MOVED_IN_2 = {  # the new part, the old one, and the keys that keep their names
     ("window", "window.state"): "floor_ah ceiling_ah met_ah taper_s last_min_v recent_min_v jumps",
     ("capacity", "capacity.tracks"): "capacity_ah sigma_ah measured_s method",
 }
+_RENAMED_IN_3 = {  # in the record
+    "alignment": "placing",
+    "seen_charge": "seen",
+    "seen_c": "temperatures_c",
+    "lithium": "span",
+    "deviations": "cells",
+    "deviation_sigma": "beside_sigma",
+}
 _RESTS_IN_1 = ("clock_s", "charge_ah", "counted_s", "uncounted_ah2", "temperature_c", "branch", "branch_sigma")
 
 
-def _from_1(state: SavedState) -> SavedState:
+def _from_1(state: SavedState, _: CellModel) -> SavedState:
     """Format 1 did not say which model and rating it was learnt under. What each step derives anew is left behind."""
     old = state.arrays
     new = {key: old[before] for key, before in _RENAMED_IN_2.items()}
@@ -63,6 +73,8 @@ def _from_1(state: SavedState) -> SavedState:
     for key in [key for key in new if key.startswith("capacity.")]:  # an empty track for what is learnt
         new[key] = np.vstack([new[key], new[key][:1] * (key not in ("capacity.method", "capacity.outlier_side"))])
     new |= blank("record", cell_count) | blank("imbalance", cell_count)
+    new |= {f"record.{before}": new.pop(f"record.{key}") for key, before in _RENAMED_IN_3.items()}
+    new["record.parameters"] = np.zeros((0, 0))
     new |= blank("screen", cell_count) | blank("findings", cell_count)
     new["imbalance.variance"] += 1
     new["totals.since_full_s"] = np.array(np.inf)
@@ -76,24 +88,33 @@ def _from_1(state: SavedState) -> SavedState:
     )
 
 
-def _from_2(state: SavedState) -> SavedState:
-    """Format 2 kept nothing of the thermometers, the pack's voltmeter, or the stage of a charge."""
+def _from_2(state: SavedState, model: CellModel) -> SavedState:
+    """Format 2 kept nothing of the thermometers, the pack's voltmeter, or the stage of a charge.
+
+    Its learnt models were relative to the configured one. If that has changed since, they are dropped on loading.
+    """
     new = state.arrays | blank("thermometers", 0) | blank("voltmeter", 0) | blank("stages", 0)
     new["voltmeter.gap_v"] = np.array(np.nan)
     new["stages.target_v"] = np.array(np.inf)
     new["stages.since_full_s"] = np.array(np.inf)
-    return SavedState(state.header | {"format": 3}, new)
+    for key, before in _RENAMED_IN_3.items():
+        new[f"record.{key}"] = new.pop(f"record.{before}")
+    parameters = physical_parameters(new.pop("record.parameters"), model)
+    new |= {f"record.{name}": values for name, values in parameters.items()}
+    return SavedState(state.header | {"format": 3, "plateau": state.header["chemistry"] == "lfp"}, new)
 
 
-_STEPS: dict[int, Callable[[SavedState], SavedState]] = {1: _from_1, 2: _from_2}
+_STEPS: dict[int, Callable[[SavedState, CellModel], SavedState]] = {1: _from_1, 2: _from_2}
 
 
-def migrate(state: SavedState) -> SavedState:
-    """To the present format, and checked against its schema."""
+def migrate(state: SavedState, model: CellModel) -> SavedState:
+    """To the present format, and checked against its schema. `model` is the configured one."""
     for version in range(state.header["format"], FORMAT):
         try:
-            state = _STEPS[version](state)
+            state = _STEPS[version](state, model)
         except KeyError as error:
             raise SchemaError(f"it has no {error.args[0]}") from None
+        except ValueError:
+            raise SchemaError("one of its arrays has the wrong shape") from None
     state.check()
     return state

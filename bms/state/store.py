@@ -85,7 +85,7 @@ class Store:
                 "It is untouched. Upgrade bms, or set another state.directory."
             )
         try:
-            state = migrate(state)
+            state = migrate(state, engine.pack.model)
         except SchemaError as error:
             raise InputError(
                 f"{path}: not a whole state of format {header['format']}, as {error}. "
@@ -97,8 +97,8 @@ class Store:
     def _require_same_pack(self, path: Path, state: SavedState, engine: Engine) -> None:
         header, pack = state.header, engine.pack
         theirs, ours = (
-            (header["name"], header["cell_count"], header["chemistry"] == "lfp"),
-            (self.name, pack.cell_count, pack.model.chemistry == "lfp"),
+            (header["name"], header["cell_count"], header["plateau"]),
+            (self.name, pack.cell_count, bool(pack.plateau)),
         )
         if theirs != ours:
             raise InputError(
@@ -170,7 +170,7 @@ class Store:
         """A copy, which another thread may write."""
         pack, model = engine.pack, engine.pack.model
         header = {"format": FORMAT, "name": self.name, "cell_count": pack.cell_count, "chemistry": model.chemistry}
-        header["extremes_only"] = pack.extremes_only
+        header |= {"extremes_only": pack.extremes_only, "plateau": bool(pack.plateau)}
         return SavedState.of(header | _learnt_under(engine) | _now(), engine.export())
 
     def _draft(self, state: SavedState) -> tuple[Path, int]:

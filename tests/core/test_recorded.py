@@ -14,7 +14,7 @@ from bench.data import ROOT
 from bench.lives.life import CUT_OFFS_V, draw
 
 RUNS = {"full-cycle": ("lfp", 13), "dropouts": ("nmc", 13), "hidden-load": ("nmc", 100), "ageing": ("nmc", 240)}
-# Through a learnt model: the built-in one that it starts from, the kind of history, and whether only the extremes are read
+# Through a learnt model: the built-in one, the kind of history, and whether only the extremes are read
 LEARNT = {
     "lfp": ("lfp", "lfp_solar", False),
     "lfp-extremes": ("lfp", "lfp_winter", True),

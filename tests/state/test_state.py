@@ -148,7 +148,11 @@ def test_a_damaged_file_is_set_aside_and_the_copy_is_used(used, store, damage):
 
 @pytest.mark.parametrize(
     ("header", "message"),
-    [({"format": FORMAT + 1}, "newer bms"), ({"name": "x"}, "another pack"), ({"chemistry": "lfp"}, "another pack")],
+    [
+        ({"format": FORMAT + 1}, "newer bms"),
+        ({"name": "x"}, "another pack"),
+        ({"chemistry": "lfp", "plateau": True}, "another pack"),
+    ],
 )
 def test_foreign_state_is_refused_and_untouched(used, store, header, message):
     state = store.capture(used)

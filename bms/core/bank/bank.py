@@ -117,7 +117,7 @@ class Bank:
         most_a = np.minimum(self._sharing.most_a(on, own_a), self._most_a)
         most_a[0] *= self._stages.stage != HOLD
         self._borne_a = np.minimum(most_a, self._borne_a + self._most_a * step_s / self.pack.limits.recover_s)
-        return self._borne_a
+        return np.asarray(self._borne_a)
 
     def _charge(self, counted: list[Snapshot], soc: float, current_a: float) -> Charge:
         each = [s.charge for s in counted]

@@ -1,35 +1,175 @@
-"""How the OCV curve changes with age: the two electrodes' curves slide and shrink against each other."""
+"""The electrode model: a cell's open-circuit voltage from its two electrodes (Dubarry et al. 2015).
+
+    V(q) = U_p(y) - U_n(x)        x = q / Q_n        y = (Q_Li - q) / Q_p
+
+q is the charge in the negative electrode, x and y are the electrodes' lithiations, Q_n and Q_p are their capacities,
+and Q_Li is the lithium that moves between them. The cell is empty at q_0 and full at q_100, where V meets the cut-offs,
+and its capacity is q_100 - q_0. Ageing lowers Q_Li (loss of lithium inventory), Q_n and Q_p (loss of active material).
+
+Only the part of each electrode that a new cell uses is known. So x and y are scaled to that part: a new cell has
+Q_n = Q_p = Q_Li = 1, and is full at x = 1 and y = 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from bms.core.cell.chemistry import Properties
 from bms.core.cell.model import OCV_SOC, CellModel
-from bms.core.numeric import Floats
+from bms.core.numeric import Floats, Ints
 
-_CHARGE = np.linspace(-0.05, 1.15, 1201)  # numerical: charge as a share of the fresh capacity, past both ends
-# Graphite against lithium, over its lithiation: the mean of both directions
-PLATEAU_V, FOOT = 0.0895, (0.6565, 0.0134)  # paper: fitted to Rehm et al. 2025; the foot's height and width
-STAGES = ((0.0912, 0.1585, 0.0595), (0.038, 0.5074, 0.0456))  # paper: likewise; each step's height, place and width
+SLOPE_STEPS = 2  # numerical: a slope is taken over this many steps of a potential's grid, to each side
+AGED_CHARGE = np.linspace(-0.05, 1.15, 1201)  # numerical: the values of q over which an aged cell's OCV is found
+
+# Graphite against lithium, over its true lithiation. It is the mean of both directions.
+GRAPHITE_PLATEAU_V = 0.0895  # paper: fitted to Rehm et al. 2025
+GRAPHITE_FOOT_V = 0.6565  # paper: likewise; the height of the rise as its last lithium goes
+GRAPHITE_FOOT_WIDTH = 0.0134  # paper: likewise
+GRAPHITE_STAGES = ((0.0912, 0.1585, 0.0595), (0.038, 0.5074, 0.0456))  # paper: each step's volts, lithiation and width
+
+# Splitting a measured OCV into its electrodes
+SMOOTH_SOC = (0.12, 0.9)  # design: a layered oxide's potential is smooth between these
+GRAPHITE_STARTS = np.arange(-0.04, 0.04, 0.005)  # numerical: its true lithiations at 0 % that are tried
+GRAPHITE_SPANS = np.arange(0.6, 0.96, 0.01)  # numerical: and how far it goes from there to 100 %
+PLATEAU_SLOPE_V = 0.015  # paper: the most that a positive with a plateau rises over all SOC (Rehm et al. 2025)
+OXIDE_SLOPE_V = 0.5  # paper: likewise, a layered oxide
+JOIN_POINTS = 10  # numerical: of OCV_SOC, to each side of where the positive's slope is taken
+TOP_POINTS = 20  # design: of OCV_SOC; the rise of a cell's last tenth is the positive's
+
+
+@dataclass(frozen=True)
+class Potential:
+    """An electrode against lithium, on an even grid of its state of charge: x for the negative, 1 - y for the positive.
+
+    Beyond the grid, it goes on straight.
+    """
+
+    first: float
+    step: float
+    voltage_v: Floats
+
+    @classmethod
+    def over(cls, grid: Floats, voltage_v: Floats) -> "Potential":
+        return cls(float(grid[0]), float(grid[-1] - grid[0]) / (len(grid) - 1), voltage_v)
+
+    @classmethod
+    def over_soc(cls, voltage_v: Floats) -> "Potential":
+        """From values on OCV_SOC. One step of that is too noisy a slope to go on along, so two are taken."""
+        below_v = voltage_v[0] - (voltage_v[2] - voltage_v[0]) / 2
+        above_v = voltage_v[-1] + (voltage_v[-1] - voltage_v[-3]) / 2
+        return cls(-OCV_SOC[1], OCV_SOC[1], np.concatenate([[below_v], voltage_v, [above_v]]))
+
+    @cached_property
+    def slope_v(self) -> Floats:
+        rise_v = self.voltage_v[2 * SLOPE_STEPS :] - self.voltage_v[: -2 * SLOPE_STEPS]
+        return np.pad(rise_v / (2 * SLOPE_STEPS * self.step), SLOPE_STEPS, "edge")
+
+    def _locate(self, state: Floats) -> tuple[Ints, Floats]:
+        """The grid's point below, and the share of the way to the next."""
+        steps = (state - self.first) / self.step
+        index = steps.astype(np.intp).clip(0, len(self.voltage_v) - 2)
+        return index, steps - index
+
+    def at(self, state: Floats) -> Floats:
+        index, share = self._locate(state)
+        below_v = self.voltage_v[index]
+        return np.asarray(below_v + share * (self.voltage_v[index + 1] - below_v))
+
+    def slope_at(self, state: Floats) -> Floats:
+        index, share = self._locate(state)
+        return np.asarray(self.slope_v[index + (share > 0.5)])
+
+    def counted_from(self, origin: float) -> "Potential":
+        return Potential(self.first - origin, self.step, self.voltage_v)
+
+
+class Balance(NamedTuple):
+    """Shares of the new cell's capacity."""
+
+    Q_n: float = 1.0
+    Q_p: float = 1.0
+    Q_Li: float = 1.0
+
+
+class Window(NamedTuple):
+    """One cell between its cut-offs."""
+
+    q_0: float
+    capacity: float
+    ocv_v: Floats  # over OCV_SOC
+
+
+def rising(voltage_v: Floats) -> Floats:
+    """The nearest curve that rises at every point, so that it can be inverted."""
+    highest_so_far_v = np.maximum.accumulate(voltage_v)
+    lowest_to_come_v = np.minimum.accumulate(voltage_v[::-1])[::-1]
+    return np.asarray((highest_so_far_v + lowest_to_come_v) / 2 + 2e-9 * (np.arange(len(voltage_v)) - 200))
+
+
+class Electrodes(NamedTuple):
+    U_p: Potential
+    U_n: Potential
+
+    @classmethod
+    def of(cls, model: CellModel) -> "Electrodes":
+        return cls(Potential.over_soc(model.ocv + model.negative), Potential.over_soc(model.negative))
+
+    def ocv_v(self, balance: Balance, q: Floats) -> Floats:
+        """`q` must rise."""
+        x = q / balance.Q_n
+        y = (balance.Q_Li - q) / balance.Q_p
+        return rising(self.U_p.at(1 - y) - self.U_n.at(x))
+
+    def window(self, balance: Balance, cut_offs_v: tuple[float, float], q: Floats) -> Window:
+        """`q` is a fine grid that reaches past both ends."""
+        voltage_v = self.ocv_v(balance, q)
+        q_0, q_100 = np.interp(cut_offs_v, voltage_v, q).tolist()
+        return Window(q_0, q_100 - q_0, np.interp(q_0 + OCV_SOC * (q_100 - q_0), q, voltage_v))
+
+
+def aged_window(model: CellModel, lithium_loss: float, negative_loss: float) -> Window:
+    """Both losses are shares of the model's capacity. To lose both electrodes and lithium alike only shrinks a cell."""
+    balance = Balance(Q_n=1 - negative_loss, Q_Li=1 - lithium_loss)
+    return Electrodes.of(model).window(balance, (model.ocv[0], model.ocv[-1]), AGED_CHARGE)
 
 
 def graphite_v(lithiation: Floats, blur: Floats | float = 1.0) -> Floats:
-    """A cell that is not filled evenly has its steps wider by `blur`."""
-    stages_v = sum(height_v * (1 - np.tanh((lithiation - at) / (width * blur))) / 2 for height_v, at, width in STAGES)
-    return np.asarray(PLATEAU_V + FOOT[0] * np.exp(-lithiation / FOOT[1]) + stages_v)
+    """In a cell that is not filled evenly, the steps between its stages are wider by the factor `blur`."""
+    steps_v = sum(
+        height_v * (1 - np.tanh((lithiation - centre) / (width * blur))) / 2
+        for height_v, centre, width in GRAPHITE_STAGES
+    )
+    return np.asarray(GRAPHITE_PLATEAU_V + GRAPHITE_FOOT_V * np.exp(-lithiation / GRAPHITE_FOOT_WIDTH) + steps_v)
 
 
-def extended(curve: Floats, at: Floats) -> Floats:
-    """A curve over SOC 0..1, continued along its slope at each end."""
-    low, high = (curve[2] - curve[0]) / OCV_SOC[2], (curve[-1] - curve[-3]) / OCV_SOC[2]
-    return np.asarray(np.interp(at, OCV_SOC, curve) + low * np.minimum(at, 0) + high * np.maximum(at - 1, 0))
+def _graphite_within(ocv_v: Floats) -> Floats:
+    """The steps in the OCV say where graphite's stages lie: where they leave the smoothest positive."""
+    smooth = (SMOOTH_SOC[0] < OCV_SOC) & (SMOOTH_SOC[1] > OCV_SOC)
+
+    def roughness(start_and_span: tuple[float, float]) -> float:
+        start, span = start_and_span
+        positive_v = ocv_v + graphite_v(start + span * OCV_SOC)
+        squared_residuals = np.polyfit(OCV_SOC[smooth], positive_v[smooth], 3, full=True)[1]
+        return float(squared_residuals[0])
+
+    start, span = min(product(GRAPHITE_STARTS, GRAPHITE_SPANS), key=roughness)
+    return graphite_v((start + span * OCV_SOC).clip(0))
 
 
-def aged_curve(model: CellModel, lithium_loss: float, negative_loss: float) -> tuple[Floats, float]:
-    """The OCV over the aged cell's own SOC, and its share of the fresh capacity.
-
-    Both losses are shares of the fresh capacity. Losing both electrodes and lithium alike only shrinks the cell.
-    """
-    positive_v = extended(model.ocv + model.negative, _CHARGE + lithium_loss)
-    negative_v = extended(model.negative, _CHARGE / (1 - negative_loss))
-    voltage_v = np.maximum.accumulate(positive_v - negative_v) + 1e-9 * np.arange(len(_CHARGE))
-    empty, full = np.interp(model.ocv[[0, -1]], voltage_v, _CHARGE)
-    return np.interp(empty + OCV_SOC * (full - empty), _CHARGE, voltage_v), float(full - empty)
+def negative_within(ocv_v: Floats, properties: Properties) -> Floats:
+    """U_n over OCV_SOC. Under `negative_foot_soc`, U_p is taken to be straight, and the rest of the OCV to be U_n's."""
+    negative_v = np.full(len(ocv_v), GRAPHITE_PLATEAU_V)
+    if properties.negative == "graphite" and not properties.plateau:
+        negative_v = _graphite_within(ocv_v)
+    positive_v = ocv_v + negative_v
+    join = int(np.searchsorted(OCV_SOC, properties.negative_foot_soc))
+    below, above = join - JOIN_POINTS, join + JOIN_POINTS
+    slope_v = (positive_v[above] - positive_v[below]) / (OCV_SOC[above] - OCV_SOC[below])
+    slope_v = np.clip(slope_v, 0, PLATEAU_SLOPE_V if properties.plateau else OXIDE_SLOPE_V)
+    straight_v = positive_v[join] + slope_v * (OCV_SOC - OCV_SOC[join])
+    negative_v[:join] = (straight_v - ocv_v)[:join]
+    negative_v[-TOP_POINTS:] = negative_v[-TOP_POINTS]
+    return np.asarray(np.maximum.accumulate(negative_v[::-1])[::-1])

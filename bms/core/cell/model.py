@@ -8,37 +8,34 @@ z is SOC, h lies in -1..1, i_k is the current low-passed with tau_s[k], and g is
 import hashlib
 import math
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from bms.core.cell.chemistry import Properties
+from bms.core.cell.tuning import CIRCUIT
 from bms.core.numeric import Floats, inlined
 from bms.core.section import Positive, Section
 
-FORMAT = 2
+FORMAT = 3
 PAIRS = 5
 OCV_SOC = np.linspace(0, 1, 201)  # numerical
 TABLE_SOC = np.linspace(0, 1, 41)  # numerical
-INFERRED_OCV_SOC = 0.05  # tuned on ageing: errors.soc of a model whose OCV was inferred from curves under load
-EXCHANGE_C_RATE = 0.5  # tuned on drives: where charge transfer turns logarithmic
-ACTIVATION_K = 2500.0  # tuned on drives: Arrhenius slope of resistance, between and beyond the fitted temperatures
-ZERO_C_K, REFERENCE_C = 273.15, 25.0  # physics: and the temperature that resistances are referred to
-OUTSIDE_SOC_PER_K = 0.001  # tuned on drives: the model's error along SOC, for each degree beyond the fitted ones
-OUTSIDE_V_PER_K = 0.0006  # tuned on drives: and its error in voltage
+ZERO_C_K = 273.15  # physics
+REFERENCE_C = 25.0  # design: the temperature that resistances are referred to
 
 # Rows of CellModel.tables. Resistances are in volts per C-rate, so they hold at any capacity.
 SHIFT, HYSTERESIS, ERROR, R0, TRANSFER, RC = range(6)
 FAST_PAIRS = 3  # these scale with a cell's measured resistance; slower ones are diffusion
 
-Chemistry = Literal["nmc", "nca", "lfp", "lco", "sodium"]
 Table = list[list[float]]  # [temperature][soc]
 Curve = Annotated[list[float], Field(min_length=2)]
 
 
 def arrhenius(temperature_c: float) -> float:
     """Resistance relative to 25 degrees."""
-    return math.exp(ACTIVATION_K * (1 / (temperature_c + ZERO_C_K) - 1 / (REFERENCE_C + ZERO_C_K)))
+    return math.exp(CIRCUIT.activation_k * (1 / (temperature_c + ZERO_C_K) - 1 / (REFERENCE_C + ZERO_C_K)))
 
 
 def drop_v(table: Floats) -> float:
@@ -48,7 +45,7 @@ def drop_v(table: Floats) -> float:
 
 @inlined
 def transfer_c_rate(current_c_rate: float) -> float:
-    return EXCHANGE_C_RATE * math.asinh(current_c_rate / EXCHANGE_C_RATE)
+    return CIRCUIT.exchange_c_rate * math.asinh(current_c_rate / CIRCUIT.exchange_c_rate)
 
 
 class Errors(Section):
@@ -93,7 +90,8 @@ class CellModel(Section):
     name: str
     credit: str = ""
     command: str = ""
-    chemistry: Chemistry
+    chemistry: Annotated[str, Field(min_length=1)]
+    properties: Properties
     generic: bool = False
     capacity_ah: Positive
     soh: Positive = 1.0  # the share of capacity_ah that the cell held when it was modelled
@@ -134,10 +132,16 @@ class CellModel(Section):
             raise ValueError("min_v must be below max_v")
         return self
 
+    @property
+    def is_learnt(self) -> bool:
+        return self.soh_sigma > 0
+
     @cached_property
     def fingerprint(self) -> str:
-        """It changes with anything that shapes an estimate, and with nothing else."""
-        numbers = self.model_dump_json(exclude={"format", "name", "credit", "command"}, exclude_defaults=True)
+        """It changes with the cell's chemistry, curves and tables, and with nothing else."""
+        numbers = self.model_dump_json(
+            exclude={"format", "name", "credit", "command", "properties"}, exclude_defaults=True
+        )
         return hashlib.sha256(numbers.encode()).hexdigest()[:16]
 
     @cached_property
@@ -160,7 +164,7 @@ class CellModel(Section):
         return max(self.temperature_c[0] - temperature_c, temperature_c - self.temperature_c[-1], 0.0)
 
     def soc_error(self, temperature_c: float) -> float:
-        return math.hypot(self.errors.soc, OUTSIDE_SOC_PER_K * self.outside_k(temperature_c))
+        return math.hypot(self.errors.soc, CIRCUIT.outside_soc_per_k * self.outside_k(temperature_c))
 
     def at(self, temperature_c: float) -> Floats:
         """[row, TABLE_SOC] at one temperature. The error grows beyond the fitted ones."""
@@ -168,5 +172,5 @@ class CellModel(Section):
         below, above = math.floor(place), math.ceil(place)
         table: Floats = self.tables[below] + (place - below) * (self.tables[above] - self.tables[below])
         table[R0:] *= arrhenius(temperature_c)
-        table[ERROR] = np.hypot(table[ERROR], OUTSIDE_V_PER_K * self.outside_k(temperature_c))
+        table[ERROR] = np.hypot(table[ERROR], CIRCUIT.outside_v_per_k * self.outside_k(temperature_c))
         return table

@@ -48,7 +48,7 @@ _STRING_KEYS = {
 
 def _has_sharp_knee(model: CellModel) -> bool:
     """A model that was fitted to tests has the knee's own resistances and errors, and can be linearised there."""
-    return model.chemistry == "lfp" and model.generic and not model.charge
+    return bool(model.properties.top_knee) and model.generic and not model.charge
 
 
 class CellFilter:

@@ -1,17 +1,16 @@
 """Which cell, and is it the cell, its connection, or only the balance?"""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from bms.core.findings import Finding
+from bms.core.identify.trends import POINTS, Trends
 from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, Saved
 from bms.core.pack.alignment import Alignment
 from bms.core.settings import Pack
 
 # Charges are shares of the rating.
-POINTS = 25  # design: of each trend
 LEAST_CELLS, LEAST_DAYS = 3, 8.0  # design: to have a usual cell; and of a trend
 DEVIATIONS = 5.0  # tuned on lives: a cell stands apart from the others' scatter by this many sigmas
 LEAK_A_DAY, LEAST_DRAINED = 0.0004, 0.012  # tuned on lives: the least leak, a day and in all,
@@ -23,15 +22,6 @@ SMALL, SMALL_SIGMAS, DRIFTING = 0.03, 3.0, 0.08  # design: a cell that is smalle
 IMBALANCE = 0.05  # design
 KEPT_SHARE = 0.6  # design: a finding stands until its size is under this share of what raises it
 LEAK, JOINT, CAPACITY, KINDS = range(4)
-
-
-@dataclass(frozen=True)
-class Symptoms:
-    """[point, cell], against the median cell, in even steps up to the last row."""
-
-    days: float
-    drained: Floats  # as a share of the rating, but for what a balancer may have taken
-    resistance_v: Floats  # at 1 C and 25 degrees
 
 
 def _scatter(values: Floats) -> Floats:
@@ -57,7 +47,7 @@ class Diagnosis:
     def _bar(self, kind: int) -> Floats:
         return np.where(np.isnan(self._since_s[kind]), 1, KEPT_SHARE)
 
-    def _leaks(self, seen: Symptoms, clock_s: float) -> None:
+    def _leaks(self, seen: Trends, clock_s: float) -> None:
         """Tries each point as the onset."""
         days, drained = np.linspace(seen.days, 0, POINTS), seen.drained
         onsets = np.flatnonzero(days >= LEAST_DAYS)
@@ -75,7 +65,7 @@ class Diagnosis:
         self.leak_a_day = np.where(found, whole[best, cells] / span[best, 0], (drained[-1] - drained[0]) / seen.days)
         self._note(LEAK, found, self.leak_a_day, clock_s - 86400 * span[best, 0])
 
-    def _joints(self, seen: Symptoms, clock_s: float, fast_v: float) -> None:
+    def _joints(self, seen: Trends, clock_s: float, fast_v: float) -> None:
         trend_v, now_v = seen.resistance_v, seen.resistance_v[-2:].mean(axis=0)
         self._usual_v = np.where(np.isnan(self._usual_v), np.median(trend_v[: POINTS // 4], axis=0), self._usual_v)
         grown_v = now_v - self._usual_v
@@ -87,7 +77,7 @@ class Diagnosis:
         self._note(JOINT, found, grown_v / self._pack.rated_ah, clock_s - 86400 * days)
         self._usual_v += ~found * grown_v * min((clock_s - self._examined_s) / 86400 / JOINT_FOLLOW_DAYS, 1)
 
-    def examine(self, seen: Symptoms, clock_s: float, fast_v: float) -> None:
+    def examine(self, seen: Trends, clock_s: float, fast_v: float) -> None:
         if self._pack.extremes_only or self._pack.tracked < LEAST_CELLS or seen.days < LEAST_DAYS:
             return
         self._leaks(seen, clock_s)

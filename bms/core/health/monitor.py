@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from bms.core.filter.ekf import CellFilter
+from bms.core.health.context import Context, Estimators, Source
 from bms.core.health.curves.source import CurveSource
 from bms.core.health.diagnosis import Diagnosis
-from bms.core.health.evidence import Books, Desk, Source
 from bms.core.health.fusion import CapacityFusion
+from bms.core.health.learnt import LearntSource
 from bms.core.health.measurement import METHODS
-from bms.core.health.record.source import RecordSource
 from bms.core.health.resistance import Resistances
 from bms.core.health.rests.source import RestSource
 from bms.core.health.summary import CellHealth, Health
@@ -33,12 +33,12 @@ class HealthMonitor:
         self.fusion = CapacityFusion(pack.tracked, pack.rated_ah)
         self.history, self.resistances = History(pack.tracked), Resistances(ekf.view, pack.rated_ah)
         self.diagnosis = Diagnosis(pack)
-        desk = Desk(pack, ekf, window, Books(self.fusion, self.history, self.diagnosis), outbox)
-        self._record = RecordSource(desk)
+        context = Context(pack, Estimators(ekf, window, self.fusion, self.history, self.diagnosis), outbox)
+        self._learnt = LearntSource(context)
         self.sources: dict[str, Source] = {
-            "rests": RestSource(desk),
-            "curves": CurveSource(desk),
-            "record": self._record,
+            "rests": RestSource(context),
+            "curves": CurveSource(context),
+            "record": self._learnt,
         }
         self._revision = self.fusion.revision
         self._elapsed_s = self._moved_ah = self._summed_s = self._cycles = self._days = self._running_s = 0.0
@@ -90,7 +90,7 @@ class HealthMonitor:
 
     def _beside_sigma_ah(self) -> Floats:
         """Of each capacity, against the other cells'."""
-        own_ah = self._record.beside_sigma_ah
+        own_ah = self._learnt.deviation_sigma_ah
         return np.where(own_ah > 0, own_ah, BESIDE_SHARE * self.fusion.sigma_ah)
 
     def _cells(self, leak_ah_day: Floats) -> CellHealth:
@@ -112,7 +112,7 @@ class HealthMonitor:
         cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
         findings = diagnosis.findings(measured)
         self.summary = Health(
-            cells, self._record.progress(), drifting_cells=diagnosis.drifting_cells, findings=findings
+            cells, self._learnt.progress(), drifting_cells=diagnosis.drifting_cells, findings=findings
         )
         if not np.isfinite(measured.stored_ah).any():
             return

@@ -11,7 +11,7 @@ from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kern
 from bms.core.pack import display, ends
 from bms.core.pack.imbalance import STORED_AH, Imbalance, steady
 from bms.core.screen.screen import Screen
-from bms.core.settings import LFP_FULL_V, Pack
+from bms.core.settings import Pack
 
 # These are shares of rated capacity.
 SWITCH_MARGIN = 0.003  # tuned in simulation: by how much a cell must lead to become dominant
@@ -20,7 +20,7 @@ UNSEEN = 0.05  # design: or this much by the voltages, if charge has moved uncou
 PASSED = 0.02  # design: a string that goes this far past a learnt end had been stopped there by load or cold
 LEARNT_END = 0.01  # design: a learnt capacity is that at open circuit, which no one hard stop should undo
 HARD_FULL_V = 0.1  # design: a cell this near max_v is full, whatever the others do
-LFP_CEILING = 0.005  # physics: an LFP cell that tapers in its top knee has less room than this
+KNEE_HEADROOM = 0.005  # physics: a cell that tapers in its top knee has less headroom than this
 LEAST_CAPACITY = 0.01  # numerical
 
 NONE, PASSIVE, ACTIVE = range(3)
@@ -178,7 +178,8 @@ class Window:
         state["rated_ah"], state["min_v"], state["full_v"] = pack.rated_ah, pack.min_v, pack.full_v
         state["hard_full_v"] = pack.max_v - HARD_FULL_V
         state["taper_a"] = pack.taper_c_rate * pack.rated_ah
-        state["most_ceiling_ah"] = LFP_CEILING * pack.rated_ah if pack.full_v >= LFP_FULL_V and pack.is_lfp else np.inf
+        full_in_knee = pack.top_knee and pack.full_v >= pack.top_knee.full_v
+        state["most_ceiling_ah"] = KNEE_HEADROOM * pack.rated_ah if full_in_knee else np.inf
         state["balancing"] = {"none": NONE, "passive": PASSIVE, "active": ACTIVE}[pack.balancing]
         self.forget()
 

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from bms.core.cell.model import EXCHANGE_C_RATE, FAST_PAIRS, PAIRS, R0, RC, TRANSFER, transfer_c_rate
+from bms.core.cell.model import FAST_PAIRS, PAIRS, R0, RC, TRANSFER, transfer_c_rate
+from bms.core.cell.tuning import CIRCUIT
 from bms.core.filter.view import CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE, SOC, SOC_VARIANCE, View
 from bms.core.numeric import Floats, Records, between, clamp, inlined, kernel, locate, lookup
 from bms.core.protect.alarms import CHARGE, DISCHARGE
@@ -66,7 +67,7 @@ def _solve_c_rate(allowed_v: float, linear: float, transfer: float) -> float:
     """The C-rate at which the voltage moves by `allowed_v`. Newton's method comes from below: the curve is concave."""
     c_rate = allowed_v / (linear + transfer)
     for _ in range(3):
-        gradient = linear + transfer / math.sqrt(1 + (c_rate / EXCHANGE_C_RATE) ** 2)
+        gradient = linear + transfer / math.sqrt(1 + (c_rate / CIRCUIT.exchange_c_rate) ** 2)
         c_rate += max(allowed_v - linear * c_rate - transfer * transfer_c_rate(c_rate), 0.0) / gradient
     return c_rate
 

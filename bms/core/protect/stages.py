@@ -13,8 +13,7 @@ from bms.core.protect.bounds import TOP_GUARD_V
 from bms.core.settings import ChargingSettings, Pack
 
 STAGES = BULK, ABSORPTION, FLOAT, HOLD = "bulk", "absorption", "float", "hold"
-LFP_V = (3.5, 3.375)  # physics: in LFP's top knee, and at its foot
-FLOAT_BELOW_V = 0.1  # design: other chemistries float this far under absorption
+FLOAT_BELOW_V = 0.1  # design: a cell with no top knee floats this far under absorption
 NEAR_V = 0.03  # design: a charger's voltmeter may stop the mean cell this far short
 SETTLED_S = 120.0  # design: a taper has ended once it has stayed so for this long
 FALL_V_PER_S = 0.0001  # design: some inverters discharge down to the limit, so it falls no faster than the cells relax
@@ -38,9 +37,11 @@ class Charge(NamedTuple):
 def stage_voltages(pack: Pack, settings: ChargingSettings) -> tuple[float, float, float]:
     """A cell's in a full charge, in an everyday one, and in float."""
     top_v = pack.max_v - TOP_GUARD_V
-    full_v = min(settings.absorption_v or (LFP_V[0] if pack.is_lfp else top_v), top_v)
+    knee = pack.top_knee
+    full_v = min(settings.absorption_v or (knee.absorption_v if knee else top_v), top_v)
     everyday_v = min(settings.everyday_v or full_v, full_v)
-    return full_v, everyday_v, settings.float_v or min(LFP_V[1] if pack.is_lfp else full_v - FLOAT_BELOW_V, everyday_v)
+    float_v = settings.float_v or min(knee.float_v if knee else full_v - FLOAT_BELOW_V, everyday_v)
+    return full_v, everyday_v, float_v
 
 
 class Stages:

@@ -15,7 +15,8 @@ from bms.core.screen.suspects import SUSPECTS
 from bms.core.screen.thermometers import Thermometers
 from bms.core.settings import Pack
 
-MUST_SHOW, MUST_SHOW_ON_LFP = 0.1, 0.3  # physics: this share of capacity moves some cell's voltage
+MUST_SHOW = 0.1  # physics: this share of capacity moves some cell's voltage
+MUST_SHOW_ON_PLATEAU = 0.3  # physics: likewise
 NEAR_FULL_V, FOOT_SOC = 0.05, 0.05  # physics: at a curve's ends, the voltage runs on its own
 MOST_NAMED = 4  # design: thermometers in one finding
 _KEYS = ("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v")  # of the saved state
@@ -31,7 +32,7 @@ class Screen:
         self.readings["age_s"], self.readings["least_step_v"] = np.inf, np.inf
         self.readings["max_age_s"] = np.max(pack.cell_max_age_s) if pack.extremes_only else pack.cell_max_age_s
         self._state["drop_v"], self._state["full_v"] = drop_v(model.at(REFERENCE_C)), pack.full_v
-        self._state["must_show"] = MUST_SHOW_ON_LFP if pack.is_lfp else MUST_SHOW
+        self._state["must_show"] = MUST_SHOW_ON_PLATEAU if pack.plateau else MUST_SHOW
         self._ends_v = float(np.interp(FOOT_SOC, OCV_SOC, model.ocv)), pack.full_v - NEAR_FULL_V
         self.summary_record, self._out = np.zeros(1, SUMMARY)[0], np.full((cells.ROWS, pack.tracked), np.nan)
         self.fresh_v, self.live_v, self.guard_v = (

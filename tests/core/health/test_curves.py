@@ -31,9 +31,10 @@ def test_warping_is_dtaidistances(x, y):
 
 def test_knees_bound_the_plateau_and_a_missing_one_is_an_end():
     ocv = load_model("lfp").ocv
-    low, high = dtw.Trace(ocv, True).knees
+    plateau = load_model("lfp").properties.plateau
+    low, high = dtw.Trace(ocv, plateau).knees
     assert ocv[low] <= 3.25 and ocv[high] >= 3.4 and high - low > 150
-    assert dtw.Trace(ocv[70:170], True).knees == (0, 99)
+    assert dtw.Trace(ocv[70:170], plateau).knees == (0, 99)
 
 
 @pytest.mark.parametrize("depths", packs.LIU_DEPTHS)

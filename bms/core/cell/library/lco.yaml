@@ -1,8 +1,11 @@
-format: 1
+format: 3
 name: lco
 credit: CS2 prismatic LCO, measured by CALCE, University of Maryland
 command: bms fit calce_cs2/cs2_35/cycles.csv.gz --capacity-ah 1.1 --generic lco --out lco.yaml
 chemistry: lco
+properties:
+  negative: graphite
+  negative_foot_soc: 0.4
 generic: true
 capacity_ah: 1.1
 min_v: 2.7

@@ -1,8 +1,13 @@
-format: 2
+format: 3
 name: lfp
 credit: Electrodes measured by Rehm et al. 2025 (TUM); a 102 Ah cell measured by Y. He, Z. Deng et al.
 command: python -m bench.prismatic
 chemistry: lfp
+properties:
+  negative: graphite
+  negative_foot_soc: 0.85
+  plateau: {foot_v: 3.1, from_v: 3.25, to_v: 3.4}
+  top_knee: {foot_v: 3.37, float_v: 3.375, full_v: 3.45, absorption_v: 3.5}
 generic: true
 capacity_ah: 100.0
 soh: 1.0

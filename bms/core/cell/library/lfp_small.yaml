@@ -1,4 +1,4 @@
-format: 1
+format: 3
 name: lfp_small
 credit: A123 LFP, measured by G. Plett, University of Colorado Colorado Springs (ESC toolbox)
 command: bms fit a123_lfp/ocv_charge_15c.csv.gz a123_lfp/ocv_charge_25c.csv.gz a123_lfp/ocv_charge_35c.csv.gz a123_lfp/ocv_charge_45c.csv.gz
@@ -8,6 +8,11 @@ command: bms fit a123_lfp/ocv_charge_15c.csv.gz a123_lfp/ocv_charge_25c.csv.gz a
   a123_lfp/charge_25c.csv.gz a123_lfp/drive_udds_m15c.csv.gz a123_lfp/drive_udds_5c.csv.gz a123_lfp/drive_udds_45c.csv.gz
   --capacity-ah 2.03 --generic lfp --out lfp_small.yaml
 chemistry: lfp
+properties:
+  negative: graphite
+  negative_foot_soc: 0.85
+  plateau: {foot_v: 3.1, from_v: 3.25, to_v: 3.4}
+  top_knee: {foot_v: 3.37, float_v: 3.375, full_v: 3.45, absorption_v: 3.5}
 generic: true
 capacity_ah: 2.03
 min_v: 2.05

@@ -1,4 +1,4 @@
-format: 1
+format: 3
 name: nca
 credit: Panasonic 18650PF, measured by P. Kollmeyer, University of Wisconsin-Madison, doi:10.17632/wykht8y7tg.1
 command: bms fit panasonic_18650pf/ocv_charge_25c.csv.gz panasonic_18650pf/ocv_discharge_25c.csv.gz panasonic_18650pf/hppc_0c.csv.gz
@@ -7,6 +7,11 @@ command: bms fit panasonic_18650pf/ocv_charge_25c.csv.gz panasonic_18650pf/ocv_d
   panasonic_18650pf/drive_mixed3_0c.csv.gz panasonic_18650pf/drive_mixed3_10c.csv.gz panasonic_18650pf/drive_mixed3_25c.csv.gz
   panasonic_18650pf/drive_mixed3_m10c.csv.gz --capacity-ah 2.9 --generic nca --out nca.yaml
 chemistry: nca
+properties:
+  negative: graphite
+  negative_foot_soc: 0.4
+  may_hold_silicon: true
+  typical_positive_v: [0.44, 0.25, 3.6]
 generic: true
 capacity_ah: 2.9
 min_v: 2.5

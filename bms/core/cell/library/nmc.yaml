@@ -1,10 +1,15 @@
-format: 1
+format: 3
 name: nmc
 credit: Samsung INR18650-20R, measured by CALCE, University of Maryland
 command: bms fit samsung_20r/ocv_table_0c.csv.gz samsung_20r/ocv_table_25c.csv.gz samsung_20r/ocv_table_45c.csv.gz samsung_20r/drive_dst_from50_0c.csv.gz
   samsung_20r/drive_dst_from50_25c.csv.gz samsung_20r/drive_dst_from50_45c.csv.gz samsung_20r/drive_dst_from80_0c.csv.gz samsung_20r/drive_dst_from80_25c.csv.gz
   samsung_20r/drive_dst_from80_45c.csv.gz --capacity-ah 2.125 --generic nmc --out nmc.yaml
 chemistry: nmc
+properties:
+  negative: graphite
+  negative_foot_soc: 0.4
+  may_hold_silicon: true
+  typical_positive_v: [0.44, 0.25, 3.6]
 generic: true
 capacity_ah: 2.125
 min_v: 2.5

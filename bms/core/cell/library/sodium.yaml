@@ -1,9 +1,12 @@
-format: 1
+format: 3
 name: sodium
 credit: Hakadi sodium-ion 18650, measured by Max Mönikes (GitHub MaxMax-embedded/hakadi_soidum_ion_18650)
 command: bms fit ../field/sodium_18650/cell1_0c5.csv.gz ../field/sodium_18650/cell2_0c5.csv.gz ../field/sodium_18650/cell2_1c.csv.gz
   ../field/sodium_18650/cell3_1c5.csv.gz --capacity-ah 1.5 --generic sodium --out sodium.yaml
 chemistry: sodium
+properties:
+  negative: hard_carbon
+  negative_foot_soc: 0.28
 generic: true
 capacity_ah: 1.5
 soh: 1.0

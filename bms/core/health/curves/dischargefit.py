@@ -30,7 +30,6 @@ HELD_SHARE = np.array([0, 0, 0, 0, 0, 0, 0, 0.5, 0.5])  # tuned on ageing: and t
 MISFIT_V, INDEPENDENT = 0.008, 6  # tuned on ageing: of this model to a real curve, in about this many places
 FOOT_V = 0.1  # tuned on ageing: the last of a fresh curve, over min_v, is left out
 LEAST_SIGMA, LEFT_SIGMA = 0.012, 0.35  # tuned on ageing: of capacity, and as a share of the charge not yet drawn
-LFP_FOOT_V = 3.1  # physics: under its plateaus
 WORST_SIGMA = 0.08  # design: of rated capacity
 MOST_ROUGHNESS, MOST_WANDER = 0.1, 0.05  # design: of the current, within a point and between points
 SOC_RANGE, LEAST_TERM = (1e-3, 0.998), 1e-3  # numerical: the logarithm is singular at both ends
@@ -207,8 +206,9 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> tuple[Measuremen
     wander = np.median(abs(np.diff(curve.current_a))) / curve.current_a.mean()
     if np.median(curve.roughness) > MOST_ROUGHNESS or wander > MOST_WANDER:
         raise Declined("the current was neither steady nor in steps")
-    if model.generic and model.chemistry == "lfp" and np.nanmin(curve.voltage_v, initial=np.inf) > LFP_FOOT_V:
-        raise Declined("it ended on LFP's plateau")
+    plateau = model.properties.plateau
+    if model.generic and plateau and np.nanmin(curve.voltage_v, initial=np.inf) > plateau.foot_v:
+        raise Declined("it ended on the plateau")
     mean, sigma, usable = _held_prior(model, curve.c_rate(rated_ah), curve.temperature_c)
     shared = np.array([curve.time_s, curve.charge_ah / rated_ah, curve.current_a / rated_ah])
     found, fits = np.full((2, curve.voltage_v.shape[1]), np.nan), {}

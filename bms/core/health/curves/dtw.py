@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bms.core.cell.chemistry import Plateau
+from bms.core.cell.model import CellModel
 from bms.core.health.curves.curve import Curve
 from bms.core.health.curves.warping import warp
 from bms.core.health.measurement import Declined, Measurement
@@ -15,7 +17,6 @@ from bms.core.numeric import Floats, compiled
 STEP = 0.004  # numerical: between the points that are warped
 SETTLING = 0.025  # tuned in simulation: the first charge is left out, as the voltage is still rising to the current
 LEAST_SPAN = 0.4  # design
-LFP_KNEES_V = (3.25, 3.4)  # paper: with eqs. 7-9
 LEAST_PLATEAU_POINTS = 10  # design: between two knees
 STEEP_V = 0.2  # tuned in simulation: per unit of SOC; where the curve is flatter, the path wanders
 MISS_V, SCALE_SIGMA = 0.002, 0.25  # tuned in simulation: of a point, and of the plateau's length
@@ -35,19 +36,19 @@ class Trace:
     """Voltage at even steps of charge, in shares of rated capacity."""
 
     voltage_v: Floats
-    is_lfp: bool
+    plateau: Plateau | None
 
     @cached_property
     def knees(self) -> tuple[int, int]:
         """The points furthest above and below the chord (eqs. 7-9). An end stands in for a knee that is not there."""
         voltage_v = self.voltage_v
-        if not self.is_lfp:
+        if not self.plateau:
             return 0, len(voltage_v) - 1
         height_v = voltage_v - np.linspace(voltage_v[0], voltage_v[-1], len(voltage_v))
         low, high = int(height_v.argmax()), int(height_v.argmin())
-        at_low, at_high = np.searchsorted(np.maximum.accumulate(voltage_v), LFP_KNEES_V)
-        low = low if voltage_v[low] <= LFP_KNEES_V[0] else int(at_low)
-        high = high if voltage_v[high] >= LFP_KNEES_V[1] else min(int(at_high), len(voltage_v) - 1)
+        at_low, at_high = np.searchsorted(np.maximum.accumulate(voltage_v), (self.plateau.from_v, self.plateau.to_v))
+        low = low if voltage_v[low] <= self.plateau.from_v else int(at_low)
+        high = high if voltage_v[high] >= self.plateau.to_v else min(int(at_high), len(voltage_v) - 1)
         return (low, high) if high - low > LEAST_PLATEAU_POINTS else (0, len(voltage_v) - 1)
 
 
@@ -146,7 +147,7 @@ def synthesise(low: Trace, high: Trace) -> Trace:
     x, y = round(found.x[0]), round(found.y[0])
     length = max(round(found.x[0] - found.place(0)), 1)
     head_v = np.interp(np.linspace(0, y, length, endpoint=False), np.arange(len(low.voltage_v)), low.voltage_v)
-    return Trace(np.append(head_v * high.voltage_v[x] / low.voltage_v[y], high.voltage_v[x:]), high.is_lfp)
+    return Trace(np.append(head_v * high.voltage_v[x] / low.voltage_v[y], high.voltage_v[x:]), high.plateau)
 
 
 @dataclass(frozen=True)
@@ -162,27 +163,27 @@ class DtwResult:
         return float(np.nanmin(self.measurement.capacity_ah + self.offset_ah) - np.nanmax(self.offset_ah))
 
 
-def measure(
-    curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: float, is_lfp: bool, as_aged: bool = False
-) -> DtwResult:
-    """`reference_v` is a whole charge, on an even grid of SOC, of a cell that held `reference_ah`.
-
-    With `as_aged`, that cell is as old as these, so its curve has their shape.
-    """
+def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: float, model: CellModel) -> DtwResult:
+    """`reference_v` is a whole charge, on an even grid of SOC, of a cell that held `reference_ah`."""
+    # A curve with a plateau keeps its shape as the cell ages, and a learnt curve is that of the aged cell.
+    keeps_shape = model.properties.plateau or model.is_learnt
     steady = curve.steady()
     if steady is None or steady.span_ah < LEAST_SPAN * rated_ah:
         raise Declined(f"the current was not steady for {LEAST_SPAN:.0%} of a charge")
     step_ah = STEP * rated_ah
     grid_ah = np.arange(steady.charge_ah[-1], steady.charge_ah[0] + SETTLING * rated_ah, -step_ah)[::-1]
     traces = {
-        cell: Trace(np.interp(grid_ah, steady.charge_ah, voltage_v), is_lfp)
+        cell: Trace(np.interp(grid_ah, steady.charge_ah, voltage_v), model.properties.plateau)
         for cell, voltage_v in enumerate(steady.voltage_v.T)
         if np.isfinite(voltage_v[0])
     }
     if not traces:
         raise Declined("the cells were not read often enough")
     whole = round(reference_ah / step_ah)
-    stored = Trace(np.interp(np.linspace(0, 1, whole + 1), np.linspace(0, 1, len(reference_v)), reference_v), is_lfp)
+    stored = Trace(
+        np.interp(np.linspace(0, 1, whole + 1), np.linspace(0, 1, len(reference_v)), reference_v),
+        model.properties.plateau,
+    )
     own = synthesise(
         min(traces.values(), key=lambda t: t.voltage_v[0] - np.median(t.voltage_v)),
         max(traces.values(), key=lambda t: t.voltage_v[-1] - np.median(t.voltage_v)),
@@ -198,7 +199,7 @@ def measure(
             offset[cell], capacity[cell] = found.place(empty), found.place(full) - found.place(empty)  # eq. 20
             bottom = (max(found.y[0], first.x[0]) - empty) / (full - empty)
             top = (full - min(found.y[1], first.x[1])) / (full - empty)
-            shape = (0 if is_lfp or as_aged else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(
+            shape = (0 if keeps_shape else CHANGING_SHAPE_SIGMA) + LOOSE_SIGMA * np.logical_or(
                 found.loose, first.loose
             ).sum()
             sigma[cell] = np.linalg.norm(

@@ -64,8 +64,7 @@ def _warp(case: Case) -> Reading:
     if not (reference := case.own_charge):
         voltage_v, share = fresh_curve(case.model, curve.c_rate(rated_ah), curve.temperature_c)
         reference = OwnCharge(voltage_v, share * rated_ah)
-    is_lfp, as_aged = case.model.chemistry == "lfp", case.model.soh_sigma > 0
-    result = dtw.measure(curve, reference.voltage_v, reference.capacity_ah, rated_ah, is_lfp, as_aged)
+    result = dtw.measure(curve, reference.voltage_v, reference.capacity_ah, rated_ah, case.model)
     return Reading(result.measurement, {"pack_capacity_ah": round(result.pack_ah, 4)}, _as_reference(result, case))
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from bms.core.cell.model import OCV_SOC
 from bms.core.filter.view import CAPACITY_AH, SOC, SOC_VARIANCE
+from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.curves.curve import CurveRecorder
 from bms.core.health.curves.methods import CURVE_METHODS, Case, OwnCharge, Reading
-from bms.core.health.evidence import Desk, Gap, Tick
 from bms.core.health.measurement import Declined
 from bms.core.numeric import Saved
 
@@ -36,15 +36,15 @@ def read_curve(case: Case, ended: bool) -> Outcome:
 
 
 class CurveSource:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
-        self._recorder = CurveRecorder(desk.pack.tracked, desk.pack.rated_ah)
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._recorder = CurveRecorder(context.pack.tracked, context.pack.rated_ah)
         self._number, self._due_ah, self._idle_before = 0, 0.0, False
-        self._before_v = np.full(desk.pack.tracked, np.nan)
+        self._before_v = np.full(context.pack.tracked, np.nan)
         self.own_charge: OwnCharge | None = None
 
     def watch(self, tick: Tick) -> None:
-        recorder, view, rated_ah = self._recorder, self._desk.view, self._desk.pack.rated_ah
+        recorder, view, rated_ah = self._recorder, self._context.view, self._context.pack.rated_ah
         c_rate = tick.current_a / rated_ah
         direction = (c_rate > FLOWING_C_RATE) - (c_rate < -FLOWING_C_RATE)
         if direction != recorder.direction:
@@ -63,7 +63,7 @@ class CurveSource:
                 self._submit(ended=False)
 
     def lose_sight(self, clock_s: float) -> None:
-        if self._recorder.direction and self._recorder.charge_ah >= SHORTEST * self._desk.pack.rated_ah:
+        if self._recorder.direction and self._recorder.charge_ah >= SHORTEST * self._context.pack.rated_ah:
             self._submit(ended=True)
         self._recorder.direction, self._idle_before = 0, False
         self._number += 1
@@ -72,22 +72,22 @@ class CurveSource:
         """No curve spans a gap."""
 
     def _submit(self, ended: bool) -> None:
-        desk, model = self._desk, self._desk.view.model
-        if self._recorder.count < LEAST_POINTS or (desk.busy and not ended):
+        context, model = self._context, self._context.view.model
+        if self._recorder.count < LEAST_POINTS or (context.busy and not ended):
             return
         curve = self._recorder.curve()
         full = curve.before_v >= min(model.ocv[-1] - RESTED_FULL_V, model.max_v - CHARGED_FULL_V)
         curve.start_soc[full], curve.start_sigma[full] = 1.0, FULL_SIGMA
         work = partial(
-            read_curve, Case(curve, model, desk.pack.rated_ah, None if model.soh_sigma else self.own_charge), ended
+            read_curve, Case(curve, model, context.pack.rated_ah, None if model.soh_sigma else self.own_charge), ended
         )
-        desk.submit("curve reading", work, partial(self._apply, self._number, ended))
+        context.submit("curve reading", work, partial(self._apply, self._number, ended))
 
     def _apply(self, number: int, ended: bool, outcome: Outcome) -> None:
-        (readings, declined), desk, model = outcome, self._desk, self._desk.view.model
+        (readings, declined), context, model = outcome, self._context, self._context.view.model
         if readings:  # methods that read one curve are not independent evidence, so only the surest counts
             surest = min(readings, key=lambda reading: float(np.nanmedian(reading.measurement.sigma_ah)))
-            desk.report(surest.measurement, f"curve {number}")
+            context.report(surest.measurement, f"curve {number}")
         if not ended:
             return
         for reading in readings:
@@ -96,10 +96,10 @@ class CurveSource:
             found = reading.measurement
             curve = "A charge" if CURVE_METHODS[found.method].charging else "A discharge"
             text = f"{curve} gave {found.summary()} ({found.method})."
-            desk.say("measurement", text, **found.data(), **reading.details)
+            context.say("measurement", text, **found.data(), **reading.details)
         if not readings:
             reasons = "; ".join(f"{method}: {reason}" for method, reason in declined.items())
-            desk.say("declined", f"No capacity from this curve. {reasons}.", reasons=declined)
+            context.say("declined", f"No capacity from this curve. {reasons}.", reasons=declined)
 
     def forget(self, cell: int) -> None:
         """The reference is of the kind of cell, not of one."""

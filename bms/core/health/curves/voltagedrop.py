@@ -88,8 +88,8 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
         raise Declined("the current was not steady")
     time_s = steady.time_s
     if coefficients is None:
-        if model.chemistry == "lfp":
-            raise Declined("LFP's voltage falls too little")
+        if model.properties.plateau:
+            raise Declined("the voltage falls too little on this chemistry's plateau")
         if steady.span_ah < LEAST_LEARNT_SPAN * rated_ah:
             raise Declined("the current was not steady for long enough")
         time_s = steady.charge_ah / rated_ah * 3600 / PAPER_C_RATE

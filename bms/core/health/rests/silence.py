@@ -6,7 +6,7 @@ import numpy as np
 
 from bms.core.cell.model import ERROR, OCV_SOC, TABLE_SOC
 from bms.core.filter.view import JUMPS
-from bms.core.health.evidence import Desk, Gap, Tick
+from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.rests.anchors import AnchorLog
 from bms.core.health.rests.relaxation import SHORTEST_S, Relaxed
 from bms.core.numeric import Bools
@@ -22,15 +22,15 @@ SETTLED_V, UNSETTLED_V = 0.002, 0.01  # tuned on rests: the sigma of a first rea
 
 
 class Silence:
-    def __init__(self, desk: Desk, anchors: AnchorLog) -> None:
-        self._desk, self._anchors = desk, anchors
+    def __init__(self, context: Context, anchors: AnchorLog) -> None:
+        self._context, self._anchors = context, anchors
         self.duration_s = self._awake_s = 0.0  # the first is 0 unless a silence waits to be judged
-        self._first_v, self._jumps = np.zeros((2, desk.pack.tracked))
+        self._first_v, self._jumps = np.zeros((2, context.pack.tracked))
         self._was_in_use = False
 
     def begin(self) -> None:
         if not self.duration_s:
-            self._jumps = self._desk.view.rows[JUMPS].copy()
+            self._jumps = self._context.view.rows[JUMPS].copy()
 
     def end(self, gap: Gap) -> None:
         self._anchors.uncounted(gap.missed_soc if gap.timed else 1.0)
@@ -41,7 +41,7 @@ class Silence:
 
     def _hidden_soc(self, read: Bools, duration_s: float) -> float:
         """The sigma of charge that could have moved, although the voltages agree. The steepest cell sets it."""
-        view = self._desk.view
+        view = self._context.view
         soc, ends = view.soc[read], np.array([-SLOPE_SOC, SLOPE_SOC]) / 2
         rise_v = [np.diff(np.interp(z + ends, OCV_SOC, ocv))[0] for z, ocv in zip(soc, view.ocv[read], strict=True)]
         error_v = np.interp(soc, TABLE_SOC, view.table[ERROR])
@@ -50,7 +50,7 @@ class Silence:
 
     def judge(self, tick: Tick, loaded: bool) -> tuple[float, Relaxed] | None:
         """Once the cells have been read: the rest's length and its voltages, if it was one."""
-        desk, view = self._desk, self._desk.view
+        context, view = self._context, self._context.view
         self._awake_s += tick.step_s
         np.copyto(self._first_v, tick.fresh_v, where=np.isnan(self._first_v))
         read = np.isfinite(self._first_v) & view.started
@@ -59,11 +59,11 @@ class Silence:
         duration_s, self.duration_s = self.duration_s, 0.0
         if self._was_in_use or not read.any() or (view.rows[JUMPS] > self._jumps)[read].mean() > JUMPED_SHARE:
             self._anchors.uncounted(1.0)
-            desk.report_unseen_use(duration_s)
-            desk.say("declined", "The silence was no rest: charge went uncounted.", reason="uncounted")
+            context.report_unseen_use(duration_s)
+            context.say("declined", "The silence was no rest: charge went uncounted.", reason="uncounted")
             return None
         if duration_s > CYCLE_S:
-            desk.report_unseen_use(duration_s, CYCLE_CHANCE)
+            context.report_unseen_use(duration_s, CYCLE_CHANCE)
         self._anchors.uncounted(self._hidden_soc(read, duration_s))
         if duration_s < SHORTEST_S or loaded:
             return None

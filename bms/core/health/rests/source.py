@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from bms.core.cell.electrodes import aged_curve
-from bms.core.cell.model import INFERRED_OCV_SOC
+from bms.core.cell.electrodes import aged_window
+from bms.core.cell.tuning import CIRCUIT
 from bms.core.filter.view import OFFSET_VARIANCE, Correction, Instant
-from bms.core.health.evidence import Desk, Gap, Tick
+from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.measurement import Measurement
 from bms.core.health.rests.anchors import AnchorLog
 from bms.core.health.rests.relaxation import SHORTEST_S, Relaxed, RestRecorder
@@ -36,11 +36,11 @@ class _Outcome:
 
 
 class RestSource:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, pack = desk, desk.pack
+    def __init__(self, context: Context) -> None:
+        self._context, pack = context, context.pack
         self._family = AgedCurves(pack.model)
         self._recorder, self.anchors = RestRecorder(pack.tracked), AnchorLog(pack.tracked, pack.rated_ah)
-        self._silence = Silence(desk, self.anchors)
+        self._silence = Silence(context, self.anchors)
         self._losses = np.zeros((2, pack.tracked))  # of lithium, and of negative electrode
         self._smooth_c_rate = self._read_s = self._checked_s = 0.0
         self._rest_number, self._said = 0, ""
@@ -54,8 +54,8 @@ class RestSource:
 
     def watch(self, tick: Tick) -> None:
         self.anchors.counted(tick.step_s, tick.current_a)
-        c_rate = tick.current_a / self._desk.pack.rated_ah
-        c_rate = min(c_rate, c_rate - self._desk.view.offset_c_rate, key=abs)
+        c_rate = tick.current_a / self._context.pack.rated_ah
+        c_rate = min(c_rate, c_rate - self._context.view.offset_c_rate, key=abs)
         self._smooth_c_rate += (c_rate - self._smooth_c_rate) * min(tick.step_s / SMOOTHING_S, 1.0)
         disturbed = abs(c_rate) > DISTURBED_C_RATE
         if self._silence.duration_s and (slept := self._silence.judge(tick, disturbed)):
@@ -80,13 +80,13 @@ class RestSource:
     def _decline(self, reason: str, text: str) -> None:
         if self._said != reason:
             self._said = reason
-            self._desk.say("declined", f"No capacity from this rest: {text}.", method="two_point", reason=reason)
+            self._context.say("declined", f"No capacity from this rest: {text}.", method="two_point", reason=reason)
 
     def _can_measure(self, anchors: Anchors) -> bool:
         """Says why not."""
-        pack, model = self._desk.pack, self._desk.view.model
+        pack, model = self._context.pack, self._context.view.model
         swing = float(np.ptp(anchors.charge_ah)) / pack.rated_ah
-        if model.errors.soc >= INFERRED_OCV_SOC and not model.generic:
+        if model.errors.soc >= CIRCUIT.inferred_ocv_soc and not model.generic:
             # On such a curve, the fit would hand back its own prior, the model's capacity, as a measurement.
             self._decline("inferred_ocv", "the cell model's OCV curve was not measured; fit it with a slow sweep")
         elif self.anchors.lost:
@@ -102,7 +102,7 @@ class RestSource:
         return False
 
     def _read(self, clock_s: float, rested_s: float, relaxed: Relaxed) -> None:
-        desk, view = self._desk, self._desk.view
+        context, view = self._context, self._context.view
         if not self._read_s:
             self._rest_number, self._said = self._rest_number + 1, ""
         self._read_s, same_rest = rested_s, self._said not in ("", "hidden_load")
@@ -114,10 +114,10 @@ class RestSource:
             return
         if not same_rest:
             self._said = "rest"
-            desk.say("rest", f"The pack has rested for {rested_s / 60:.0f} minutes.", rested_s=round(rested_s))
+            context.say("rest", f"The pack has rested for {rested_s / 60:.0f} minutes.", rested_s=round(rested_s))
         anchors = self.anchors.add(clock_s, relaxed, view, same_rest)
         offset_c_rate = math.sqrt(np.median(view.rows[OFFSET_VARIANCE]))
-        drift_a = math.hypot(offset_c_rate, BALANCER_C_RATE[desk.pack.balancing]) * desk.pack.rated_ah
+        drift_a = math.hypot(offset_c_rate, BALANCER_C_RATE[context.pack.balancing]) * context.pack.rated_ah
         if self._family.model is not view.model:
             self._family = AgedCurves(view.model)
         measure = self._can_measure(anchors)
@@ -127,34 +127,34 @@ class RestSource:
                 return
             self._checked_s = clock_s
         work = partial(self._work, self._family, anchors, view.ocv, drift_a, measure)
-        desk.submit("rest recalibration", work, partial(self._apply, self._rest_number, desk.now()))
+        context.submit("rest recalibration", work, partial(self._apply, self._rest_number, context.now()))
 
     def _work(self, family: AgedCurves, anchors: Anchors, ocv: Floats, drift_a: float, measure: bool) -> _Outcome:
-        pack = self._desk.pack
+        pack = self._context.pack
         soc, sigma = own_soc(family.model, ocv, anchors)
         if not measure:
             return _Outcome(soc, sigma)
         fit = recalibrate(family, anchors, pack.rated_ah, drift_a)
         losses = np.nan_to_num([fit.lithium_loss, fit.negative_loss]).T
-        return _Outcome(soc, sigma, fit, np.array([aged_curve(family.model, *pair)[0] for pair in losses]))
+        return _Outcome(soc, sigma, fit, np.array([aged_window(family.model, *pair).ocv_v for pair in losses]))
 
     def _apply(self, rest_number: int, instant: Instant, outcome: _Outcome) -> None:
-        desk, soc, sigma, fit = self._desk, outcome.soc, outcome.sigma, outcome.fit
+        context, soc, sigma, fit = self._context, outcome.soc, outcome.sigma, outcome.fit
         refitted = np.zeros(len(soc), bool)
         if fit is not None and outcome.curves is not None:
-            if (sharp := fit.capacity_sigma_ah < WORST_SIGMA * desk.pack.rated_ah).any():
+            if (sharp := fit.capacity_sigma_ah < WORST_SIGMA * context.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
-                measurement = measurement.under(desk.view.model, desk.pack.rated_ah)
-                refitted = desk.report(measurement, f"rest {rest_number}")
-                refitted &= fit.capacity_sigma_ah < 2 * desk.capacity_sigma_ah
+                measurement = measurement.under(context.view.model, context.pack.rated_ah)
+                refitted = context.report(measurement, f"rest {rest_number}")
+                refitted &= fit.capacity_sigma_ah < 2 * context.capacity_sigma_ah
                 self._losses[:, refitted] = fit.lithium_loss[refitted], fit.negative_loss[refitted]
-                desk.set_curves(refitted, outcome.curves)
+                context.set_curves(refitted, outcome.curves)
                 soc, sigma = np.where(refitted, fit.soc, soc), np.where(refitted, fit.soc_sigma, sigma)
-                desk.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
+                context.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
             else:
                 self._decline("flat_curve", "the OCV curve is too flat at these rests, or none of them is near empty")
-        if not desk.view.model.soh_sigma:  # the record, which has this rest in it, corrects a learnt model's SOC
-            desk.correct(Correction(instant, soc, sigma, overrules=refitted))
+        if not context.view.model.soh_sigma:  # the record, which has this rest in it, corrects a learnt model's SOC
+            context.correct(Correction(instant, soc, sigma, overrules=refitted))
 
     def forget(self, cell: int) -> None:
         self._losses[:, cell], self.anchors.readings[:, :, cell] = 0, np.nan
@@ -169,5 +169,5 @@ class RestSource:
     def restore(self, saved: Saved) -> None:
         self.anchors.restore(saved)
         self._losses[:] = saved["lithium_loss"], saved["negative_loss"]
-        curves = np.array([aged_curve(self._desk.pack.model, *losses)[0] for losses in self._losses.T])
-        self._desk.set_curves(np.asarray(self._losses.any(axis=0)), curves)
+        curves = np.array([aged_window(self._context.pack.model, *losses).ocv_v for losses in self._losses.T])
+        self._context.set_curves(np.asarray(self._losses.any(axis=0)), curves)

@@ -1,4 +1,4 @@
-"""What every source of evidence is, and all that it may touch."""
+"""What every source of evidence is, and the estimator's context: all that a source may touch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,10 +8,11 @@ import numpy as np
 
 from bms.core.filter.ekf import CellFilter
 from bms.core.filter.view import Correction, Handover, Instant
-from bms.core.health.diagnosis import Diagnosis, Symptoms
+from bms.core.health.diagnosis import Diagnosis
 from bms.core.health.fusion import CapacityFusion
 from bms.core.health.measurement import Measurement
 from bms.core.health.trends import History
+from bms.core.identify.trends import Trends
 from bms.core.jobs import Job, Outbox, Result
 from bms.core.numeric import Bools, Floats, Saved
 from bms.core.pack.window import Window
@@ -40,7 +41,7 @@ class Gap:
 
 
 class Source(Protocol):
-    """It watches the pack, does its slow work in jobs, and hands what it finds to the Desk."""
+    """It watches the pack, does its slow work in jobs, and hands what it finds to the Context."""
 
     def watch(self, tick: Tick) -> None: ...
 
@@ -61,19 +62,24 @@ class Source(Protocol):
     def restore(self, saved: Saved) -> None: ...
 
 
-class Books(NamedTuple):
+class Estimators(NamedTuple):
+    """What the sources' evidence goes to."""
+
+    ekf: CellFilter
+    window: Window
     fusion: CapacityFusion
     history: History
     diagnosis: Diagnosis
 
 
-class Desk:
+class Context:
     """A source reads `pack` and `view`. It changes nothing but through these methods, and never from a job's work."""
 
-    def __init__(self, pack: Pack, ekf: CellFilter, window: Window, books: Books, outbox: Outbox) -> None:
-        self.pack, self.view = pack, ekf.view
-        self._ekf, self._window, self._outbox = ekf, window, outbox
-        self._fusion, self._history, self._diagnosis = books
+    def __init__(self, pack: Pack, estimators: Estimators, outbox: Outbox) -> None:
+        self.pack = pack
+        self.view = estimators.ekf.view
+        self._ekf, self._window, self._fusion, self._history, self._diagnosis = estimators
+        self._outbox = outbox
 
     @property
     def busy(self) -> bool:
@@ -99,8 +105,8 @@ class Desk:
     def report_unseen_use(self, duration_s: float, chance: float = 1.0) -> None:
         self._fusion.unseen(duration_s, chance)
 
-    def report_symptoms(self, symptoms: Symptoms, clock_s: float, fast_v: float) -> None:
-        self._diagnosis.examine(symptoms, clock_s, fast_v)
+    def report_trends(self, trends: Trends, clock_s: float, fast_v: float) -> None:
+        self._diagnosis.examine(trends, clock_s, fast_v)
 
     def correct(self, correction: Correction) -> None:
         self._ekf.correct(correction)

@@ -8,9 +8,9 @@ from helpers import Run, scenario
 from bench import learning
 from bench.lives.life import draw
 from bms.core.engine import Engine
-from bms.core.health.record import lesson
-from bms.core.health.record.rows import BLOCK_ROWS, CLOCK_S, MOST_BLOCKS, Recorder
-from bms.core.health.record.smoother import STATES, Regression, System
+from bms.core.identify.identification import identify
+from bms.core.identify.record import BLOCK_ROWS, CLOCK_S, MOST_BLOCKS, Recorder
+from bms.core.identify.smoother import STATES, System, solve
 from bms.core.settings import CellSettings, Pack
 from bms.files.modelfile import load_model
 from bms.state.store import Store
@@ -29,9 +29,9 @@ def learnt(life):
 
 def test_the_smoother_gives_what_dense_least_squares_gives():
     rng, rows = np.random.default_rng(0), 12
-    h, wander, drift_by, kept, noise = rng.normal(size=(4, rows)), rng.random((4, rows)), *rng.random((3, rows))
+    h, process_noise, drift_by, kept, noise = rng.normal(size=(4, rows)), rng.random((4, rows)), *rng.random((3, rows))
     columns = rng.normal(size=(rows, 3))
-    carry, effect = np.zeros((STATES, rows * STATES)), []  # each row's states, from all the wander so far
+    carry, effect = np.zeros((STATES, rows * STATES)), []  # each row's states, from all the process_noise so far
     for n in range(rows):
         step = np.diag([1, 1, 1, kept[n]])
         step[0, 2] = drift_by[n]
@@ -39,9 +39,9 @@ def test_the_smoother_gives_what_dense_least_squares_gives():
         carry[:, n * STATES : (n + 1) * STATES] += np.eye(STATES)
         effect.append(carry)
     design = np.hstack([np.einsum("sn,nsk->nk", h, effect), columns[:, 1:]])
-    covariance = np.linalg.inv(design.T @ (design / noise[:, None]) + np.diag([*1 / wander.T.ravel(), 2, 3]))
+    covariance = np.linalg.inv(design.T @ (design / noise[:, None]) + np.diag([*1 / process_noise.T.ravel(), 2, 3]))
     dense = covariance @ design.T @ (columns[:, 0] / noise)
-    found = Regression(System(h, wander, drift_by, kept, noise), columns).solve(np.zeros(2), np.array([2.0, 3]))
+    found = solve(System(h, process_noise, drift_by, kept, noise), columns, np.zeros(2), np.array([2.0, 3]))
     np.testing.assert_allclose(found.parameters, dense[-2:])
     np.testing.assert_allclose(found.states.T, np.array(effect) @ dense[:-2], atol=1e-10)
     np.testing.assert_allclose(found.covariance[:STATES, :STATES], carry @ covariance[:-2, :-2] @ carry.T)
@@ -54,7 +54,7 @@ def test_a_full_record_keeps_the_recent_weeks_and_the_deepest_of_the_old():
         recorder.now[CLOCK_S], rows[0] = 1200 * n, 0.1 if n == 700 else 0.6 + 0.1 * (n % 2)
         recorder.add(1200, 0.0, string, rows, np.array([3.3]))
         recorder.close()
-    kept = recorder.rows()["clock_s"] / 1200
+    kept = recorder.record()["clock_s"] / 1200
     assert len(kept) <= BLOCK_ROWS * MOST_BLOCKS
     assert 700 in kept.round()
     assert np.diff(kept[-2500:]) == pytest.approx(1)
@@ -80,14 +80,13 @@ def test_the_user_sees_how_far_it_has_got(life, learnt):
 
 
 def test_a_model_that_predicts_worse_is_not_adopted(learnt):
-    source = learnt[0]._health._record
-    good, rows = source._learnt.typical, source._recorder.rows()
-    sigmas = good.parameters.sigmas.copy()
-    sigmas[source._cell.part["hysteresis"]] += 1
-    bad = replace(good, parameters=replace(good.parameters, sigmas=sigmas), empty_sigma=0.001)
-    work = lesson.Homework(source._cell, learnt[0].pack, rows, good, bad, rows["clock_s"][-100], source._track)
-    assert not lesson.learn(work).adopts
-    assert lesson.learn(replace(work, adopted=bad, candidate=good)).adopts
+    inputs = learnt[0]._health.sources["record"].inputs()
+    good = inputs.adopted
+    wrong = replace(good.parameters, hysteresis_v=good.parameters.hysteresis_v + np.repeat([0.008, 0.004], [3, 6]))
+    bad = replace(good, parameters=wrong, empty_sigma=0.001)
+    inputs = replace(inputs, candidate=bad, candidate_s=inputs.record["clock_s"][-100])
+    assert not identify(inputs).adopts
+    assert identify(replace(inputs, adopted=bad, candidate=good)).adopts
 
 
 def test_what_was_learnt_survives_a_restart(life, learnt, tmp_path):

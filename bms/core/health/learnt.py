@@ -1,0 +1,183 @@
+"""The method `learnt`: keeping the record, running identification on it, and handing the result to the filter."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from bms.core.filter.view import Correction, Handover, Instant
+from bms.core.health import progress
+from bms.core.health.context import Context, Gap, Tick
+from bms.core.health.measurement import Measurement
+from bms.core.health.summary import Learning
+from bms.core.identify import circuit
+from bms.core.identify.adoption import is_surer
+from bms.core.identify.ends import DeeperDischarge
+from bms.core.identify.identification import Inputs, PackEstimate, Result, Trajectory, identify
+from bms.core.identify.meancell import MeanCell
+from bms.core.identify.models import MeanCellModel, PackModel, export_models, restore_models
+from bms.core.identify.record import CHARGE, CLOCK_S, FLOWING_H, TEMPERATURE_C, Recorder
+from bms.core.numeric import Floats, Saved
+
+SOONEST_S = 43200.0  # design: between identifications
+LATEST_S = 3 * 86400.0  # design: likewise
+AGE_SHARE = 0.2  # design: between those two, the wait is this share of the record's age
+LEAST_ROWS = 40  # design: for an identification,
+LEAST_NEW_ROWS = 20  # design: with this many since the last,
+LEAST_SWING = 0.25  # design: and over this much SOC
+SURE_SOC = 0.03  # design: a cell's SOC that is identified this well is taken, whatever the filter says
+
+
+@dataclass(frozen=True)
+class _Submitted:
+    """Where things stood when an identification was submitted. The count had run on from its last row's mean."""
+
+    instant: Instant
+    charge_since_row: float
+    flowing_since_row_h: float
+
+
+class LearntSource:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._recorder = Recorder(context.pack.tracked)
+        self._due_s = SOONEST_S
+        self._candidate_s = -math.inf
+        self._trajectory: Trajectory | None = None
+        self._candidate: MeanCellModel | None = None
+        self._adopted: PackModel | None = None
+        self._deeper: DeeperDischarge | None = None
+        self._progress: Learning | None = None
+
+    @cached_property
+    def _mean_cell(self) -> MeanCell:
+        return MeanCell(self._context.pack.model)
+
+    @property
+    def deviation_sigma_ah(self) -> Floats:
+        """Of each cell's capacity against the others'; 0 where that has not been learnt."""
+        pack = self._context.pack
+        if self._adopted and pack.learns:
+            return self._adopted.deviation_sigma * pack.rated_ah
+        return np.zeros(pack.tracked)
+
+    def progress(self) -> Learning:
+        clock_s = self._recorder.rows["clock_s"]
+        days = float(np.ptp(clock_s)) / 86400 if len(clock_s) else 0.0
+        if not self._context.pack.learns:
+            return Learning("off", days)
+        if self._progress:
+            return replace(self._progress, days=days)
+        return progress.before_a_model(days, self._candidate is not None, LEAST_SWING)
+
+    def watch(self, tick: Tick) -> None:
+        recorder, view = self._recorder, self._context.view
+        recorder.now[CLOCK_S] = tick.clock_s
+        recorder.now[TEMPERATURE_C] = view.temperature_c
+        c_rate = tick.current_a / self._context.pack.rated_ah
+        if recorder.add(tick.step_s, c_rate, view.string, view.rows, tick.fresh_v):
+            recorder.close()
+            if tick.clock_s >= self._due_s:
+                self._submit(tick.clock_s)
+
+    def lose_sight(self, clock_s: float) -> None:
+        self._recorder.close()
+
+    def wake(self, gap: Gap) -> None:
+        if math.isfinite(gap.duration_s):
+            self._recorder.skip(gap.duration_s, gap.missed_soc)
+
+    def inputs(self) -> Inputs:
+        return Inputs(
+            mean_cell=self._mean_cell,
+            pack=self._context.pack,
+            record=self._recorder.record(),
+            adopted=self._adopted.mean if self._adopted else None,
+            candidate=self._candidate,
+            candidate_s=self._candidate_s,
+            trajectory=self._trajectory,
+        )
+
+    def _submit(self, clock_s: float) -> None:
+        rows, now = self._recorder.rows, self._recorder.now
+        new_rows = np.count_nonzero(rows["clock_s"] > self._candidate_s)
+        if len(rows) < LEAST_ROWS or new_rows < LEAST_NEW_ROWS or np.ptp(rows["soc"]) < LEAST_SWING:
+            return
+        self._due_s = clock_s + LATEST_S  # in case it fails
+        then = _Submitted(self._context.now(), now[CHARGE] - rows["charge"][-1], now[FLOWING_H] - rows["flowing_h"][-1])
+        self._context.submit("identification", partial(identify, self.inputs()), partial(self._apply, then))
+
+    def _apply(self, then: _Submitted, result: Result) -> None:
+        clock_s, lithium_loss = result.trajectory.clock_s, result.trajectory.lithium_loss
+        aged = None  # the change of capacity since the last result, if there was one
+        if self._adopted:
+            aged = float(np.interp(self._candidate_s, clock_s, lithium_loss) - lithium_loss[-1])
+        self._candidate = result.candidate
+        self._candidate_s = float(clock_s[-1])
+        self._trajectory = result.trajectory
+        if result.adopts:
+            self._deeper = result.deeper
+        if estimate := result.estimate:
+            self._adopted = estimate.model
+            self._context.report_trends(estimate.trends, self._candidate_s, estimate.fast_v)
+            if self._context.pack.learns:
+                self._adopt(estimate, then, aged, is_new=result.adopts)
+        wait_s = SOONEST_S
+        if self._adopted and not is_surer(result.candidate, self._adopted.mean):
+            wait_s = float(np.clip(AGE_SHARE * (clock_s[-1] - clock_s[0]), SOONEST_S, LATEST_S))
+        self._due_s = self._candidate_s + wait_s
+
+    def _handover(self, model: PackModel) -> Handover:
+        pack = self._context.pack
+        self._progress = progress.with_a_model(model, model.mean_window(self._mean_cell, pack), self._deeper)
+        return circuit.handover(self._mean_cell, model, pack)
+
+    def _adopt(self, estimate: PackEstimate, then: _Submitted, aged: float | None, is_new: bool) -> None:
+        context, model = self._context, estimate.model
+        rated_ah = context.pack.rated_ah
+        handover = self._handover(model)
+        capacity_ah = np.where(estimate.known, handover.capacity_ah, np.nan)
+        measurement = Measurement("learnt", capacity_ah, rated_ah * model.capacity_sigma)
+        stored = estimate.stored + then.charge_since_row - model.offset_c_rate * then.flowing_since_row_h
+        soc_sigma = estimate.stored_sigma / estimate.capacity
+        correction = Correction(then.instant, stored / estimate.capacity, soc_sigma, overrules=soc_sigma < SURE_SOC)
+        context.adopt(handover, correction, measurement, None if aged is None else aged * rated_ah)
+        if is_new:
+            text = "A model learnt from the pack's use predicts better, and is now in use."
+            context.say("model", f"{text} It gives {measurement.summary()}.", **measurement.data())
+
+    def forget(self, cell: int) -> None:
+        self._recorder.forget(cell)
+        if model := self._adopted:
+            others = np.arange(len(model.deviations)) != cell
+            deviations = model.deviations * others[:, None]
+            self._adopted = replace(model, deviations=deviations, deviation_sigma=model.deviation_sigma * others)
+
+    def doubt_model(self) -> None:
+        """The record still holds, and the next identification is soon."""
+        self._trajectory = self._candidate = self._adopted = self._deeper = self._progress = None
+        self._due_s = 0.0
+        self._candidate_s = -math.inf
+
+    def export(self) -> Saved:
+        pack = self._context.pack
+        own = {
+            "due_s": self._due_s,
+            "fitted_s": self._candidate_s,
+            "rated_ah": pack.rated_ah,
+            "deeper": np.array(self._deeper or (math.nan, math.nan)),
+        }
+        return own | self._recorder.export() | export_models(self._candidate, self._adopted, pack.tracked)
+
+    def restore(self, saved: Saved) -> None:
+        if not saved["rated_ah"]:  # there was no record yet
+            return
+        self._recorder.restore(saved, float(saved["rated_ah"]) / self._context.pack.rated_ah)
+        self._due_s = float(saved["due_s"])
+        self._candidate_s = float(saved["fitted_s"])
+        self._candidate, self._adopted = restore_models(saved)
+        deeper = DeeperDischarge(*saved["deeper"].tolist())
+        self._deeper = deeper if deeper.soc > 0 else None
+        if self._adopted and self._context.pack.learns:
+            self._context.load(self._handover(self._adopted))

@@ -1,1 +1,0 @@
-"""Learning the pack from a compact record of its own use."""

@@ -1,0 +1,106 @@
+"""Carrying a fitted curve on to both cut-offs, and how sure each end is. Charges are shares of the rating."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.core.cell.electrodes import rising
+from bms.core.identify.alignment import align_negative
+from bms.core.identify.deviations import emptiest_cells_residuals
+from bms.core.identify.fit import Fit
+from bms.core.identify.meancell import MeanCell, Parameters
+from bms.core.identify.models import MeanCellModel, cut_offs_v
+from bms.core.identify.potentials import CHARGE_GRID, CHARGE_STEP, OWN_NEGATIVE
+from bms.core.identify.record import Record
+from bms.core.identify.tuning import TOP
+from bms.core.numeric import Floats
+from bms.core.settings import Pack
+
+STRAY_ROWS = 2  # design: so many of the lowest and of the highest rows do not count as seen
+SEEN_QUANTILES = (0.01, 0.99)  # design: of temperature
+DEEPER_SOCS = (0.2, 0.1, 0.05)  # design: the discharges that the user may be advised,
+DEEPER_BY = 0.04  # design: if they go this much under what was seen,
+DEEPER_WORTH_SHARE = 0.75  # design: and would leave under this share of the sigma
+
+
+class DeeperDischarge(NamedTuple):
+    soc: float
+    sigma_share: float  # of the empty end's sigma, what it would leave
+
+
+def ends_of(mean_cell: MeanCell, parameters: Parameters, pack: Pack) -> tuple[float, float]:
+    """The charges at which the OCV meets the cut-offs."""
+    empty, full = np.interp(cut_offs_v(pack), mean_cell.ocv_v(parameters), CHARGE_GRID).tolist()
+    return empty, full
+
+
+def _seen_curve(mean_cell: MeanCell, record: Record, fit: Fit) -> tuple[Floats, float, float]:
+    """The OCV as of the last row, and the lowest and highest charge between which it holds."""
+    loss = float(fit.lithium_loss[-1])
+    low = float(np.sort(fit.charge - fit.lithium_loss + loss)[STRAY_ROWS])
+    high = float(np.sort(fit.charge)[-1 - STRAY_ROWS])
+    ocv_v = mean_cell.ocv_v(fit.parameters, loss)
+    charges, residuals_v = emptiest_cells_residuals(mean_cell, record, fit)
+    lower = charges + loss < low
+    if lower.any():
+        charges = np.append(charges[lower] + loss, low)
+        ocv_v = rising(ocv_v + np.interp(CHARGE_GRID, charges, np.append(residuals_v[lower], 0)))
+        low = float(charges[0])
+    return ocv_v, low, high
+
+
+def extend_to_cut_offs(mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit) -> tuple[MeanCellModel, Fit]:
+    """Returns the whole model, and the fit on that model's charge axis."""
+    potentials = mean_cell.potentials
+    has_top_knee = mean_cell.model.properties.top_knee is not None
+    top_v = cut_offs_v(pack)[1]
+    seen_v, low, high = _seen_curve(mean_cell, record, fit)
+
+    # A top knee already fixes the charge axis. Without one, the highest voltage seen is put where the model has it.
+    model_v = rising(potentials.own_positive_v - potentials.negative_v(np.ones(1), OWN_NEGATIVE))
+    slide = 0.0 if has_top_knee else float(np.interp(np.interp(high, CHARGE_GRID, seen_v), model_v, CHARGE_GRID)) - high
+    low += slide
+    high += slide
+
+    def with_top_v(stretch: float) -> Floats:
+        """Above what was seen, the curve goes on as the model's does, over `stretch` times its charge."""
+        if has_top_knee:
+            return seen_v
+        above_v = np.interp(high + (CHARGE_GRID - high) / stretch, CHARGE_GRID, model_v)
+        return np.where(high > CHARGE_GRID, np.interp(CHARGE_GRID - slide, CHARGE_GRID, seen_v), above_v)
+
+    ocv_v = with_top_v(1)
+    aligned = align_negative(potentials, ocv_v, (low, high), full=float(np.interp(top_v, ocv_v, CHARGE_GRID)))
+    ocv_v = with_top_v(TOP.other_make_stretch**aligned.other_make_chance)
+    kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
+    kept = np.arange(low - 5 * CHARGE_STEP, kept_up_to, 2 * CHARGE_STEP)
+    parameters = mean_cell.realigned(fit.parameters, aligned.alignment, ocv_v, kept)
+    low_c, high_c = np.quantile(record["temperature_c"], SEEN_QUANTILES).tolist()
+    model = MeanCellModel(parameters, fit.error_v, (low, high), (low_c, high_c), aligned.sigma)
+    lithium_loss = fit.lithium_loss - fit.lithium_loss[-1]
+    return model, replace(fit, parameters=parameters, charge=fit.charge + slide, lithium_loss=lithium_loss)
+
+
+def full_sigma(mean_cell: MeanCell, pack: Pack, fit: Fit) -> float:
+    """Of a top that is reached along the curve's last slope."""
+    U_p, U_n = mean_cell.electrodes(fit.parameters)
+    highest = fit.charge.max(keepdims=True)
+    slope_v = max((U_p.slope_at(highest) - U_n.slope_at(highest)).item(), 1e-6)
+    unseen = max(ends_of(mean_cell, fit.parameters, pack)[1] - highest.item(), 0)
+    return min(math.hypot(TOP.sigma_v / slope_v, TOP.unseen_share * unseen), TOP.most_sigma)
+
+
+def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel) -> DeeperDischarge | None:
+    """The shallowest one that would narrow the error bar much."""
+    ocv_v = mean_cell.ocv_v(model.parameters)
+    empty, full = ends_of(mean_cell, model.parameters, pack)
+    lowest, highest = model.seen_charge
+    for soc in DEEPER_SOCS:
+        low = empty + soc * (full - empty)
+        if low < lowest - DEEPER_BY:
+            share = align_negative(mean_cell.potentials, ocv_v, (low, highest), full).sigma / model.empty_sigma
+            if share < DEEPER_WORTH_SHARE:
+                return DeeperDischarge(soc, share)
+    return None

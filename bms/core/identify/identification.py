@@ -1,0 +1,146 @@
+"""One identification, which runs off the tick. Charges are shares of the rating.
+
+1. Fit the mean cell to the whole record, and extend its curve to the cut-offs. That is the next candidate.
+2. Try the last candidate on the rows that have come since it was fitted, and adopt it if it predicts them better.
+3. Under the adopted model, fit each cell's deviation from the mean cell. That gives every capacity.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bms.core.cell.model import REFERENCE_C, drop_v
+from bms.core.identify import ends
+from bms.core.identify.adoption import HELD_STEPS, predicts_better
+from bms.core.identify.circuit import cell_model
+from bms.core.identify.deviations import capacity_gradient, fit_deviations
+from bms.core.identify.ends import DeeperDischarge
+from bms.core.identify.fit import Fit, Fitter
+from bms.core.identify.meancell import MeanCell, Parameters
+from bms.core.identify.models import KEPT_DEVIATIONS, MeanCellModel, PackModel
+from bms.core.identify.record import Record
+from bms.core.identify.smoother import CHARGE, DRIFT
+from bms.core.identify.topknee import with_top_knees
+from bms.core.identify.trends import Trends, trends
+from bms.core.identify.tuning import DEVIATION, FIT
+from bms.core.numeric import Bools, Floats
+from bms.core.settings import Pack
+
+FIRST_STEPS = 14  # numerical: of Gauss-Newton, from the filter's SOC
+LATER_STEPS = 8  # numerical: and from the last fit's trajectory
+LEAST_CELL_ROWS = 200  # design: of a cell that has been replaced, before it has a capacity
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The mean cell's way through the record, from which the next fit starts."""
+
+    clock_s: Floats
+    charge: Floats
+    lithium_loss: Floats
+
+
+@dataclass(frozen=True)
+class Inputs:
+    mean_cell: MeanCell
+    pack: Pack
+    record: Record
+    adopted: MeanCellModel | None
+    candidate: MeanCellModel | None
+    candidate_s: float  # the clock of the last row that the candidate was fitted to
+    trajectory: Trajectory | None
+
+
+@dataclass(frozen=True)
+class PackEstimate:
+    """The pack at the record's last row, under the adopted model. Arrays are by cell."""
+
+    model: PackModel
+    known: Bools  # the cells that the record has enough of
+    capacity: Floats
+    stored: Floats  # the charge above the cell's empty end
+    stored_sigma: Floats
+    trends: Trends
+    fast_v: float  # the mean cell's drop after a minute at 1 C and 25 degrees
+
+
+@dataclass(frozen=True)
+class Result:
+    candidate: MeanCellModel  # the new one
+    trajectory: Trajectory
+    adopts: bool  # the last candidate is now the adopted model
+    estimate: PackEstimate | None
+    deeper: DeeperDischarge | None
+
+
+def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory | None) -> Fit:
+    """Rows that have not been fitted yet are put where the filter had them."""
+    clock_s = inputs.record["clock_s"]
+    empty, full = ends.ends_of(inputs.mean_cell, parameters, inputs.pack)
+    charge = empty + inputs.record["soc"] * (full - empty)
+    if not trajectory:
+        return Fit(parameters, charge, np.zeros(len(charge)))
+    fitted = clock_s <= trajectory.clock_s[-1]
+    charge[fitted] = np.interp(clock_s[fitted], trajectory.clock_s, trajectory.charge)
+    return Fit(parameters, charge, np.interp(clock_s, trajectory.clock_s, trajectory.lithium_loss))
+
+
+def _fit_mean_cell(inputs: Inputs, fitter: Fitter) -> Fit:
+    """From the last candidate; and from the prior too, if there is none or that fits badly."""
+    fits = []
+    if last := inputs.candidate:
+        start = replace(_first_guess(inputs, last.parameters, inputs.trajectory), error_v=2 * last.error_v)
+        fits.append(fitter.refine(start, LATER_STEPS if inputs.trajectory else FIRST_STEPS))
+    if not fits or fits[0].error_v > FIT.restart_error_v:
+        fits.append(fitter.refine(_first_guess(inputs, inputs.mean_cell.prior(), None), FIRST_STEPS))
+    return min(fits, key=lambda fit: fit.error_v)
+
+
+def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: Fit) -> PackEstimate:
+    mean_cell, pack, record = inputs.mean_cell, inputs.pack, inputs.record
+    top_knee = mean_cell.model.properties.top_knee
+    fit = fitter.refine(replace(guess, parameters=mean.parameters), HELD_STEPS, free=False)
+    assert fit.solution
+    x_0_charge = mean.parameters.alignment.x_0_charge
+    Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
+    deviations = fit_deviations(mean_cell, record, fit)
+    if top_knee:
+        deviations, Q_Li = with_top_knees(mean_cell, record, fit, deviations, Q_Li)
+    gradient = capacity_gradient(Q_Li)
+    model = PackModel(
+        mean=mean,
+        Q_Li=Q_Li,
+        full_sigma=ends.full_sigma(mean_cell, pack, fit),
+        deviations=deviations.parameters[:, :KEPT_DEVIATIONS],
+        deviation_sigma=np.sqrt(deviations.covariance @ gradient @ gradient + DEVIATION.least_capacity_sigma**2),
+        offset_c_rate=float(fit.solution.states[DRIFT, -1]),
+    )
+    windows = model.cell_windows(mean_cell, pack)
+    q = fit.charge[-1] - fit.lithium_loss[-1] - x_0_charge + deviations.shift[-1]
+    q_variance = fit.solution.covariance[CHARGE, CHARGE] + deviations.shift_sigma**2
+    fast_v = drop_v(cell_model(mean_cell, model, pack).at(REFERENCE_C))
+    return PackEstimate(
+        model=model,
+        known=np.isfinite(record.deviation_v).sum(axis=0) >= min(LEAST_CELL_ROWS, len(record) / 2),
+        capacity=np.array([window.capacity for window in windows]),
+        stored=q - [window.q_0 for window in windows],
+        stored_sigma=np.sqrt(q_variance + DEVIATION.least_charge_sigma**2),
+        trends=trends(record, fit, deviations, top_knee, fast_v),
+        fast_v=fast_v,
+    )
+
+
+def identify(inputs: Inputs) -> Result:
+    mean_cell, pack, record = inputs.mean_cell, inputs.pack, inputs.record
+    fitter = Fitter(mean_cell, record)
+    candidate, fit = ends.extend_to_cut_offs(mean_cell, pack, record, _fit_mean_cell(inputs, fitter))
+    trajectory = Trajectory(record["clock_s"], fit.charge, fit.lithium_loss)
+    unseen_rows = int(np.count_nonzero(record["clock_s"] > inputs.candidate_s))
+    adopts = inputs.candidate is not None and predicts_better(
+        mean_cell, record, fit, candidate=inputs.candidate, adopted=inputs.adopted, unseen_rows=unseen_rows
+    )
+    adopted = inputs.candidate if adopts else inputs.adopted
+    if not adopted or fit.error_v >= FIT.worst_error_v:
+        return Result(candidate, trajectory, adopts=False, estimate=None, deeper=None)
+    deeper = ends.deeper_discharge(mean_cell, pack, adopted) if adopts else None
+    return Result(candidate, trajectory, adopts, _estimate_pack(inputs, fitter, adopted, fit), deeper)

@@ -1,0 +1,52 @@
+"""How the cells' deviations move over weeks: a charge that drains away, and a resistance that changes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms.core.cell.chemistry import TopKnee
+from bms.core.identify.deviations import LOAD_SHARE, Deviations, balancer_may_work
+from bms.core.identify.fit import Fit
+from bms.core.identify.record import Record
+from bms.core.identify.tuning import DEVIATION
+from bms.core.numeric import Floats
+
+DAYS = 36.0  # design: of each trend
+POINTS = 25  # design: likewise
+APART_DAYS = 0.5  # design: rows at the top that are further apart belong to two charges
+
+
+@dataclass(frozen=True)
+class Trends:
+    """[point, cell], against the median cell, in even steps up to the last row."""
+
+    days: float
+    drained: Floats  # as a share of the rating, but for what a balancer may have taken
+    resistance_v: Floats  # at 1 C and 25 degrees
+
+
+def _against_median(values: NDArray[Any]) -> Floats:
+    return np.asarray(values - np.median(values, axis=1, keepdims=True))
+
+
+def trends(record: Record, fit: Fit, deviations: Deviations, top_knee: TopKnee | None, fast_v: float) -> Trends:
+    """`fast_v` is the mean cell's drop after a minute at 1 C."""
+    day = (record["clock_s"] - record["clock_s"][-1]) / 86400
+    recent = np.flatnonzero(day >= -DAYS)
+    day = day[recent]
+    shift = _against_median(deviations.shift[recent])
+    falls = -np.diff(shift, axis=0, prepend=shift[:1])
+
+    # While a cell is among the highest at the top of a charge, its fall may be the balancer's work.
+    deviation_v = np.nan_to_num(record.deviation_v[recent].astype(np.float32), copy=False)
+    high = _against_median(deviation_v) > DEVIATION.bled_above_v
+    at_top = np.flatnonzero(balancer_may_work(record, fit, top_knee)[recent])
+    for top in np.split(at_top, np.flatnonzero(np.diff(day[at_top]) > APART_DAYS) + 1):
+        for rows in np.array_split(top, len(top) // POINTS + 1) if len(top) else ():
+            falls[rows] *= high[rows].mean(axis=0) < DEVIATION.bled_share
+
+    points = np.searchsorted(day, np.linspace(day[0], 0, POINTS)).clip(max=len(day) - 1)
+    resistance_v = deviations.resistance_v[recent[points]] + fast_v * deviations.parameters[:, LOAD_SHARE]
+    return Trends(float(-day[0]), falls.cumsum(axis=0, out=falls)[points], _against_median(resistance_v))

@@ -1,0 +1,31 @@
+"""States and models that a release saved after learning, and what it showed of them, still give the same."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from core.test_recorded import flat
+
+from bms.core.identify import meancell, potentials
+from bms.files.modelfile import load_model
+
+SAMPLES = sorted((Path(__file__).parents[1] / "formats").glob("learnt-*/*"))
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_they_open_whole_though_the_priors_have_changed(bms, tmp_path, monkeypatch, sample):
+    other_priors = meancell.PRIOR._make(3 * np.array(meancell.PRIOR))
+    for module in (meancell, potentials):
+        monkeypatch.setattr(module, "PRIOR", other_priors)
+    monkeypatch.setattr(meancell, "ACTIVATION_K", (1000.0, 100.0))
+    folder = shutil.copytree(sample, tmp_path / "state")
+    words = "state", "--config", sample / "pack.yaml", "--directory", folder, "--json"
+    shown = dict(flat(json.loads(bms(*words, "--export-model", tmp_path / "now.yaml").out)))
+    for place, value in flat(json.loads((sample / "state.json").read_text()) | {"format": shown["/format"]}):
+        assert shown[place] == (pytest.approx(value, abs=0.011) if isinstance(value, float) else value), place
+    then, now = load_model(sample / "model.yaml"), load_model(tmp_path / "now.yaml")
+    assert (now.soh, now.soh_sigma, now.properties) == (then.soh, then.soh_sigma, then.properties)
+    for name in ("ocv", "negative", "tables"):
+        np.testing.assert_allclose(getattr(now, name), getattr(then, name), atol=2e-5)
