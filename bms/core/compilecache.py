@@ -28,7 +28,8 @@ try:
 
     AVAILABLE = hasattr(rtsys, "initialize") and hasattr(FunctionCache, "_load_overload")
 except ImportError:
-    FunctionCache, AVAILABLE = object, False
+    FunctionCache = object
+    AVAILABLE = False
 
 _IMPORT = re.compile(r"(?m)^from ([\w.]+) import (\([^)]*\)|.*)")
 _may_compile = ContextVar("may_compile", default=True)
@@ -64,7 +65,8 @@ def _imports(path: Path, root: Path) -> list[Path]:
 @cache
 def _source_stamp(path: Path, module: str) -> bytes:
     """A hash of all that can end up in a module's compiled code: its source, its imports', and the compiler."""
-    root, files = path.parents[module.count(".")], [path]
+    root = path.parents[module.count(".")]
+    files = [path]
     for file in files:
         files += [other for other in dict.fromkeys(_imports(file, root)) if other not in files]
     versions = f"{sys.version} {numba.__version__} {np.__version__}".encode()
@@ -75,7 +77,8 @@ class _Files:
     """A file for each signature: a checksum over the source stamp and the code, and then the code."""
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        self._folder, self._name = folder, f"{function.__module__}.{function.__qualname__}"
+        self._folder = folder
+        self._name = f"{function.__module__}.{function.__qualname__}"
         self._stamp = _source_stamp(Path(function.__code__.co_filename), function.__module__)
 
     def _path(self, key: tuple[Any, ...]) -> Path:
@@ -90,7 +93,8 @@ class _Files:
         return pickle.loads(data[32:]) if data[:32] == self._checksum(data[32:]) else None
 
     def save(self, key: tuple[Any, ...], compiled: Any) -> None:
-        code, path = dumps(compiled), self._path(key)
+        code = dumps(compiled)
+        path = self._path(key)
         draft = path.with_suffix(f".{os.getpid()}.part")
         try:
             draft.write_bytes(self._checksum(code) + code)

@@ -39,30 +39,47 @@ class Engine:
     """With `inline` false, the caller runs `outbox.jobs` elsewhere, and hands each result to `outbox.finish`."""
 
     def __init__(self, pack: Pack, inline: bool = True) -> None:
-        self.pack, self._inline, self.outbox = pack, inline, Outbox()
-        self._screen, self._ekf = screen, ekf = Screen(pack), CellFilter(pack)
-        self.view = ekf.view
-        self._window = Window(pack, ekf.view, screen)
-        self._health = HealthMonitor(pack, ekf, self._window, self.outbox)
-        self._alarms, self._limits = Alarms(pack, screen, self.outbox), Limits(pack, ekf.view, screen)
-        self._voltages, self._stages, self._since_full_s = VoltageLimits(pack), Stages(pack), math.inf
-        self._charge, self._staged_s = Charge._make([math.nan] * 7 + [math.inf]), 0.0
+        self.pack = pack
+        self.outbox = Outbox()
+        self._inline = inline
+        self._screen = screen = Screen(pack)
+        self._ekf = CellFilter(pack)
+        self.view = self._ekf.view
+        self._window = Window(pack, self.view, screen)
+        self._health = HealthMonitor(pack, self._ekf, self._window, self.outbox)
+        self._alarms = Alarms(pack, screen, self.outbox)
+        self._limits = Limits(pack, self.view, screen)
+        self._voltages = VoltageLimits(pack)
+        self._stages = Stages(pack)
+
+        self.time_s = math.nan
+        self._current_a = math.nan  # as it was read
+        self._believed_a = math.nan  # or, while that is in doubt, as the voltages have it
+        self._clock_s = self._net_charge_ah = self._energy_in_wh = self._energy_out_wh = 0.0
+        self._running_s = 0.0  # since this engine was made
+        self._last_step_s = 0.0
+        self._unwatched_s = math.inf  # since the current was last known
+        self._gap_timed = True  # False if it may have been much longer
+        self._coasted_soc = 0.0  # the sigma of what has flowed while the current was in doubt
+        self._was_live = False
+        self._outliers = 0
+        self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
+
+        self._since_full_s = math.inf
+        self._charge = Charge._make([math.nan] * 7 + [math.inf])
+        self._staged_s = 0.0  # when the stage was last looked at
+        self._findings: tuple[Finding, ...] = ()
+        self._found: tuple[object, object] = (), ()  # the screen's and health's, from which those were made
         self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
         self._no_values = np.full(pack.tracked, np.nan)
-        self.time_s = self._current_a = self._believed_a = math.nan
-        self._findings: tuple[Finding, ...] = ()
-        self._found: tuple[object, object] = (), ()
-        self._clock_s = self._net_charge_ah = self._energy_in_wh = self._energy_out_wh = 0.0
-        self._last_step_s = self._running_s = self._coasted = 0.0
-        self._outliers, self._unwatched_s, self._gap_timed, self._was_live = 0, math.inf, True, False
-        self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
 
     def step(self, sample: Sample) -> Snapshot:
         time_s = float(sample.time_s)  # any other kind of number would have every kernel compiled again
         step_s = min(time_s - self.time_s, LONGEST_GAP_S) if math.inf > time_s > self.time_s else 0.0
         known = abs(sample.current_a) < MOST_C_RATE * self.pack.rated_ah
         self._current_a = current_a = float(sample.current_a) if known else math.nan
-        gap, self._last_step_s = is_gap(step_s, self._last_step_s), step_s or self._last_step_s
+        gap = is_gap(step_s, self._last_step_s)
+        self._last_step_s = step_s or self._last_step_s
         counted_s = step_s if known and not gap else 0.0
         if gap or not known:
             self._lose_sight(step_s)
@@ -72,13 +89,13 @@ class Engine:
         self._running_s += step_s
         screen = self._screen
         believed_a = screen.step(sample, self._clock_s, step_s, current_a if counted_s or not step_s else math.nan)
-        self._believed_a = believed_a = believed_a if believed_a == believed_a else current_a
+        self._believed_a = believed_a = current_a if math.isnan(believed_a) else believed_a
         self._ekf.set_temperature(screen.thermometers.temperatures.mean_c)
         if known:
             paired_a = self._no_values if sample.paired_a is None else sample.paired_a
-            self._track(
-                counted_s, believed_a, paired_a[:1].repeat(3) if len(paired_a) < self.pack.tracked else paired_a
-            )
+            if len(paired_a) < self.pack.tracked:  # the extremes, between which the mean cell is followed too
+                paired_a = paired_a[:1].repeat(self.pack.tracked)
+            self._track(counted_s, believed_a, paired_a)
             self._count(current_a * counted_s / 3600, believed_a * counted_s / 3600)
         self._health.upkeep(self._clock_s, step_s, abs(believed_a) * counted_s / 3600 if counted_s else 0.0)
         if self._inline and self.outbox.jobs:
@@ -116,16 +133,19 @@ class Engine:
         check = self._screen.current
         more_c_rate = self._ekf.coast(step_s, current_a, self._screen.fresh_v, check.doubted_s * check.doubted)
         if check.doubted:
-            check.estimate += more_c_rate
-            if not self._coasted:
+            check.estimate_c_rate += more_c_rate
+            if not self._coasted_soc:
                 self._blind_health()
-            self._coasted += (abs(current_a) / self.pack.rated_ah + STALE_C_RATE) * step_s / 3600 + 1e-9
+            self._coasted_soc += (abs(current_a) / self.pack.rated_ah + STALE_C_RATE) * step_s / 3600 + 1e-9
 
     def _track(self, step_s: float, current_a: float, paired_a: Floats) -> None:
-        tick, sources, check = self._tick, self._health.sources.values(), self._screen.current
+        tick = self._tick
+        sources = self._health.sources.values()
+        check = self._screen.current
         if self._unwatched_s:
             gap = Gap(self._unwatched_s, self._ekf.wake(current_a, self._unwatched_s), self._gap_timed)
-            self._unwatched_s, self._gap_timed = 0.0, True
+            self._unwatched_s = 0.0
+            self._gap_timed = True
             for source in sources:
                 source.wake(gap)
         if check.suspect or current_a != self._current_a:
@@ -134,11 +154,13 @@ class Engine:
             self._outliers += self._ekf.step(step_s, current_a, tick.fresh_v, paired_a)
         if check.doubted:
             return
-        if self._coasted:
+        if self._coasted_soc:
             for source in sources:
-                source.wake(Gap(0.0, self._coasted))
-            self._coasted = 0.0
-        tick.clock_s, tick.step_s, tick.current_a = self._clock_s, step_s, current_a
+                source.wake(Gap(0.0, self._coasted_soc))
+            self._coasted_soc = 0.0
+        tick.clock_s = self._clock_s
+        tick.step_s = step_s
+        tick.current_a = current_a
         for source in sources:
             source.watch(tick)
 
@@ -164,15 +186,16 @@ class Engine:
             self._limits.step(counted_s, self._alarms.stopped | CHARGE * (self._stages.stage == HOLD))
         else:
             self._limits.withhold()
-        read_v, limit_a = (
-            (voltages.guard_sum_v, voltages.guard_min_v, voltages.guard_max_v),
-            self._limits.values.item(0, 0, -1),
-        )
+        read_v = (voltages.guard_sum_v, voltages.guard_min_v, voltages.guard_max_v)
+        limit_a = self._limits.values.item(0, 0, -1)
         self._voltages.step(counted_s, read_v, self._believed_a, limit_a, self._stages.target_v * self.pack.cell_count)
 
     def _follow_charge(self, voltages: Summary, soc: float, sigma: float) -> None:
-        pack, model, stages = self.pack, self.view.model, self._stages
-        step_s, self._staged_s = self._running_s - self._staged_s, self._running_s
+        pack = self.pack
+        model = self.view.model
+        stages = self._stages
+        step_s = self._running_s - self._staged_s
+        self._staged_s = self._running_s
         self._since_full_s = min(self._since_full_s, stages.since_full_s) + step_s
         count_sigma = math.sqrt(max(sigma**2 - ((1 - soc) * model.soh_sigma / model.soh) ** 2, 0.0))
         imbalance = self._health.summary.imbalance_loss_ah / pack.rated_ah * (pack.balancing != "none")
@@ -188,7 +211,9 @@ class Engine:
         self._findings = cells + sensors
 
     def _conclude(self, step_s: float, counted_s: float) -> Snapshot:
-        pack, view, screen = self.pack, self.view, self._screen
+        pack = self.pack
+        view = self.view
+        screen = self._screen
         self._health.feed_back(self._clock_s)
         soc, sigma, capacity_ah, display, dominant, full, proved_full = self._window.step(counted_s, self._believed_a)
         if proved_full:
@@ -239,7 +264,7 @@ class Engine:
             cell_v=screen.live_v.copy(),
             cell_rows=view.rows.copy(),
             cell_ocv=view.ocv,
-            extra_room_ah=self._window.imbalance.extra_room_ah,
+            extra_headroom_ah=self._window.imbalance.extra_headroom_ah,
             model=view.model,
             outliers=self._outliers,
             events=self.outbox.take_events(),
@@ -280,9 +305,13 @@ class Engine:
 
     def restore(self, parts: dict[str, Saved]) -> None:
         totals = {key: float(value) for key, value in parts["totals"].items()}
-        self.time_s, self._clock_s, self._unwatched_s = totals["time_s"], totals["clock_s"], totals["unwatched_s"]
-        self._energy_in_wh, self._energy_out_wh = totals["energy_in_wh"], totals["energy_out_wh"]
-        self._net_charge_ah, self._since_full_s = totals["net_charge_ah"], totals["since_full_s"]
+        self.time_s = totals["time_s"]
+        self._clock_s = totals["clock_s"]
+        self._unwatched_s = totals["unwatched_s"]
+        self._energy_in_wh = totals["energy_in_wh"]
+        self._energy_out_wh = totals["energy_out_wh"]
+        self._net_charge_ah = totals["net_charge_ah"]
+        self._since_full_s = totals["since_full_s"]
         for name, part in self._parts().items():
             part.restore(parts[name])
         self.outbox.time_s = self.time_s
@@ -305,7 +334,8 @@ class Engine:
         """This much was counted after the restored state was saved."""
         for _ in range(steps := math.ceil(duration_s / DROPOUT_S)):
             step_s = duration_s / steps
-            self.time_s, self._clock_s = self.time_s + step_s, self._clock_s + step_s
+            self.time_s = self.time_s + step_s
+            self._clock_s = self._clock_s + step_s
             self._current_a = 3600 * charge_ah / duration_s
             self._track(step_s, self._current_a, self._no_values)
         self._net_charge_ah += charge_ah
@@ -313,6 +343,7 @@ class Engine:
     def resume(self, downtime_s: float | None) -> None:
         """Go on from restored state. A downtime of None is of unknown length, and earns no credit as a rest."""
         self._lose_sight(downtime_s or 0.0)
+        self._screen.lose_sight()  # however short the gap: the current at each cell's last reading is not saved
         self._clock_s += downtime_s or 0.0
         self.time_s += downtime_s or 0.0
         self._since_full_s += downtime_s or 0.0

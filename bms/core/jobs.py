@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-MOST_EVENTS, MOST_JOBS = 200, 8  # design
+MOST_EVENTS = 200  # design: that wait to be collected
+MOST_JOBS = 8  # design: likewise
 
 Result = TypeVar("Result")
 

@@ -49,9 +49,9 @@ def clamp(value: float, low: float, high: float) -> float:
 @inlined
 def locate(points: int, soc: float) -> tuple[np.uint64, float]:
     """On an even grid over 0..1: the point below, and the share of the way to the next. Past the ends it goes on."""
-    place = soc * (points - 1)
-    index = min(max(int(place), 0), points - 2)
-    return np.uint64(index), place - index  # unsigned: no wrap-around check
+    position = soc * (points - 1)
+    index = min(max(int(position), 0), points - 2)
+    return np.uint64(index), position - index  # unsigned: no wrap-around check
 
 
 @inlined

@@ -92,15 +92,23 @@ class Pack:
     """A cell model and the settings, with every default filled in."""
 
     def __init__(
-        self, model: CellModel, cell_count: int, cell: CellSettings | None = None,
-        limits: LimitSettings | None = None, alarms: AlarmSettings | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        model: CellModel,
+        cell_count: int,
+        cell: CellSettings | None = None,
+        limits: LimitSettings | None = None,
+        alarms: AlarmSettings | None = None,
+    ) -> None:
         cell = cell or CellSettings()
-        self.model, self.cell_count = model, cell_count
-        self.limits, self.alarms = limits or LimitSettings(), alarms or AlarmSettings()
+        self.model = model
+        self.cell_count = cell_count
+        self.limits = limits or LimitSettings()
+        self.alarms = alarms or AlarmSettings()
         self.rated_ah = cell.capacity_ah or model.capacity_ah
-        self.min_v, self.max_v = cell.min_v or model.min_v, cell.max_v or model.max_v
-        self.balancing, self.taper_c_rate = cell.balancing, cell.taper_c
+        self.min_v = cell.min_v or model.min_v
+        self.max_v = cell.max_v or model.max_v
+        self.balancing = cell.balancing
+        self.taper_c_rate = cell.taper_c
         self.max_charge_a = self.limits.max_charge_a or self.rated_ah
         self.max_discharge_a = self.limits.max_discharge_a or DISCHARGE_C_RATE * self.rated_ah
         self.learns = model.generic if cell.learn is None else cell.learn

@@ -58,7 +58,7 @@ class Snapshot:
     cell_v: Floats  # NaN if stale or stuck
     cell_rows: Floats  # a copy of the filter's view
     cell_ocv: Floats  # [cell, SOC]
-    extra_room_ah: Floats  # each cell's, beyond the others'
+    extra_headroom_ah: Floats  # each cell's, beyond the others'
     model: CellModel  # the one in use
     outliers: int  # since the start
     events: list[Event]  # since the last snapshot
@@ -86,14 +86,15 @@ class Snapshot:
 
     @property
     def alignment(self) -> Alignment:
-        return Alignment.steadied(self.cell_soc, self.health.cells.capacity_ah, self.extra_room_ah)
+        return Alignment.steadied(self.cell_soc, self.health.cells.capacity_ah, self.extra_headroom_ah)
 
     @property
     def remaining_wh(self) -> float:
         """The energy at open circuit from here down to the pack's 0 %."""
         if math.isnan(self.soc):
             return math.nan
-        left_ah, soc = self.soc * self.capacity_ah, self.cell_soc
+        left_ah = self.soc * self.capacity_ah
+        soc = self.cell_soc
         read = np.flatnonzero(np.isfinite(soc))
         passed = soc[read, None] - left_ah * _SLICES / self.cell_rows[CAPACITY_AH, read, None]
         points = (passed.clip(0, 1) * (len(OCV_SOC) - 1)).round().astype(int)
@@ -101,7 +102,8 @@ class Snapshot:
 
     def time_to_end_s(self, full: bool) -> float:
         """At the mean current; NaN unless that and the present current both lead there."""
-        sign, moving_a = 1 if full else -1, MOVING_C_RATE * self.pack.rated_ah
+        sign = 1 if full else -1
+        moving_a = MOVING_C_RATE * self.pack.rated_ah
         if not (self.live and min(sign * self.mean_current_a, sign * self.current_a) > moving_a):
             return math.nan
         return 3600 * self.capacity_ah * (1 - self.soc if full else self.soc) / abs(self.mean_current_a)

@@ -54,8 +54,8 @@ def _cells(page: Page, snapshot: Snapshot, last: Payload) -> None:
     )
     with page.figure("Cell", "Ah from now") as axes:
         axes.bar(numbers, -now.stored_ah, color="#2f6fde", label="charge held")
-        axes.bar(numbers, now.room_ah, color="#b8c0cc", label="room left")
-        axes.axhspan(-np.nanmin(now.stored_ah), np.nanmin(now.room_ah), color="#1a9e6c", alpha=0.25, label="usable")
+        axes.bar(numbers, now.headroom_ah, color="#b8c0cc", label="room left")
+        axes.axhspan(-np.nanmin(now.stored_ah), np.nanmin(now.headroom_ah), color="#1a9e6c", alpha=0.25, label="usable")
     page.section("The pack's OCV curve", "The sum of the cells' own curves, over the window that the string can use.")
     with page.figure("Pack SOC (%)", "V") as axes:
         soc = np.linspace(0, 1, 101)

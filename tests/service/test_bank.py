@@ -7,7 +7,7 @@ from helpers import LivePack, wait_for, write_config
 
 from bench.data import ROOT
 from bms.config.bank import load_installation
-from bms.core.bank.bank import AIM
+from bms.core.protect.tuning import LIMIT
 from bms.service.daemon import Daemon
 
 OWN = {"cell": {"max_v": 4.2}, "limits": {"max_charge_a": 50, "max_discharge_a": 60, "recover_s": 1}}
@@ -69,14 +69,14 @@ def test_a_pack_that_is_off_is_still_off_after_a_restart(bank, daemon):
             first.stop()
         second = daemon(path).daemon.site
         wait_for(lambda: states(second) == ["on", "off"])
-        assert second.bank.snapshot.limits[0, 1, -1] == pytest.approx(AIM * 60)
+        assert second.bank.snapshot.limits[0, 1, -1] == pytest.approx(LIMIT.bank_share * 60)
 
 
 def test_the_user_may_vouch_that_a_silent_pack_is_off(bank, daemon):
     path, a, _ = bank(silent_is_off=True)
     with LivePack(a):
         outputs = daemon(path).daemon.site.bank
-        wait_for(lambda: outputs.snapshot and outputs.snapshot.limits[0, 1, -1] == pytest.approx(AIM * 60))
+        wait_for(lambda: outputs.snapshot and outputs.snapshot.limits[0, 1, -1] == pytest.approx(LIMIT.bank_share * 60))
 
 
 def test_packs_on_one_bus_share_its_adapter(bank, daemon, tmp_path, monkeypatch):

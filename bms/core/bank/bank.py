@@ -12,11 +12,10 @@ from bms.core.numeric import Bools, Floats
 from bms.core.protect.alarms import Alarm
 from bms.core.protect.limits import HORIZONS_S
 from bms.core.protect.stages import HOLD, Charge, Stages
+from bms.core.protect.tuning import LIMIT
 from bms.core.protect.voltages import VoltageLimits
 from bms.core.settings import ChargingSettings, Pack
 from bms.core.snapshot import Snapshot
-
-AIM = 0.93  # tuned in simulation: of each pack's limit, as the shares drift while a slow inverter follows
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,11 @@ class BankSnapshot:
 def joined(packs: Sequence[Pack], most_a: tuple[float | None, float | None], charging: ChargingSettings | None) -> Pack:
     """The bank's fixed bounds: the narrowest voltages, and no more current than the packs and the wiring bear."""
     bank = copy(packs[0])
-    bank.rated_ah, bank.charging, bank.temperature_required = sum(pack.rated_ah for pack in packs), charging, False
-    bank.min_v, bank.max_v = max(pack.min_v for pack in packs), min(pack.max_v for pack in packs)
+    bank.rated_ah = sum(pack.rated_ah for pack in packs)
+    bank.charging = charging
+    bank.temperature_required = False
+    bank.min_v = max(pack.min_v for pack in packs)
+    bank.max_v = min(pack.max_v for pack in packs)
     bank.max_charge_a = min(sum(pack.max_charge_a for pack in packs), most_a[0] or math.inf)
     bank.max_discharge_a = min(sum(pack.max_discharge_a for pack in packs), most_a[1] or math.inf)
     return bank
@@ -78,9 +80,12 @@ class Bank:
     """With `silent_is_off`, the user vouches that a pack which sends nothing has opened its switch."""
 
     def __init__(self, pack: Pack, members: dict[str, Pack], silent_is_off: bool = False) -> None:
-        self.pack, self._names, self._silent_is_off = pack, list(members), silent_is_off
+        self.pack = pack
+        self._names = list(members)
+        self._silent_is_off = silent_is_off
         self._sharing = Sharing(*np.array([(each.rated_ah, each.deadband_a) for each in members.values()]).T)
-        self._stages, self._voltages = Stages(pack), VoltageLimits(pack)
+        self._stages = Stages(pack)
+        self._voltages = VoltageLimits(pack)
         self._most_a = np.array([[pack.max_charge_a], [pack.max_discharge_a]])
         self._borne_a: Floats = np.full((2, len(HORIZONS_S)), np.inf)  # the limits when the packs were last all seen
         self._time_s = math.nan
@@ -113,7 +118,7 @@ class Bank:
         """As with one pack, limits that were withheld for want of readings do not climb from 0."""
         if not on.any():
             return np.zeros(self._borne_a.shape)
-        own_a = AIM * np.array([s.limits[0] for s in snapshots])
+        own_a = LIMIT.bank_share * np.array([s.limits[0] for s in snapshots])
         most_a = np.minimum(self._sharing.most_a(on, own_a), self._most_a)
         most_a[0] *= self._stages.stage != HOLD
         self._borne_a = np.minimum(most_a, self._borne_a + self._most_a * step_s / self.pack.limits.recover_s)
@@ -133,8 +138,10 @@ class Bank:
         )
 
     def step(self, time_s: float, snapshots: Sequence[Snapshot]) -> BankSnapshot:
-        step_s, self._time_s = time_s - self._time_s if time_s > self._time_s else 0.0, time_s
-        members, count = self._members(step_s, snapshots), self.pack.cell_count
+        step_s = time_s - self._time_s if time_s > self._time_s else 0.0
+        self._time_s = time_s
+        members = self._members(step_s, snapshots)
+        count = self.pack.cell_count
         counted = [member.snapshot for member in members if member.state != "off"]
         safe = bool(counted) and all(member.state != "unknown" for member in members)
         known = [s for s in counted if not math.isnan(s.soc)]
@@ -143,7 +150,8 @@ class Bank:
         def weighted(name: str) -> float:  # the packs' errors have the same causes, so sigmas add too
             return min(_over(sum, (getattr(s, name) * s.capacity_ah for s in known)) / capacity_ah, 1.0)
 
-        soc, current_a = weighted("soc"), sum(s.current_a for s in counted) if counted else math.nan
+        soc = weighted("soc")
+        current_a = sum(s.current_a for s in counted) if counted else math.nan
         charge = self._charge(counted, soc, current_a)
         self._stages.step(step_s, charge if safe else charge._replace(soc=math.nan))
         limits_a = self._limit(step_s, np.array([safe and member.state == "on" for member in members]), snapshots)

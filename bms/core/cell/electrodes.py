@@ -22,6 +22,8 @@ from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.numeric import Floats, Ints
 
 SLOPE_STEPS = 2  # numerical: a slope is taken over this many steps of a potential's grid, to each side
+LEAST_RISE_V = 2e-9  # numerical: from one point of a curve to the next
+RISE_ORIGIN = 200  # numerical: the point that this leaves as it is
 AGED_CHARGE = np.linspace(-0.05, 1.15, 1201)  # numerical: the values of q over which an aged cell's OCV is found
 
 # Graphite against lithium, over its true lithiation. It is the mean of both directions.
@@ -106,7 +108,9 @@ def rising(voltage_v: Floats) -> Floats:
     """The nearest curve that rises at every point, so that it can be inverted."""
     highest_so_far_v = np.maximum.accumulate(voltage_v)
     lowest_to_come_v = np.minimum.accumulate(voltage_v[::-1])[::-1]
-    return np.asarray((highest_so_far_v + lowest_to_come_v) / 2 + 2e-9 * (np.arange(len(voltage_v)) - 200))
+    return np.asarray(
+        (highest_so_far_v + lowest_to_come_v) / 2 + LEAST_RISE_V * (np.arange(len(voltage_v)) - RISE_ORIGIN)
+    )
 
 
 class Electrodes(NamedTuple):
@@ -166,7 +170,8 @@ def negative_within(ocv_v: Floats, properties: Properties) -> Floats:
         negative_v = _graphite_within(ocv_v)
     positive_v = ocv_v + negative_v
     join = int(np.searchsorted(OCV_SOC, properties.negative_foot_soc))
-    below, above = join - JOIN_POINTS, join + JOIN_POINTS
+    below = join - JOIN_POINTS
+    above = join + JOIN_POINTS
     slope_v = (positive_v[above] - positive_v[below]) / (OCV_SOC[above] - OCV_SOC[below])
     slope_v = np.clip(slope_v, 0, PLATEAU_SLOPE_V if properties.plateau else OXIDE_SLOPE_V)
     straight_v = positive_v[join] + slope_v * (OCV_SOC - OCV_SOC[join])

@@ -120,7 +120,8 @@ class CellModel(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        rows, columns = len(self.temperature_c), len(self.soc)
+        rows = len(self.temperature_c)
+        columns = len(self.soc)
         if any(len(table) != rows or any(len(row) != columns for row in table) for table in self._raw_tables()):
             raise ValueError(f"every table needs {rows} rows (temperature_c) of {columns} values (soc)")
         for name in ("soc", "temperature_c", "ocv_v", "tau_s"):
@@ -168,9 +169,10 @@ class CellModel(Section):
 
     def at(self, temperature_c: float) -> Floats:
         """[row, TABLE_SOC] at one temperature. The error grows beyond the fitted ones."""
-        place = float(np.interp(temperature_c, self.temperature_c, range(len(self.temperature_c))))
-        below, above = math.floor(place), math.ceil(place)
-        table: Floats = self.tables[below] + (place - below) * (self.tables[above] - self.tables[below])
+        position = float(np.interp(temperature_c, self.temperature_c, range(len(self.temperature_c))))
+        below = math.floor(position)
+        above = math.ceil(position)
+        table: Floats = self.tables[below] + (position - below) * (self.tables[above] - self.tables[below])
         table[R0:] *= arrhenius(temperature_c)
         table[ERROR] = np.hypot(table[ERROR], CIRCUIT.outside_v_per_k * self.outside_k(temperature_c))
         return table

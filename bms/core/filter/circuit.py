@@ -70,11 +70,17 @@ def observe(arrays: Arrays, c: int, soc: float) -> float:
 
     Fills the cell's column of H, but for SOC. The two model errors' rows get their sigmas.
     """
-    x, curves, work, inside = arrays.x, arrays.curves, arrays.work, locate(arrays.curves.shape[1], clamp(soc, 0.0, 1.0))
+    x = arrays.x
+    curves = arrays.curves
+    work = arrays.work
+    inside = locate(arrays.curves.shape[1], clamp(soc, 0.0, 1.0))
     extra_v = between(curves, R0_V, inside) * work[EXTRA_C_RATE, c]
     fast_v = between(curves, FAST_V, inside) + extra_v
-    slow_v, branch_v = between(curves, SLOW_V, inside), between(curves, BRANCH_V, inside)
-    work[H + RESISTANCE, c], work[H + SLOW_CURRENT, c], work[H + BRANCH, c] = fast_v, slow_v, branch_v
+    slow_v = between(curves, SLOW_V, inside)
+    branch_v = between(curves, BRANCH_V, inside)
+    work[H + RESISTANCE, c] = fast_v
+    work[H + SLOW_CURRENT, c] = slow_v
+    work[H + BRANCH, c] = branch_v
     work[H + STATIC_ERROR, c] = between(curves, ERROR_V, inside)
     work[H + LOAD_ERROR, c] = between(curves, LOAD_V, inside) * max(x[RESISTANCE, c] / READING.poor_resistance, 1.0)
     own_v: float = (x[RESISTANCE, c] - 1) * fast_v + x[SLOW_CURRENT, c] * slow_v + x[BRANCH, c] * branch_v + extra_v

@@ -53,9 +53,13 @@ def _has_sharp_knee(model: CellModel) -> bool:
 
 class CellFilter:
     def __init__(self, pack: Pack) -> None:
-        count, model = pack.tracked, pack.model
-        self._pack, self._rows = pack, np.zeros((view.ROWS, count))
-        self._charge_ah, self._missed_variance, self._gaps = 0.0, 0.0, 0
+        count = pack.tracked
+        model = pack.model
+        self._pack = pack
+        self._rows = np.zeros((view.ROWS, count))
+        self._charge_ah = 0.0
+        self._missed_variance = 0.0
+        self._gaps = 0
         self._arrays = arrays = Arrays(
             x=np.zeros((STATES, count)),
             p=np.zeros((STATES, STATES, count)),
@@ -67,8 +71,10 @@ class CellFilter:
             work=np.zeros((states.WORK_ROWS, count)),
         )
         self._string = string = arrays.shared[0]
-        string["rated_ah"], string["deadband_c_rate"] = pack.rated_ah, pack.deadband_a / pack.rated_ah
-        string["h_low"], string["h_high"] = -1, 1
+        string["rated_ah"] = pack.rated_ah
+        string["deadband_c_rate"] = pack.deadband_a / pack.rated_ah
+        string["h_low"] = -1
+        string["h_high"] = 1
         self.view = View(
             rows=read_only(self._rows),
             string=read_only(arrays.shared),
@@ -81,48 +87,64 @@ class CellFilter:
         self.forget(np.ones(count, bool))
 
     def _load_configured(self) -> None:
-        string, model = self._string, self._pack.model
-        string["learnt"], string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = 0, 0, PRIOR.offset_c_rate
-        string["zero_c_rate"], string["empty_sigma"], string["full_sigma"] = np.nan, model.soh_sigma / model.soh, 0
+        string = self._string
+        model = self._pack.model
+        string["learnt"] = 0
+        string["usual_offset_c_rate"] = 0
+        string["offset_sigma_c_rate"] = PRIOR.offset_c_rate
+        string["zero_c_rate"] = np.nan
+        string["empty_sigma"] = model.soh_sigma / model.soh
+        string["full_sigma"] = 0
         self._load_model(model)
 
     def load(self, learnt: Handover) -> None:
         """Take a model, and leave the states as they are."""
         string = self._string
-        string["usual_offset_c_rate"], string["offset_sigma_c_rate"] = learnt.offset_c_rate, PRIOR.learnt_offset_c_rate
-        string["learnt"], string["zero_c_rate"] = 1, learnt.zero_c_rate
-        string["empty_sigma"], string["full_sigma"] = learnt.empty_sigma, learnt.full_sigma
+        string["usual_offset_c_rate"] = learnt.offset_c_rate
+        string["offset_sigma_c_rate"] = PRIOR.learnt_offset_c_rate
+        string["learnt"] = 1
+        string["zero_c_rate"] = learnt.zero_c_rate
+        string["empty_sigma"] = learnt.empty_sigma
+        string["full_sigma"] = learnt.full_sigma
         self._load_model(learnt.model)
         self.set_curves(np.ones(len(learnt.ocv), bool), learnt.ocv)
         self._publish()
 
     def adopt(self, learnt: Handover, correction: Correction) -> None:
-        """Go over to a model. Each cell keeps its room and its resistance, until the correction says better."""
-        (x, p, cells), fast_v = self._arrays[:3], self.view.fast_v
+        """Go over to a model. Each cell keeps its headroom and its resistance, until the correction says better."""
+        x, p, cells = self._arrays[:3]
+        fast_v = self.view.fast_v
         self.load(learnt)
         x[RESISTANCE] *= fast_v / self.view.fast_v
         x[SOC] = 1 - (1 - x[SOC]) * cells["capacity_ah"] / learnt.capacity_ah
-        cells["capacity_ah"], cells["gain_sigma"] = learnt.capacity_ah, PRIOR.learnt_gain
+        cells["capacity_ah"] = learnt.capacity_ah
+        cells["gain_sigma"] = PRIOR.learnt_gain
         cells["static_v2"] = cells["load_v2"] = 0
         self._string["offset_c_rate"] = learnt.offset_c_rate
         fresh = {OFFSET: (learnt.offset_c_rate, PRIOR.learnt_offset_c_rate), GAIN: (0.0, PRIOR.learnt_gain)}
         for state, (value, sigma) in (fresh | dict.fromkeys((STATIC_ERROR, LOAD_ERROR), (0.0, 0.0))).items():
-            p[state], p[:, state] = 0, 0
-            x[state], p[state, state] = value, sigma**2
+            p[state] = 0
+            p[:, state] = 0
+            x[state] = value
+            p[state, state] = sigma**2
         self.correct(correction)
         self._gaps += 1  # what was measured under the old model no longer holds
 
     def _load_model(self, model: CellModel) -> None:
-        string, self.view.model = self._string, model
+        string = self._string
+        self.view.model = model
         top_slope_v = (model.ocv[-1] - np.interp(1 - BOUNDS.top_slope_soc, OCV_SOC, model.ocv)) / BOUNDS.top_slope_soc
         overfull = np.clip((self._pack.max_v - model.max_v) / top_slope_v, 0, BOUNDS.most_overfull_soc)
-        string["top_soc"], string["tau_s"] = BOUNDS.top_soc + overfull, model.tau_s
+        string["top_soc"] = BOUNDS.top_soc + overfull
+        string["tau_s"] = model.tau_s
         string["knee_soc"] = READING.knee_soc if _has_sharp_knee(model) else np.inf
-        string["hysteresis_soc"], string["noise_v"] = model.hysteresis_soc, model.errors.noise_v
+        string["hysteresis_soc"] = model.hysteresis_soc
+        string["noise_v"] = model.errors.noise_v
         self._load_temperature(self.view.temperature_c)
 
     def _load_temperature(self, temperature_c: float) -> None:
-        model, self.view.temperature_c = self.view.model, temperature_c
+        model = self.view.model
+        self.view.temperature_c = temperature_c
         self._arrays.table[:] = model.at(temperature_c)
         outside_share = DRIFT.outside_load_share_per_k * model.outside_k(temperature_c)
         self._string["load_share"] = math.hypot(model.errors.load_share, outside_share)
@@ -148,16 +170,18 @@ class CellFilter:
     def coast(self, step_s: float, current_a: float, cell_v: Floats, doubted_s: float) -> float:
         """Count a current that is in doubt, and correct nothing. Returns the C-rate that the voltages would add."""
         self._charge_ah += current_a * step_s / 3600
-        (x, p, cells), c_rate = self._arrays[:3], current_a / self._pack.rated_ah
+        x, p, cells = self._arrays[:3]
+        c_rate = current_a / self._pack.rated_ah
         step.step(self._arrays, self._rows, step_s, current_a, cell_v, np.full(len(cell_v), np.nan), step.UNCORRECTED)
         p[SOC, SOC] += (PAST.doubted_c_rate + PAST.doubted_share * abs(c_rate)) ** 2 * 2 * doubted_s * step_s / 3600**2
         read = np.isfinite(cell_v) & cells["started"]
-        miss_v = self._arrays.work[states.INNOVATION_V, read]
-        return float(np.median(miss_v / x[RESISTANCE, read]) / drop_v(self._arrays.table)) if read.any() else 0.0
+        residual_v = self._arrays.work[states.INNOVATION_V, read]
+        return float(np.median(residual_v / x[RESISTANCE, read]) / drop_v(self._arrays.table)) if read.any() else 0.0
 
     def wake(self, current_a: float, unwatched_s: float) -> float:
         """The current is known again, but not what the RC pairs hold. Returns the sigma of the SOC that was missed."""
-        string, current_c_rate = self._string, current_a / self._pack.rated_ah
+        string = self._string
+        current_c_rate = current_a / self._pack.rated_ah
         refilled = 1 - np.exp(-unwatched_s / string["tau_s"])
         doubt_c_rate = math.inf if math.isinf(unwatched_s) else PAST.idle_c_rate + abs(current_c_rate)
         string["pair_c_rate"] += current_c_rate * refilled * np.exp(-string["tau_s"] / PAST.recent_s)
@@ -187,10 +211,13 @@ class CellFilter:
 
         The static error that went with the old SOC is dropped.
         """
-        (x, p, cells), seen, then = self._arrays[:3], self.view, correction.instant
+        x, p, cells = self._arrays[:3]
+        seen = self.view
+        then = correction.instant
         moved = (self._charge_ah - then.charge_ah) / cells["capacity_ah"]
         miscount = (moved * cells["gain_sigma"]) ** 2 + self._missed_variance - then.missed_variance
-        soc, sigma = correction.soc + moved, np.sqrt(correction.sigma**2 + miscount)
+        soc = correction.soc + moved
+        sigma = np.sqrt(correction.sigma**2 + miscount)
         holds = seen.started & (cells["jumps"] == then.jumps) & (self._gaps == then.gaps)
         contradicts = abs(soc - seen.soc) > CONTRADICTION_SIGMAS * np.hypot(sigma, seen.soc_sigma)
         for cell in np.flatnonzero((correction.overrules | (sigma < seen.soc_sigma) | contradicts) & holds):
@@ -203,7 +230,8 @@ class CellFilter:
         x, p, cells = self._arrays[:3]
         for cell in np.flatnonzero(np.isfinite(capacity_ah) & (capacity_ah != cells["capacity_ah"])):
             share = sigma_ah[cell] / capacity_ah[cell]
-            cells["capacity_ah"][cell], cells["gain_sigma"][cell] = capacity_ah[cell], share
+            cells["capacity_ah"][cell] = capacity_ah[cell]
+            cells["gain_sigma"][cell] = share
             kalman.forget(x, p, GAIN, int(cell), 0.0, share**2)
         self._publish()
 
@@ -214,12 +242,15 @@ class CellFilter:
 
     def forget(self, which: Bools) -> None:
         """Forget all about some cells."""
-        (x, p, cells), model = self._arrays[:3], self.view.model
+        x, p, cells = self._arrays[:3]
+        model = self.view.model
         gain_sigma = PRIOR.generic_gain if model.generic else PRIOR.fitted_gain
         cells[which] = 0
-        cells["capacity_ah"][which], cells["gain_sigma"][which] = self._pack.rated_ah, gain_sigma
+        cells["capacity_ah"][which] = self._pack.rated_ah
+        cells["gain_sigma"][which] = gain_sigma
         x[:, which] = 0
-        x[SOC, which], x[RESISTANCE, which] = 0.5, 1
+        x[SOC, which] = 0.5
+        x[RESISTANCE, which] = 1
         sigmas = PRIOR.offset_c_rate, gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
         p[:, :, which] = np.diag([PRIOR.soc_variance, *np.square(sigmas)])[:, :, None]
         self.set_curves(which, model.ocv)
@@ -228,10 +259,14 @@ class CellFilter:
     def doubt_model(self) -> None:
         """The states were learnt under another model. Only SOC is kept, and the next reading may overrule it."""
         x, p, cells = self._arrays[:3]
-        soc, variance, started = x[SOC].copy(), p[SOC, SOC].copy(), cells["started"].copy()
+        soc = x[SOC].copy()
+        variance = p[SOC, SOC].copy()
+        started = cells["started"].copy()
         self._load_configured()
         self.forget(np.ones(len(soc), bool))
-        x[SOC], p[SOC, SOC], cells["started"] = soc, variance + PRIOR.other_model_soc**2, started
+        x[SOC] = soc
+        p[SOC, SOC] = variance + PRIOR.other_model_soc**2
+        cells["started"] = started
         self._string["offset_c_rate"] = 0
         self.doubt_everything()
         self._publish()
@@ -244,7 +279,8 @@ class CellFilter:
 
     def restore(self, saved: Saved) -> None:
         arrays = self._arrays
-        arrays.x[:], arrays.p[:] = saved["states"], saved["covariance"]
+        arrays.x[:] = saved["states"]
+        arrays.p[:] = saved["covariance"]
         for key, field in _CELL_KEYS.items():
             arrays.cells[field] = saved[key]
         for key, field in _STRING_KEYS.items():

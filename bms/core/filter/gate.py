@@ -8,23 +8,26 @@ from bms.core.numeric import inlined
 
 
 @inlined
-def _relieve_strain(arrays: Arrays, c: int) -> None:
+def _inflate_covariance(arrays: Arrays, c: int) -> None:
     """If the static error is larger than the model admits, the count is wrong: widen SOC and gain."""
-    cell, p, learnt = arrays.cells[c], arrays.p, arrays.shared[0].learnt
-    strain_v = abs(arrays.x[STATIC_ERROR, c]) - (
-        GATE.learnt_strain_sigmas if learnt else GATE.strain_sigmas
+    cell = arrays.cells[c]
+    p = arrays.p
+    learnt = arrays.shared[0].learnt
+    excess_v = abs(arrays.x[STATIC_ERROR, c]) - (
+        GATE.learnt_inflation_sigmas if learnt else GATE.inflation_sigmas
     ) * math.sqrt(cell.static_v2)
-    if strain_v > 0:
-        strain_soc = min(strain_v / max(arrays.work[H + SOC, c], GATE.strain_least_slope_v), GATE.strain_most_soc)
-        slack = strain_soc**2 * min(cell.unread_s / GATE.strain_s, 1.0)
+    if excess_v > 0:
+        excess_soc = min(excess_v / max(arrays.work[H + SOC, c], GATE.inflation_least_slope_v), GATE.inflation_most_soc)
+        slack = excess_soc**2 * min(cell.unread_s / GATE.inflation_s, 1.0)
         p[SOC, SOC, c] += slack
-        p[GAIN, GAIN, c] += slack * (p[GAIN, GAIN, c] < GATE.strain_most_gain_variance and not learnt)
+        p[GAIN, GAIN, c] += slack * (p[GAIN, GAIN, c] < GATE.inflation_most_gain_variance and not learnt)
 
 
 @inlined
 def gate(arrays: Arrays) -> int:
     """Returns the number of outliers."""
-    work, outliers = arrays.work, 0
+    work = arrays.work
+    outliers = 0
     for c in range(len(arrays.cells)):
         if work[WEIGHT, c] == 0:
             continue
@@ -37,9 +40,10 @@ def gate(arrays: Arrays) -> int:
             if cell.outliers >= GATE.restart_count and cell.outlier_s >= GATE.restart_s:
                 cell.unwatched_s = RESTART.unbounded_s  # the estimate is at fault, not the readings
         else:
-            cell.outliers, cell.outlier_s = 0, 0.0
+            cell.outliers = 0
+            cell.outlier_s = 0.0
             repeats = max(READING.independent_s / max(cell.unread_s, 1e-6) - 1, 0.0)  # that share this one's noise
             work[WEIGHT, c] = 1 / (work[VARIANCE_V2, c] + work[NOISE_V2, c] * repeats)
-            _relieve_strain(arrays, c)
+            _inflate_covariance(arrays, c)
         cell.unread_s = 0.0
     return outliers

@@ -14,11 +14,13 @@ def predict(p: Floats, decay: Floats, coupling: Floats, noise: Floats) -> None:
     """P = F P F' + diag(noise), where F is diag(decay) plus, in row 0, the two couplings in columns 1 and 2."""
     states, _, cells = p.shape
     for c in range(cells):
-        first, second = coupling[0, c], coupling[1, c]
+        first = coupling[0, c]
+        second = coupling[1, c]
         across = first * (2 * p[0, 1, c] + first * p[1, 1, c] + 2 * second * p[1, 2, c])
         p[0, 0, c] += across + second * (2 * p[0, 2, c] + second * p[2, 2, c])
     for b in range(1, states):
-        row, column = min(2, b), max(2, b)
+        row = min(2, b)
+        column = max(2, b)
         for c in range(cells):
             p[0, b, c] += coupling[0, c] * p[1, b, c] + coupling[1, c] * p[row, column, c]
     for a in range(states):

@@ -32,10 +32,12 @@ def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
 
     The flatter side sets the slope's limit, so that a knee nearby does not count as evidence before it is reached.
     """
-    soc, sigma = arrays.x[SOC, c], math.sqrt(arrays.p[SOC, SOC, c])
+    soc = arrays.x[SOC, c]
+    sigma = math.sqrt(arrays.p[SOC, SOC, c])
     reach = clamp(READING.reach_sigmas * sigma, READING.least_reach_soc, READING.most_reach_soc)
     here_v = _lasting_v(arrays, c, soc)
-    below_v, above_v = here_v - _lasting_v(arrays, c, soc - reach), _lasting_v(arrays, c, soc + reach) - here_v
+    below_v = here_v - _lasting_v(arrays, c, soc - reach)
+    above_v = _lasting_v(arrays, c, soc + reach) - here_v
     flatter_v = max(min(below_v, above_v), 0.0)
     rise_v = clamp((below_v + above_v) / 2, 0.0, READING.most_slope_ratio * flatter_v)
     return rise_v / reach, rise_v - flatter_v
@@ -43,11 +45,15 @@ def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
 
 @inlined
 def _take_knee(arrays: Arrays, c: int, voltage_v: float) -> bool:
-    """True if the count or the reading is in LFP's top knee, which is too sharp to be linearised.
+    """True if the count or the reading is in the top knee, which is too sharp to be linearised.
 
     Readings that are surely in it put the cell there. A real load takes the surface out of it at once.
     """
-    x, p, work, cell, knee_soc = arrays.x, arrays.p, arrays.work, arrays.cells[c], arrays.shared[0].knee_soc
+    x = arrays.x
+    p = arrays.p
+    work = arrays.work
+    cell = arrays.cells[c]
+    knee_soc = arrays.shared[0].knee_soc
     resting_v = min(work[INNOVATION_V, c] + lookup(arrays.ocv, c, x[SOC, c]), voltage_v)
     above_v = resting_v - lookup(arrays.ocv, c, knee_soc) - READING.knee_v
     doubt_v2 = work[H + RESISTANCE, c] ** 2 * p[RESISTANCE, RESISTANCE, c] + work[H + LOAD_ERROR, c] ** 2
@@ -63,8 +69,11 @@ def _take_knee(arrays: Arrays, c: int, voltage_v: float) -> bool:
 
 @inlined
 def _take_foot(arrays: Arrays, c: int, resting_v: float) -> None:
-    """LFP's foot is as sharp. Readings without a load that are surely in it put the cell there."""
-    x, p, work, cell = arrays.x, arrays.p, arrays.work, arrays.cells[c]
+    """The foot of such a curve is as sharp. Readings without a load that are surely in it put the cell there."""
+    x = arrays.x
+    p = arrays.p
+    work = arrays.work
+    cell = arrays.cells[c]
     below_v = lookup(arrays.ocv, c, READING.foot_soc) - resting_v - READING.knee_v - 2 * work[H + LOAD_ERROR, c]
     surely = below_v > 0 and x[SOC, c] > READING.foot_soc and abs(work[H + RESISTANCE, c]) < READING.knee_v
     cell.in_foot = cell.in_foot + 1 if surely else 0
@@ -76,28 +85,33 @@ def _take_foot(arrays: Arrays, c: int, resting_v: float) -> None:
 
 @inlined
 def linearise(arrays: Arrays, cell_v: Floats) -> None:
-    x, p, work, string = arrays.x, arrays.p, arrays.work, arrays.shared[0]
+    x = arrays.x
+    p = arrays.p
+    work = arrays.work
+    string = arrays.shared[0]
     for c in range(len(cell_v)):
         if work[WEIGHT, c] == 0:
             continue
         cell = arrays.cells[c]
-        miss_v = cell_v[c] - observe(arrays, c, x[SOC, c])
-        work[INNOVATION_V, c] = miss_v - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
+        residual_v = cell_v[c] - observe(arrays, c, x[SOC, c])
+        work[INNOVATION_V, c] = residual_v - x[STATIC_ERROR, c] - x[LOAD_ERROR, c]
         if string.knee_soc < 1 and not string.learnt:
-            _take_foot(arrays, c, miss_v + lookup(arrays.ocv, c, x[SOC, c]))
+            _take_foot(arrays, c, residual_v + lookup(arrays.ocv, c, x[SOC, c]))
         if string.knee_soc < 1 and _take_knee(arrays, c, cell_v[c]):
             work[WEIGHT, c] = work[H + SOC, c] = 0.0
             continue
-        slope_v, bend_v = _slope(arrays, c)
+        slope_v, curvature_v = _slope(arrays, c)
         # Where the model is worse than it was a moment ago, its error states get the difference.
-        static_v2 = work[H + STATIC_ERROR, c] ** 2 + (slope_v * string.soc_error) ** 2 + bend_v**2
+        static_v2 = work[H + STATIC_ERROR, c] ** 2 + (slope_v * string.soc_error) ** 2 + curvature_v**2
         more_static_v2 = max(static_v2 - cell.static_v2, 0.0)
         more_load_v2 = max(work[H + LOAD_ERROR, c] ** 2 - cell.load_v2, 0.0)
         cell.static_v2 += more_static_v2
         cell.load_v2 += more_load_v2
         p[STATIC_ERROR, STATIC_ERROR, c] += more_static_v2
         p[LOAD_ERROR, LOAD_ERROR, c] += more_load_v2
-        work[H + SOC, c], work[H + STATIC_ERROR, c], work[H + LOAD_ERROR, c] = slope_v, 1.0, 1.0
+        work[H + SOC, c] = slope_v
+        work[H + STATIC_ERROR, c] = 1.0
+        work[H + LOAD_ERROR, c] = 1.0
         timing_v = READING.timing_share * work[H + RESISTANCE, c]
         noise_v2 = string.noise_v**2 + timing_v**2 + READING.white_share * (static_v2 + cell.load_v2)
         work[NOISE_V2, c] = work[VARIANCE_V2, c] = noise_v2

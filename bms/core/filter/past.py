@@ -15,12 +15,16 @@ def infer_past(arrays: Arrays, step_s: float) -> None:
     As its mean current shows, the priors of the slowest pair and of hysteresis are moved. A prior mean that moves by d
     moves the states by d P[:, j] / (its prior variance).
     """
-    x, p, string = arrays.x, arrays.p, arrays.shared[0]
+    x = arrays.x
+    p = arrays.p
+    string = arrays.shared[0]
     string.awake_s += step_s
     string.awake_c_rate_s += step_s * string.current_c_rate
     if string.awake_s < PAST.first_s:
         return
-    mean_c_rate, tau_s, soc = string.awake_c_rate_s / string.awake_s, string.tau_s[PAIRS - 1], 0.0
+    mean_c_rate = string.awake_c_rate_s / string.awake_s
+    tau_s = string.tau_s[PAIRS - 1]
+    soc = 0.0
     if abs(mean_c_rate) < PAST.rest_c_rate and string.past_c_rate == 0:
         string.awake_s = PAST.last_s
     if string.awake_s >= PAST.last_s or step_s == 0:
@@ -37,4 +41,5 @@ def infer_past(arrays: Arrays, step_s: float) -> None:
         for c in range(x.shape[1]):
             x[state, c] += p[min(state, SLOW_CURRENT), max(state, SLOW_CURRENT), c] * slow
             x[state, c] += p[state, BRANCH, c] * (branch - string.past_branch) / PRIOR.branch**2
-    string.past_c_rate, string.past_branch = past_c_rate, branch
+    string.past_c_rate = past_c_rate
+    string.past_branch = branch

@@ -35,7 +35,9 @@ def _miscount_ah2(string: Records, step_s: float, current_a: float, current_c_ra
 @inlined
 def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
     """A current of NaN is unknown: the string is left to relax, until the voltages say what happened."""
-    x, cells, string = arrays.x, arrays.cells, arrays.shared[0]
+    x = arrays.x
+    cells = arrays.cells
+    string = arrays.shared[0]
     known = not math.isnan(current_a)
     current_c_rate = current_a / string.rated_ah - string.offset_c_rate if known else 0.0
     if current_a == 0 and not math.isnan(string.zero_c_rate):
@@ -50,7 +52,8 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
     decay[STATIC_ERROR] = math.exp(-moved / DRIFT.static_error_soc - step_s / DRIFT.static_error_s)
     decay[LOAD_ERROR] = math.exp(-step_s / DRIFT.load_error_s)
     decay[SLOW_CURRENT] = math.exp(-step_s / string.tau_s[PAIRS - 1])
-    coupling, noise = arrays.work[COUPLING:PROCESS_NOISE], arrays.work[PROCESS_NOISE:H]
+    coupling = arrays.work[COUPLING:PROCESS_NOISE]
+    noise = arrays.work[PROCESS_NOISE:H]
     counting = DRIFT.counting_soc**2 * moved + DRIFT.self_discharge_soc**2 * step_s / 86400
     string.offset_c_rate += (string.usual_offset_c_rate - string.offset_c_rate) * (1 - decay[OFFSET])
     for c in range(len(cells)):

@@ -35,38 +35,43 @@ _ERRORS = (STATIC_ERROR, LOAD_ERROR)
 
 
 def _lookup(curves: Floats, rows: Ints, soc: Floats) -> Floats:
-    place = soc * (curves.shape[1] - 1)
-    index = place.astype(int).clip(0, curves.shape[1] - 2)
+    position = soc * (curves.shape[1] - 1)
+    index = position.astype(int).clip(0, curves.shape[1] - 2)
     low = curves[rows[:, None], index]
-    return np.asarray(low + (place - index) * (curves[rows[:, None], index + 1] - low))
+    return np.asarray(low + (position - index) * (curves[rows[:, None], index + 1] - low))
 
 
 def _start(arrays: Arrays, state: int, cells: Ints, value: Floats | float, variance: Floats) -> None:
     arrays.p[state][:, cells] = arrays.p[:, state, cells] = 0
-    arrays.x[state, cells], arrays.p[state, state, cells] = value, variance
+    arrays.x[state, cells] = value
+    arrays.p[state, state, cells] = variance
 
 
 def _weigh(arrays: Arrays, cells: Ints, soc: Floats, cell_v: Floats) -> tuple[Floats, Floats, dict[int, Floats]]:
-    """As `circuit.observe`: each reading's miss at an SOC, its variance, and H, with sigmas for the two errors."""
-    x, string, variances = arrays.x[:, cells, None], arrays.shared[0], np.diagonal(arrays.p).T[:, cells, None]
+    """As `circuit.observe`: each reading's residual at an SOC, its variance, and H, with sigmas for the two errors."""
+    x = arrays.x[:, cells, None]
+    string = arrays.shared[0]
+    variances = np.diagonal(arrays.p).T[:, cells, None]
 
     def curve(row: int) -> Floats:
         return np.asarray(np.interp(soc, TABLE_SOC, arrays.curves[row]))
 
-    extra_v, ocv_v = curve(R0_V) * arrays.work[EXTRA_C_RATE, cells, None], _lookup(arrays.ocv, cells, soc)
+    extra_v = curve(R0_V) * arrays.work[EXTRA_C_RATE, cells, None]
+    ocv_v = _lookup(arrays.ocv, cells, soc)
     h = {RESISTANCE: curve(FAST_V) + extra_v, SLOW_CURRENT: curve(SLOW_V), BRANCH: curve(BRANCH_V)}
     own_v = sum(x[state] * effect_v for state, effect_v in h.items()) - h[RESISTANCE] + extra_v
-    miss_v, fast_v = cell_v[cells, None] - ocv_v - curve(TOTAL_V) - own_v, h[RESISTANCE]
+    residual_v = cell_v[cells, None] - ocv_v - curve(TOTAL_V) - own_v
+    fast_v = h[RESISTANCE]
     # The slope is taken towards the reading, so that the curve's steep foot cannot explain a voltage far above it.
-    reach = np.copysign(max(RESTART.reach_sigmas * string["soc_error"], RESTART.least_reach_soc), miss_v)
+    reach = np.copysign(max(RESTART.reach_sigmas * string["soc_error"], RESTART.least_reach_soc), residual_v)
     slope_v = (_lookup(arrays.ocv, cells, soc + reach) - ocv_v) / reach
     variance = string["noise_v"] ** 2 + (READING.timing_share * fast_v) ** 2 + (slope_v * string["soc_error"]) ** 2
     variance += sum(effect_v**2 * variances[state] for state, effect_v in h.items())
     h |= {STATIC_ERROR: curve(ERROR_V), LOAD_ERROR: curve(LOAD_V) * (x[RESISTANCE] / READING.poor_resistance).clip(1)}
     # An unknown resistance may be many times the model's, so a large sag may be a poor cell and not an empty one.
-    excess_v2 = np.minimum(miss_v * fast_v / x[RESISTANCE], RESTART.most_excess * fast_v**2).clip(0)
+    excess_v2 = np.minimum(residual_v * fast_v / x[RESISTANCE], RESTART.most_excess * fast_v**2).clip(0)
     variance += excess_v2 * variances[RESISTANCE] * (variances[RESISTANCE] > RESTART.unknown_resistance_variance)
-    return miss_v, variance + h[STATIC_ERROR] ** 2 + h[LOAD_ERROR] ** 2, h
+    return residual_v, variance + h[STATIC_ERROR] ** 2 + h[LOAD_ERROR] ** 2, h
 
 
 def _take_soc(arrays: Arrays, cells: Ints, soc: Floats, variance: Floats, cell_v: Floats) -> None:
@@ -77,7 +82,8 @@ def _take_soc(arrays: Arrays, cells: Ints, soc: Floats, variance: Floats, cell_v
         (RESTART.explained_share - variance / PRIOR.soc_variance).clip(0) * variance / variance_v2[:, 0]
     )
     for state in range(RESISTANCE, STATES):
-        effect_v, is_error = h[state][:, 0], state in _ERRORS
+        effect_v = h[state][:, 0]
+        is_error = state in _ERRORS
         own_variance = effect_v**2 if is_error else arrays.p[state, state, cells]
         _start(arrays, state, cells, 0.0 if is_error else arrays.x[state, cells], own_variance)
         arrays.p[SOC, state, cells] = -explained * (1.0 if is_error else effect_v) * own_variance
@@ -85,11 +91,15 @@ def _take_soc(arrays: Arrays, cells: Ints, soc: Floats, variance: Floats, cell_v
 
 def _acquire(arrays: Arrays, cells: Ints, cell_v: Floats) -> Bools:
     """Weigh "nothing flowed" against "something did". True where the reading replaced the old SOC."""
-    old, old_variance, started = arrays.x[SOC, cells], arrays.p[SOC, SOC, cells], arrays.cells["started"][cells]
+    old = arrays.x[SOC, cells]
+    old_variance = arrays.p[SOC, SOC, cells]
+    started = arrays.cells["started"][cells]
     unwatched_s = np.where(started, arrays.cells["unwatched_s"][cells], np.inf).clip(max=RESTART.unbounded_s)
     moved_variance = (old_variance + (RESTART.unseen_c_rate * unwatched_s / 3600) ** 2).clip(max=100)
-    miss_v, variance_v2, _ = _weigh(arrays, cells, GRID, cell_v)
-    density = (1 + miss_v**2 / variance_v2 / RESTART.freedom) ** -((RESTART.freedom + 1) // 2) / np.sqrt(variance_v2)
+    residual_v, variance_v2, _ = _weigh(arrays, cells, GRID, cell_v)
+    density = (1 + residual_v**2 / variance_v2 / RESTART.freedom) ** -((RESTART.freedom + 1) // 2) / np.sqrt(
+        variance_v2
+    )
     far, near = (
         np.exp(-0.5 * (GRID - old[:, None]) ** 2 / (prior[:, None] + RESTART.blur_soc**2))
         for prior in (moved_variance, old_variance)
@@ -109,7 +119,8 @@ def _acquire(arrays: Arrays, cells: Ints, cell_v: Floats) -> Bools:
 
 def restart(arrays: Arrays, cell_v: Floats) -> None:
     """Take each cell's first reading, or its first after a gap. A reading that gives a new SOC is used up."""
-    (x, p, own), weight = arrays[:3], arrays.work[WEIGHT]
+    x, p, own = arrays[:3]
+    weight = arrays.work[WEIGHT]
     due = np.flatnonzero((weight != 0) & (~own["started"] | (own["unwatched_s"] != 0)))
     unseen = due[(own["unwatched_s"][due] > 0) | (own["found_resistance"][due] == 0)]
     unknown = arrays.shared[0]["unknown_c_rate"][PAIRS - 1]
@@ -119,7 +130,8 @@ def restart(arrays: Arrays, cell_v: Floats) -> None:
         own["found_resistance"][found] = x[RESISTANCE, found]
         own["static_v2"][found], own["load_v2"][found] = (p[state, state, found] for state in _ERRORS)
         own["jumps"][found] += own["started"][found]
-        own["started"][found], weight[found] = True, 0.0
+        own["started"][found] = True
+        weight[found] = 0.0
     weight *= own["started"]
     for field in ("unwatched_s", "unread_s", "outlier_s", "outliers"):
         own[field][due] = 0

@@ -63,7 +63,7 @@ CELL = record(
     "static_v2",  # the variance that each model error has been granted so far
     "load_v2",
     outliers=np.int64,  # in a row
-    in_knee=np.int64,  # readings in a row that were surely in LFP's top knee
+    in_knee=np.int64,  # readings in a row that were surely in the top knee
     in_foot=np.int64,  # or in its foot
     jumps=np.int64,  # times that the voltage overruled the count
     started=bool,

@@ -31,16 +31,21 @@ MUST_RESTART = -1
 @inlined
 def _take_readings(arrays: Arrays, cell_v: Floats, paired_a: Floats) -> bool:
     """Give each cell that has a reading a weight. True if one of them must restart."""
-    work, string, restarts = arrays.work, arrays.shared[0], False
+    work = arrays.work
+    string = arrays.shared[0]
+    restarts = False
     for c in range(len(cell_v)):
         cell = arrays.cells[c]
-        work[VARIANCE_V2, c], work[INNOVATION_V, c], work[WEIGHT, c] = 1.0, 0.0, 0.0
+        work[VARIANCE_V2, c] = 1.0
+        work[INNOVATION_V, c] = 0.0
+        work[WEIGHT, c] = 0.0
         if math.isnan(cell_v[c]):
             continue
         # How far the current at the reading's own instant was above the step's mean
         paired_c_rate = paired_a[c] / string.rated_ah
         extra_c_rate = paired_c_rate - string.offset_c_rate - string.current_c_rate
-        work[EXTRA_C_RATE, c], work[WEIGHT, c] = extra_c_rate if abs(paired_c_rate) < MOST_C_RATE else 0.0, 1.0
+        work[EXTRA_C_RATE, c] = extra_c_rate if abs(paired_c_rate) < MOST_C_RATE else 0.0
+        work[WEIGHT, c] = 1.0
         if string.awake_s < PAST.last_s and arrays.x[RESISTANCE, c] > RESTART.refind_factor * cell.found_resistance:
             cell.started = False  # its first SOC rested on a resistance that has proved far too low
         restarts |= not cell.started or cell.unwatched_s > 0
@@ -50,16 +55,24 @@ def _take_readings(arrays: Arrays, cell_v: Floats, paired_a: Floats) -> bool:
 @inlined
 def publish(arrays: Arrays, rows: Floats) -> None:
     """Fill the view. Python calls this too, after a correction, so fields go by their names."""
-    x, p, string = arrays.x, arrays.p, arrays.shared[0]
+    x = arrays.x
+    p = arrays.p
+    string = arrays.shared[0]
     for c in range(len(arrays.cells)):
-        cell, soc = arrays.cells[c], x[SOC, c]
+        cell = arrays.cells[c]
+        soc = x[SOC, c]
         ends_variance = ((1 - soc) * string["empty_sigma"]) ** 2 + (soc * string["full_sigma"]) ** 2
-        rows[view.SOC, c], rows[view.SOC_VARIANCE, c] = soc, p[SOC, SOC, c] + ends_variance
+        rows[view.SOC, c] = soc
+        rows[view.SOC_VARIANCE, c] = p[SOC, SOC, c] + ends_variance
         rows[view.SLOPE_V, c] = arrays.work[H + SOC, c]
-        rows[view.STARTED, c], rows[view.CAPACITY_AH, c] = cell["started"], cell["capacity_ah"]
-        rows[view.RESISTANCE, c], rows[view.RESISTANCE_VARIANCE, c] = x[RESISTANCE, c], p[RESISTANCE, RESISTANCE, c]
-        rows[view.OUTLIERS, c], rows[view.JUMPS, c] = cell["outliers"], cell["jumps"]
-        rows[view.UNREAD_S, c], rows[view.OFFSET_VARIANCE, c] = cell["unread_s"], p[OFFSET, OFFSET, c]
+        rows[view.STARTED, c] = cell["started"]
+        rows[view.CAPACITY_AH, c] = cell["capacity_ah"]
+        rows[view.RESISTANCE, c] = x[RESISTANCE, c]
+        rows[view.RESISTANCE_VARIANCE, c] = p[RESISTANCE, RESISTANCE, c]
+        rows[view.OUTLIERS, c] = cell["outliers"]
+        rows[view.JUMPS, c] = cell["jumps"]
+        rows[view.UNREAD_S, c] = cell["unread_s"]
+        rows[view.OFFSET_VARIANCE, c] = p[OFFSET, OFFSET, c]
 
 
 @kernel
@@ -67,7 +80,9 @@ def step(
     arrays: Arrays, rows: Floats, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats, part: int
 ) -> int:
     """Returns the number of outliers; or MUST_RESTART, and then the caller runs `reset.restart` and the REST."""
-    string, work, outliers = arrays.shared[0], arrays.work, 0
+    string = arrays.shared[0]
+    work = arrays.work
+    outliers = 0
     if part != REST:
         predict(arrays, step_s, current_a)
     if not math.isnan(current_a):

@@ -7,8 +7,8 @@ class Prior(NamedTuple):
     """What is believed of a cell before its first reading."""
 
     offset_c_rate: float = 0.006  # tuned on drives: sigma of the current sensor's offset
-    learnt_offset_c_rate: float = 0.0004  # tuned on lives: and once it has been learnt
-    learnt_gain: float = 0.005  # tuned on lives: a learnt curve is over the sensor's own amp-hours
+    learnt_offset_c_rate: float = 0.0004  # tuned on histories: and once it has been learnt
+    learnt_gain: float = 0.005  # tuned on histories: a learnt curve is over the sensor's own amp-hours
     fitted_gain: float = 0.025  # design: sigma of capacity; a fitted model is taken to be of the cells in hand
     generic_gain: float = 0.1  # design: a built-in model says nothing of their wear
     branch: float = 0.7  # tuned on drives: sigma of where hysteresis lies between its bounds
@@ -44,8 +44,8 @@ class Reading(NamedTuple):
     least_reach_soc: float = 0.08  # tuned on drives: as finer features of the curve are not to be trusted,
     most_reach_soc: float = 0.3  # tuned on drives: and wider ones are no slope
     most_slope_ratio: float = 3.0  # tuned on drives: the slope used, over that of the flatter side
-    knee_soc: float = 0.955  # tuned on lives: where LFP's top knee begins,
-    knee_v: float = 0.025  # tuned on lives: and how far above that a reading is in it
+    knee_soc: float = 0.955  # tuned on histories: where a top knee begins,
+    knee_v: float = 0.025  # tuned on histories: and how far above that a reading is in it
     foot_soc: float = 0.1  # physics: under this, its voltage falls off the plateau
     knee_load_v: float = 0.04  # design: the drop of a load that is read even there
     poor_resistance: float = 1.5  # tuned on A123 18650: over this factor, the load error grows with it
@@ -58,12 +58,12 @@ class Gate(NamedTuple):
     floor_v: float = 0.005  # design: added to each reading's sigma here, for coarse sensors
     restart_count: int = 4  # design: this many outliers in a row,
     restart_s: float = 20.0  # design: over this long, and the cell's SOC is found afresh
-    strain_sigmas: float = 2.5  # tuned in simulation: a larger static error means that the count is wrong
-    learnt_strain_sigmas: float = 4.0  # tuned on lives: a learnt count is seldom wrong, and its gain never
-    strain_least_slope_v: float = 0.05  # tuned in simulation: the excess becomes SOC along at least this slope,
-    strain_most_soc: float = 0.2  # tuned in simulation: up to this much,
-    strain_s: float = 120.0  # tuned in simulation: in this time
-    strain_most_gain_variance: float = 0.02  # tuned in simulation: the gain is loosened too, up to this
+    inflation_sigmas: float = 2.5  # tuned in simulation: a larger static error means that the count is wrong
+    learnt_inflation_sigmas: float = 4.0  # tuned on histories: a learnt count is seldom wrong, and its gain never
+    inflation_least_slope_v: float = 0.05  # tuned in simulation: the excess becomes SOC along at least this slope,
+    inflation_most_soc: float = 0.2  # tuned in simulation: up to this much,
+    inflation_s: float = 120.0  # tuned in simulation: in this time
+    inflation_most_gain_variance: float = 0.02  # tuned in simulation: the gain is loosened too, up to this
 
 
 class Bounds(NamedTuple):
@@ -90,7 +90,7 @@ class Restart(NamedTuple):
     unbounded_s: float = 1e6  # design: a gap in which anything may have happened
     reach_sigmas: float = 3.0  # tuned on drives: the slope is taken over this many of the model's SOC errors,
     least_reach_soc: float = 0.005  # numerical: and at least one step of the OCV curve
-    freedom: int = 23  # tuned on drives: degrees of Student's t, so that a strange voltage still has a best place
+    freedom: int = 23  # tuned on drives: degrees of Student's t, so that a strange voltage still has a likeliest SOC
     unknown_resistance_variance: float = 0.25  # tuned on A123 18650: over this, a sag may be a poor cell,
     most_excess: float = 10.0  # tuned on A123 18650: of up to this many times the expected drop
     refind_factor: float = 1.7  # tuned on A123 18650: SOC is found again if resistance proves this much higher
@@ -119,4 +119,10 @@ class Past(NamedTuple):
     least_c_rate: float = 0.01  # numerical: keeps the slowest pair's prior variance above 0
 
 
-PRIOR, DRIFT, READING, GATE, BOUNDS, RESTART, PAST = Prior(), Drift(), Reading(), Gate(), Bounds(), Restart(), Past()
+PRIOR = Prior()
+DRIFT = Drift()
+READING = Reading()
+GATE = Gate()
+BOUNDS = Bounds()
+RESTART = Restart()
+PAST = Past()

@@ -8,9 +8,13 @@ from bms.core.numeric import clamp, inlined
 
 @inlined
 def update(arrays: Arrays) -> None:
-    x, p, work, string = arrays.x, arrays.p, arrays.work, arrays.shared[0]
+    x = arrays.x
+    p = arrays.p
+    work = arrays.work
+    string = arrays.shared[0]
     kalman.correct(x, p, work[PH:], work[INNOVATION_V], work[WEIGHT])
-    offsets_c_rate, started = 0.0, 0
+    offsets_c_rate = 0.0
+    started = 0
     for c in range(len(arrays.cells)):
         cell = arrays.cells[c]
         p[SOC, SOC, c] = max(p[SOC, SOC, c], 1e-8)

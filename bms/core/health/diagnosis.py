@@ -5,107 +5,126 @@ import math
 import numpy as np
 
 from bms.core.findings import Finding
+from bms.core.health.tuning import DIAGNOSIS
 from bms.core.identify.trends import POINTS, Trends
 from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, Saved
 from bms.core.pack.alignment import Alignment
 from bms.core.settings import Pack
 
 # Charges are shares of the rating.
-LEAST_CELLS, LEAST_DAYS = 3, 8.0  # design: to have a usual cell; and of a trend
-DEVIATIONS = 5.0  # tuned on lives: a cell stands apart from the others' scatter by this many sigmas
-LEAK_A_DAY, LEAST_DRAINED = 0.0004, 0.012  # tuned on lives: the least leak, a day and in all,
-STEADY_SHARE = 0.25  # tuned on lives: with this share in each half of the time
+LEAST_CELLS = 3  # design: to have a median cell
+LEAST_DAYS = 8.0  # design: of a trend
 RECENT_DAYS = 12.0  # design: a leak that has not shown for this long has stopped
-JOINT_SHARE, JOINT_FOLLOW_DAYS = 0.15, 200.0  # tuned on lives: of a cell's resistance; slower growth is ageing
-ONSET_SHARE = 0.1  # design: of that growth, where it began
-SMALL, SMALL_SIGMAS, DRIFTING = 0.03, 3.0, 0.08  # design: a cell that is smaller by the last also raises the alarm
-IMBALANCE = 0.05  # design
+ONSET_SHARE = 0.1  # design: a joint's growth began where it was this share of what it is now
+SMALL = 0.03  # design: a cell that is smaller than the median one by this is named,
+SMALL_SIGMAS = 3.0  # design: if that is so many sigmas
+WORN_OUT = 0.08  # design: one that is smaller by this also raises the alarm
+IMBALANCE = 0.05  # design: the least that balancing must win
 KEPT_SHARE = 0.6  # design: a finding stands until its size is under this share of what raises it
 LEAK, JOINT, CAPACITY, KINDS = range(4)
 
 
 def _scatter(values: Floats) -> Floats:
-    return np.asarray(
-        MAD_TO_SIGMA * np.median(abs(values - np.median(values, axis=-1, keepdims=True)), axis=-1, keepdims=True)
-    )
+    """A sigma along the last axis that outliers do not move."""
+    deviations = abs(values - np.median(values, axis=-1, keepdims=True))
+    return np.asarray(MAD_TO_SIGMA * np.median(deviations, axis=-1, keepdims=True))
 
 
 class Diagnosis:
     def __init__(self, pack: Pack) -> None:
-        self._pack, count = pack, pack.tracked
-        self._since_s, self._size = np.full((2, KINDS, count), np.nan)  # of each kind that stands
-        self._trend, self._trend_s = np.zeros((JOINT + 1, POINTS, count), np.float32), 0.0
-        self.leak_a_day, self._usual_v = np.full((2, count), np.nan)  # the second is each cell's resistance when sound
-        self._examined_s, self._imbalance_s = 0.0, math.nan
+        count = pack.tracked
+        self._pack = pack
+        self._since_s = np.full((KINDS, count), np.nan)  # of each finding that stands
+        self._size = np.full((KINDS, count), np.nan)
+        self._trend = np.zeros((JOINT + 1, POINTS, count), np.float32)
+        self._trend_s = 0.0
+        self.leak_a_day = np.full(count, np.nan)
+        self._usual_v = np.full(count, np.nan)  # each cell's resistance when it was sound
+        self._examined_s = 0.0
+        self._imbalance_s = math.nan
 
     def _note(self, kind: int, found: Bools, size: Floats, since_s: Floats | float) -> None:
-        self._since_s[kind] = np.where(
-            found, np.where(np.isnan(self._since_s[kind]), since_s, self._since_s[kind]), np.nan
-        )
+        earliest_s = np.where(np.isnan(self._since_s[kind]), since_s, self._since_s[kind])
+        self._since_s[kind] = np.where(found, earliest_s, np.nan)
         self._size[kind] = np.where(found, size, np.nan)
 
-    def _bar(self, kind: int) -> Floats:
+    def _hysteresis(self, kind: int) -> Floats:
+        """The factor on a threshold, which is lower for a finding that stands."""
         return np.where(np.isnan(self._since_s[kind]), 1, KEPT_SHARE)
 
-    def _leaks(self, seen: Trends, clock_s: float) -> None:
-        """Tries each point as the onset."""
-        days, drained = np.linspace(seen.days, 0, POINTS), seen.drained
-        onsets = np.flatnonzero(days >= LEAST_DAYS)
-        middles, span = (onsets + POINTS - 1) // 2, days[onsets, None]
-        whole, late = drained[-1] - drained[onsets], drained[-1] - drained[middles]
-        least = np.maximum(np.maximum(LEAST_DRAINED, LEAK_A_DAY * span), DEVIATIONS * _scatter(whole)) * self._bar(LEAK)
-        least = np.fmax(least, self._size[CAPACITY] / 2 / self._pack.rated_ah)
+    def _find_leaks(self, trends: Trends, clock_s: float) -> None:
+        """Tries each point as the onset. Arrays are [onset, cell]."""
+        drained = trends.drained
+        days_ago = np.linspace(trends.days, 0, POINTS)
+        onsets = np.flatnonzero(days_ago >= LEAST_DAYS)
+        days = days_ago[onsets, None]
+        since_onset = drained[-1] - drained[onsets]
+        second_half = drained[-1] - drained[(onsets + POINTS - 1) // 2]
+        steady = np.minimum(second_half, since_onset - second_half) > DIAGNOSIS.steady_share * since_onset
+
         # A cell that is unlike the others swings about with the pack's SOC. A leak goes further than it has swung.
-        beyond = drained[-1] - np.maximum.accumulate(drained)[onsets]
-        fits = beyond > np.maximum(least, SMALL_SIGMAS * _scatter(np.diff(drained.T)).T * self._bar(LEAK))
-        fits &= np.minimum(late, whole - late) > STEADY_SHARE * whole
-        lately = drained[-1] - drained[np.argmax(days <= RECENT_DAYS)]
-        best, cells = np.where(fits, whole**2 / span, -1).argmax(axis=0), np.arange(drained.shape[1])
-        found = fits.any(axis=0) & (lately > LEAK_A_DAY * KEPT_SHARE * min(RECENT_DAYS, seen.days))
-        self.leak_a_day = np.where(found, whole[best, cells] / span[best, 0], (drained[-1] - drained[0]) / seen.days)
-        self._note(LEAK, found, self.leak_a_day, clock_s - 86400 * span[best, 0])
+        least = np.maximum(DIAGNOSIS.least_drained, DIAGNOSIS.least_leak_per_day * days)
+        least = np.maximum(least, DIAGNOSIS.apart_sigmas * _scatter(since_onset))
+        least = np.maximum(least, SMALL_SIGMAS * _scatter(np.diff(drained.T)).T) * self._hysteresis(LEAK)
+        least = np.fmax(least, self._size[CAPACITY] / 2 / self._pack.rated_ah)
+        beyond_swing = drained[-1] - np.maximum.accumulate(drained)[onsets]
+        fits = steady & (beyond_swing > least)
 
-    def _joints(self, seen: Trends, clock_s: float, fast_v: float) -> None:
-        trend_v, now_v = seen.resistance_v, seen.resistance_v[-2:].mean(axis=0)
-        self._usual_v = np.where(np.isnan(self._usual_v), np.median(trend_v[: POINTS // 4], axis=0), self._usual_v)
-        grown_v = now_v - self._usual_v
-        found = grown_v > np.maximum(
-            JOINT_SHARE * (fast_v + self._usual_v.clip(0)), DEVIATIONS * _scatter(grown_v)
-        ) * self._bar(JOINT)
-        sound = (trend_v - self._usual_v < ONSET_SHARE * grown_v)[::-1]
-        days = np.where(sound.any(axis=0), sound.argmax(axis=0) / (POINTS - 1), 1) * seen.days
+        lately = drained[-1] - drained[np.argmax(days_ago <= RECENT_DAYS)]
+        goes_on = lately > DIAGNOSIS.least_leak_per_day * KEPT_SHARE * min(RECENT_DAYS, trends.days)
+        found = fits.any(axis=0) & goes_on
+        onset = np.where(fits, since_onset**2 / days, -1).argmax(axis=0)  # the least likely as a random walk
+        leak_a_day = since_onset[onset, np.arange(len(onset))] / days[onset, 0]
+        self.leak_a_day = np.where(found, leak_a_day, (drained[-1] - drained[0]) / trends.days)
+        self._note(LEAK, found, self.leak_a_day, clock_s - 86400 * days[onset, 0])
+
+    def _find_joints(self, trends: Trends, clock_s: float, fast_v: float) -> None:
+        trend_v = trends.resistance_v
+        at_first_v = np.median(trend_v[: POINTS // 4], axis=0)
+        self._usual_v = np.where(np.isnan(self._usual_v), at_first_v, self._usual_v)
+        grown_v = trend_v[-2:].mean(axis=0) - self._usual_v
+        least_v = DIAGNOSIS.joint_share * (fast_v + self._usual_v.clip(0))
+        least_v = np.maximum(least_v, DIAGNOSIS.apart_sigmas * _scatter(grown_v))
+        found = grown_v > least_v * self._hysteresis(JOINT)
+        was_sound = (trend_v - self._usual_v < ONSET_SHARE * grown_v)[::-1]  # the newest point first
+        days = np.where(was_sound.any(axis=0), was_sound.argmax(axis=0) / (POINTS - 1), 1) * trends.days
         self._note(JOINT, found, grown_v / self._pack.rated_ah, clock_s - 86400 * days)
-        self._usual_v += ~found * grown_v * min((clock_s - self._examined_s) / 86400 / JOINT_FOLLOW_DAYS, 1)
+        followed = min((clock_s - self._examined_s) / 86400 / DIAGNOSIS.joint_follow_days, 1)
+        self._usual_v += ~found * grown_v * followed
 
-    def examine(self, seen: Trends, clock_s: float, fast_v: float) -> None:
-        if self._pack.extremes_only or self._pack.tracked < LEAST_CELLS or seen.days < LEAST_DAYS:
+    def examine(self, trends: Trends, clock_s: float, fast_v: float) -> None:
+        if self._pack.extremes_only or self._pack.tracked < LEAST_CELLS or trends.days < LEAST_DAYS:
             return
-        self._leaks(seen, clock_s)
-        self._joints(seen, clock_s, fast_v)
-        self._trend[LEAK] = 100 * (seen.drained - seen.drained[0])
-        self._trend[JOINT] = 1000 * (seen.resistance_v - self._usual_v) / self._pack.rated_ah
-        self._examined_s, self._trend_s = clock_s, 86400 * seen.days
+        self._find_leaks(trends, clock_s)
+        self._find_joints(trends, clock_s, fast_v)
+        self._trend[LEAK] = 100 * (trends.drained - trends.drained[0])
+        self._trend[JOINT] = 1000 * (trends.resistance_v - self._usual_v) / self._pack.rated_ah
+        self._examined_s = clock_s
+        self._trend_s = 86400 * trends.days
 
-    def weigh(self, now: Alignment, beside_sigma_ah: Floats, clock_s: float) -> None:
+    def weigh(self, now: Alignment, deviation_sigma_ah: Floats, clock_s: float) -> None:
         """`now` has NaN for a capacity that has not been measured."""
-        rated_ah, known = self._pack.rated_ah, np.isfinite(now.stored_ah)
+        rated_ah = self._pack.rated_ah
+        known = np.isfinite(now.stored_ah)
         if self._pack.extremes_only or known.sum() < min(LEAST_CELLS, len(known)) or len(known) == 1:
             return
         short_ah = np.nanmedian(now.capacity_ah) - now.capacity_ah
         least_ah = np.maximum(
-            np.maximum(SMALL * rated_ah, SMALL_SIGMAS * beside_sigma_ah), SMALL_SIGMAS * _scatter(short_ah[known])
+            np.maximum(SMALL * rated_ah, SMALL_SIGMAS * deviation_sigma_ah), SMALL_SIGMAS * _scatter(short_ah[known])
         )
-        self._note(CAPACITY, short_ah > least_ah * self._bar(CAPACITY), short_ah, clock_s)
-        bar = IMBALANCE * rated_ah * (1 if math.isnan(self._imbalance_s) else KEPT_SHARE)
+        self._note(CAPACITY, short_ah > least_ah * self._hysteresis(CAPACITY), short_ah, clock_s)
+        least_lost_ah = IMBALANCE * rated_ah * (1 if math.isnan(self._imbalance_s) else KEPT_SHARE)
         lost_ah = np.nanmin(now.capacity_ah) - now.pack_ah
         apart = (
-            lost_ah > max(bar, SMALL_SIGMAS * float(np.nanmedian(beside_sigma_ah)))
+            lost_ah > max(least_lost_ah, SMALL_SIGMAS * float(np.nanmedian(deviation_sigma_ah)))
             and np.isnan(self._since_s[LEAK]).all()
         )
         self._imbalance_s = min(clock_s, self._imbalance_s) if apart else math.nan
 
     def _finding(self, kind: int, cell: int, now: Alignment) -> Finding:
-        size, since_s, name = float(self._size[kind, cell]), float(self._since_s[kind, cell]), f"Cell {cell + 1}"
+        size = float(self._size[kind, cell])
+        since_s = float(self._since_s[kind, cell])
+        name = f"Cell {cell + 1}"
         if kind == CAPACITY:
             others_ah = np.nanmin(np.delete(now.capacity_ah, cell))
             gain_ah = max(others_ah - np.nanmin(now.capacity_ah), 0)
@@ -129,13 +148,14 @@ class Diagnosis:
         stands[CAPACITY] &= np.isfinite(now.capacity_ah).sum() > 1
         found = [self._finding(kind, cell, now) for kind, cell in np.argwhere(stands).tolist()]
         if math.isfinite(self._imbalance_s) and np.isfinite(now.stored_ah).any():
-            lost_ah, lowest = float(np.nanmin(now.capacity_ah) - now.pack_ah), int(np.nanargmin(now.stored_ah)) + 1
+            lost_ah = float(np.nanmin(now.capacity_ah) - now.pack_ah)
+            lowest = int(np.nanargmin(now.stored_ah)) + 1
             text = f"Balancing would win {lost_ah:.3g} Ah: charge cell {lowest}, or take from each cell its bleed_ah."
             found.append(Finding(None, "imbalance", self._imbalance_s, lost_ah, "Ah", text))
         return tuple(found)
 
     def _is_worn_out(self) -> Bools:
-        return np.asarray(self._size[CAPACITY] > DRIFTING * self._pack.rated_ah)
+        return np.asarray(self._size[CAPACITY] > WORN_OUT * self._pack.rated_ah)
 
     @property
     def drifting_cells(self) -> tuple[int, ...]:
@@ -160,9 +180,11 @@ class Diagnosis:
         }
 
     def restore(self, saved: Saved) -> None:
-        self._since_s[:], self._size[:] = saved["since_s"], saved["size"]
+        self._since_s[:] = saved["since_s"]
+        self._size[:] = saved["size"]
         self._trend[:, :, np.isfinite(self._since_s[:CAPACITY]).any(axis=0)] = saved["trend"]
-        self.leak_a_day, self._usual_v = saved["leak_a_day"].astype(float), saved["usual_v"].astype(float)
+        self.leak_a_day = saved["leak_a_day"].astype(float)
+        self._usual_v = saved["usual_v"].astype(float)
         self._trend_s, self._examined_s, self._imbalance_s = (
             float(saved[key]) for key in ("trend_s", "examined_s", "imbalance_s")
         )

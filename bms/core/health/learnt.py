@@ -72,7 +72,8 @@ class LearntSource:
         return progress.before_a_model(days, self._candidate is not None, LEAST_SWING)
 
     def watch(self, tick: Tick) -> None:
-        recorder, view = self._recorder, self._context.view
+        recorder = self._recorder
+        view = self._context.view
         recorder.now[CLOCK_S] = tick.clock_s
         recorder.now[TEMPERATURE_C] = view.temperature_c
         c_rate = tick.current_a / self._context.pack.rated_ah
@@ -100,7 +101,8 @@ class LearntSource:
         )
 
     def _submit(self, clock_s: float) -> None:
-        rows, now = self._recorder.rows, self._recorder.now
+        rows = self._recorder.rows
+        now = self._recorder.now
         new_rows = np.count_nonzero(rows["clock_s"] > self._candidate_s)
         if len(rows) < LEAST_ROWS or new_rows < LEAST_NEW_ROWS or np.ptp(rows["soc"]) < LEAST_SWING:
             return
@@ -109,7 +111,8 @@ class LearntSource:
         self._context.submit("identification", partial(identify, self.inputs()), partial(self._apply, then))
 
     def _apply(self, then: _Submitted, result: Result) -> None:
-        clock_s, lithium_loss = result.trajectory.clock_s, result.trajectory.lithium_loss
+        clock_s = result.trajectory.clock_s
+        lithium_loss = result.trajectory.lithium_loss
         aged = None  # the change of capacity since the last result, if there was one
         if self._adopted:
             aged = float(np.interp(self._candidate_s, clock_s, lithium_loss) - lithium_loss[-1])
@@ -134,7 +137,8 @@ class LearntSource:
         return circuit.handover(self._mean_cell, model, pack)
 
     def _adopt(self, estimate: PackEstimate, then: _Submitted, aged: float | None, is_new: bool) -> None:
-        context, model = self._context, estimate.model
+        context = self._context
+        model = estimate.model
         rated_ah = context.pack.rated_ah
         handover = self._handover(model)
         capacity_ah = np.where(estimate.known, handover.capacity_ah, np.nan)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from bms.core.cell.model import CellModel
+from bms.core.health.tuning import FUSION
 from bms.core.numeric import Floats, rounded
 
 METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt")
-TYPICAL_ENDS = 0.05  # tuned in simulation: of rated capacity; rests allow for this already
-RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current,
-COLDER_K, WARMER_K = 8.0, 15.0  # tuned on ageing: and these degrees; a cell warms up under load
+RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current
 
 
 class Declined(Exception):
@@ -37,7 +36,9 @@ class Measurement:
 
     def under(self, model: CellModel, rated_ah: float) -> "Measurement":
         """No method is surer than the ends of a model that was learnt, or that is only typical of its kind."""
-        ends = model.soh_sigma or TYPICAL_ENDS * (model.generic and not model.charge and self.method != "two_point")
+        ends = model.soh_sigma
+        if model.generic and not (model.is_learnt or model.charge or self.method == "two_point"):  # that allows for it
+            ends = FUSION.built_in_ends_sigma
         return Measurement(self.method, self.capacity_ah, np.hypot(self.sigma_ah, ends * rated_ah))
 
     def summary(self) -> str:
@@ -58,5 +59,5 @@ def check_conditions(c_rate: float, temperature_c: float, fitted_c_rate: float, 
     """Decline a curve at another rate or temperature than a method was fitted at."""
     if abs(c_rate / fitted_c_rate - 1) > RATE_TOLERANCE:
         raise Declined(f"it holds at {fitted_c_rate:.2g} C, not at {c_rate:.2g} C")
-    if not -COLDER_K < temperature_c - fitted_c < WARMER_K:
+    if not -FUSION.colder_k < temperature_c - fitted_c < FUSION.warmer_k:
         raise Declined(f"it holds near {fitted_c:.0f} degrees, not at {temperature_c:.0f}")

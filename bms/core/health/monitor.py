@@ -15,23 +15,27 @@ from bms.core.health.resistance import Resistances
 from bms.core.health.rests.source import RestSource
 from bms.core.health.summary import CellHealth, Health
 from bms.core.health.trends import History
+from bms.core.health.tuning import FUSION
 from bms.core.jobs import Outbox
 from bms.core.numeric import Floats
 from bms.core.pack.alignment import Alignment
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
-UPKEEP_S, SUMMARY_S = 120.0, 3600.0  # numerical: how often slow things are brought up to date
-BESIDE_SHARE = 0.5  # tuned on packs: of a capacity's sigma, what the other cells do not share
+UPKEEP_S = 120.0  # numerical: how often the resistances are brought up to date
+SUMMARY_S = 3600.0  # numerical: and the summary
 
 
 class HealthMonitor:
     summary: Health
 
     def __init__(self, pack: Pack, ekf: CellFilter, window: Window, outbox: Outbox) -> None:
-        self._pack, self._ekf, self._imbalance = pack, ekf, window.imbalance
+        self._pack = pack
+        self._ekf = ekf
+        self._imbalance = window.imbalance
         self.fusion = CapacityFusion(pack.tracked, pack.rated_ah)
-        self.history, self.resistances = History(pack.tracked), Resistances(ekf.view, pack.rated_ah)
+        self.history = History(pack.tracked)
+        self.resistances = Resistances(ekf.view, pack.rated_ah)
         self.diagnosis = Diagnosis(pack)
         context = Context(pack, Estimators(ekf, window, self.fusion, self.history, self.diagnosis), outbox)
         self._learnt = LearntSource(context)
@@ -50,9 +54,11 @@ class HealthMonitor:
         self._moved_ah += moved_ah
         if self._elapsed_s < UPKEEP_S:
             return
-        moved, self._moved_ah = self._moved_ah / self._pack.rated_ah, 0.0
+        moved = self._moved_ah / self._pack.rated_ah
+        self._moved_ah = 0.0
         self.resistances.add(moved)
-        self._cycles, self._days = self._cycles + moved / 2, self._days + self._elapsed_s / 86400
+        self._cycles = self._cycles + moved / 2
+        self._days = self._days + self._elapsed_s / 86400
         self._elapsed_s = 0.0
         if clock_s - self._summed_s > min(SUMMARY_S, self._running_s / 4):
             self.fusion.age(self._cycles, self._days)
@@ -63,7 +69,8 @@ class HealthMonitor:
         """Hand new capacities to the filter."""
         if self._revision == self.fusion.revision:
             return
-        self._revision, fusion = self.fusion.revision, self.fusion
+        self._revision = self.fusion.revision
+        fusion = self.fusion
         measured_ah = np.where(fusion.measured, fusion.capacity_ah, np.nan)
         self._ekf.set_capacities(measured_ah, fusion.sigma_ah)
         if fusion.measured.any():
@@ -86,12 +93,12 @@ class HealthMonitor:
             source.doubt_model()
 
     def _aligned(self) -> Alignment:
-        return Alignment.steadied(self._ekf.view.soc, self.fusion.capacity_ah, self._imbalance.extra_room_ah)
+        return Alignment.steadied(self._ekf.view.soc, self.fusion.capacity_ah, self._imbalance.extra_headroom_ah)
 
-    def _beside_sigma_ah(self) -> Floats:
+    def _deviation_sigma_ah(self) -> Floats:
         """Of each capacity, against the other cells'."""
         own_ah = self._learnt.deviation_sigma_ah
-        return np.where(own_ah > 0, own_ah, BESIDE_SHARE * self.fusion.sigma_ah)
+        return np.where(own_ah > 0, own_ah, FUSION.deviation_share * self.fusion.sigma_ah)
 
     def _cells(self, leak_ah_day: Floats) -> CellHealth:
         fusion = self.fusion
@@ -105,10 +112,15 @@ class HealthMonitor:
         )
 
     def sum_up(self, clock_s: float) -> None:
-        self._summed_s, fusion, pack, diagnosis = clock_s, self.fusion, self._pack, self.diagnosis
-        now, beside_ah, leak_ah_day = self._aligned(), self._beside_sigma_ah(), diagnosis.leak_a_day * pack.rated_ah
+        self._summed_s = clock_s
+        fusion = self.fusion
+        pack = self._pack
+        diagnosis = self.diagnosis
+        now = self._aligned()
+        deviation_sigma_ah = self._deviation_sigma_ah()
+        leak_ah_day = diagnosis.leak_a_day * pack.rated_ah
         measured = replace(now, capacity_ah=np.where(fusion.measured, fusion.capacity_ah, np.nan))
-        diagnosis.weigh(measured, beside_ah, clock_s)
+        diagnosis.weigh(measured, deviation_sigma_ah, clock_s)
         cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
         findings = diagnosis.findings(measured)
         self.summary = Health(
@@ -117,13 +129,16 @@ class HealthMonitor:
         if not np.isfinite(measured.stored_ah).any():
             return
         weakest = int(np.nanargmin(measured.capacity_ah))
-        least_ah, method = float(fusion.capacity_ah[weakest]), METHODS[fusion.method[weakest]]
+        least_ah = float(fusion.capacity_ah[weakest])
+        method = METHODS[fusion.method[weakest]]
         life = self.history.remaining_life(
             now, float(fusion.sigma_ah[weakest]), pack.rated_ah, pack.balancing != "none"
         )
         self.summary = replace(self.summary, source=method, measured_s=float(fusion.measured_s[weakest]), life=life)
         if not pack.extremes_only:
-            surely = np.nanmedian(measured.capacity_ah) - least_ah > 2 * beside_ah[weakest] or pack.tracked == 1
+            surely = (
+                np.nanmedian(measured.capacity_ah) - least_ah > 2 * deviation_sigma_ah[weakest] or pack.tracked == 1
+            )
             self.summary = replace(
                 self.summary,
                 ageing_loss_ah=pack.rated_ah - least_ah,

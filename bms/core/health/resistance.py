@@ -13,9 +13,12 @@ LEAST_WEIGHT = 0.01  # design: capacities of charge, before there is a value
 
 class Resistances:
     def __init__(self, view: View, rated_ah: float) -> None:
-        self._view, self._rated_ah = view, rated_ah
+        self._view = view
+        self._rated_ah = rated_ah
         self._sum, self._weight = np.zeros((2, view.rows.shape[1]))
-        self._model, self._model_v, self._scale = view.model, view.fast_v, 1.0  # factors are on the configured model's
+        self._model = view.model
+        self._model_v = view.fast_v  # the configured model's, on which the factors are kept
+        self._scale = 1.0  # the present model's over that
 
     @property
     def ohm(self) -> Floats:
@@ -27,14 +30,13 @@ class Resistances:
         """`moved` is the charge since the last call, in capacities."""
         rows = self._view.rows
         if self._view.model is not self._model:
-            self._model, self._scale = self._view.model, self._view.fast_v / self._model_v
+            self._model = self._view.model
+            self._scale = self._view.fast_v / self._model_v
         known = np.minimum((KNOWN_SHARE * rows[RESISTANCE]) ** 2 / rows[RESISTANCE_VARIANCE], 1.0) ** 2
         weight = moved * known * (rows[UNREAD_S] < FRESH_S)
         kept = np.exp(-weight / MEMORY)
-        self._sum, self._weight = (
-            kept * self._sum + weight * self._scale * rows[RESISTANCE],
-            kept * self._weight + weight,
-        )
+        self._sum = kept * self._sum + weight * self._scale * rows[RESISTANCE]
+        self._weight = kept * self._weight + weight
 
     def forget(self, cell: int | slice) -> None:
         self._sum[cell] = self._weight[cell] = 0
@@ -43,4 +45,5 @@ class Resistances:
         return {"weighted_factor": self._sum, "weight": self._weight}
 
     def restore(self, saved: Saved) -> None:
-        self._sum[:], self._weight[:] = saved["weighted_factor"], saved["weight"]
+        self._sum[:] = saved["weighted_factor"]
+        self._weight[:] = saved["weight"]

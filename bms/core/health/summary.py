@@ -14,7 +14,7 @@ class CellHealth:
 
     capacity_ah: Floats
     sigma_ah: Floats
-    method: Ints  # a place in METHODS
+    method: Ints  # an index of METHODS
     measured_s: Floats
     resistance_ohm: Floats
     leak_ah_day: Floats  # above the median cell's

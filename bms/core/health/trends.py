@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms.core.health.tuning import DIAGNOSIS
 from bms.core.numeric import Floats, Saved
 from bms.core.pack.alignment import Alignment
 
 MOST_POINTS = 32  # design: of the history
-LEAST_POINTS, LEAST_DAYS = 5, 7.0  # design: for a trend
+LEAST_POINTS = 5  # design: for a trend,
+LEAST_DAYS = 7.0  # design: over this long
 LEAST_FADE = 0.03  # design: of the rating; balancing and the seasons move an estimate by less
 END_OF_LIFE = 0.8  # design: the customary share of the rating
-LONGEST_DAYS = 30 * 365.0  # design
-SOONER, LATER = 3.0, 1.5  # tuned on ageing: fade may speed up by this factor at a knee, or slow by that
+LONGEST_DAYS = 30 * 365.0  # design: of a forecast
 AHEAD_DAYS = np.append(0, np.geomspace(1, LONGEST_DAYS, 200))  # numerical
 
 
@@ -34,7 +35,7 @@ def _slopes(days: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 
 class History:
-    """Each cell's capacity, and its room less the median cell's. These hold what sf and tf hold, in Ah.
+    """Each cell's capacity, and its headroom less the median cell's. These hold what sf and tf hold, in Ah.
 
     When it is full, the point nearest its neighbours goes, so it spans the pack's life in fixed memory.
     """
@@ -42,21 +43,24 @@ class History:
     def __init__(self, cell_count: int) -> None:
         self.days = np.zeros(MOST_POINTS)
         self.values = np.zeros((MOST_POINTS, 2, cell_count), np.float32)
-        self.count, self._trusted_after_day = 0, -1.0
+        self.count = 0
+        self._trusted_after_day = -1.0
 
     def record(self, clock_s: float, alignment: Alignment) -> None:
         """At most one point a day; a later one replaces that day's."""
         day = clock_s / 86400
-        if np.isnan(alignment.room_ah).all():
+        if np.isnan(alignment.headroom_ah).all():
             return
         if self.count and int(day) == int(self.days[self.count - 1]):
             self.count -= 1
         if self.count == MOST_POINTS:
             crowded = 1 + int((self.days[2:] - self.days[:-2]).argmin())
-            self.days[crowded:-1], self.values[crowded:-1] = self.days[crowded + 1 :], self.values[crowded + 1 :]
+            self.days[crowded:-1] = self.days[crowded + 1 :]
+            self.values[crowded:-1] = self.values[crowded + 1 :]
             self.count -= 1
-        extra_room_ah = alignment.room_ah - np.nanmedian(alignment.room_ah)
-        self.days[self.count], self.values[self.count] = day, (alignment.capacity_ah, extra_room_ah)
+        extra_headroom_ah = alignment.headroom_ah - np.nanmedian(alignment.headroom_ah)
+        self.days[self.count] = day
+        self.values[self.count] = (alignment.capacity_ah, extra_headroom_ah)
         self.count += 1
 
     def begin_anew(self) -> None:
@@ -77,12 +81,15 @@ class History:
 
     def restore(self, saved: Saved) -> None:
         self.count = count = len(saved["day"])
-        self.days[:count], self._trusted_after_day = saved["day"], float(saved["trusted_after_day"])
-        self.values[:count, 0], self.values[:count, 1] = saved["capacity_ah"], saved["extra_room_ah"]
+        self.days[:count] = saved["day"]
+        self._trusted_after_day = float(saved["trusted_after_day"])
+        self.values[:count, 0] = saved["capacity_ah"]
+        self.values[:count, 1] = saved["extra_room_ah"]
 
     def _trend(self, row: int, first: int = 0) -> tuple[Floats, Floats] | None:
         first = max(first, int(np.searchsorted(self.days[: self.count], self._trusted_after_day, "right")))
-        days, values = self.days[first : self.count], self.values[first : self.count, row].astype(float)
+        days = self.days[first : self.count]
+        values = self.values[first : self.count, row].astype(float)
         if len(days) < LEAST_POINTS or np.ptp(days) < LEAST_DAYS:
             return None
         slope, error = _slopes(days, values)
@@ -93,7 +100,7 @@ class History:
         return slope, error
 
     def self_discharge_ah_day(self) -> tuple[Floats, Floats]:
-        """Each cell's leak above the median, and its standard error. Leaks make room; ageing does not."""
+        """Each cell's leak above the median, and its standard error. Leaks make headroom; ageing does not."""
         unknown = np.full(self.values.shape[2], np.nan)
         return self._trend(1) or (unknown, unknown)
 
@@ -101,7 +108,8 @@ class History:
         """Carry each cell's capacity and offset forward until the string holds too little. None without a trend."""
         if np.nanmin(now.capacity_ah) + 2 * sigma_ah <= END_OF_LIFE * rated_ah and self.count:
             return Life(0, 0, 0)
-        whole, drift = self._trend(0), self._trend(1)
+        whole = self._trend(0)
+        drift = self._trend(1)
         if whole is None or drift is None or not np.nanmedian(whole[0] + 2 * whole[1]) < 0:
             return None
         span_days = np.ptp(self.days[: self.count][self.days[: self.count] > self._trusted_after_day])
@@ -110,14 +118,14 @@ class History:
         recent = self._trend(0, self.count // 2) or whole
         ahead = AHEAD_DAYS[:, None]
         leak = np.where((abs(drift[0]) > 2 * drift[1]) & (not balanced), drift[0], 0)
-        room_ah = now.room_ah + leak * ahead
+        headroom_ah = now.headroom_ah + leak * ahead
 
         def days_at(slope: Floats, more_ah: float = 0.0) -> float:
             capacity_ah = now.capacity_ah + more_ah + np.nan_to_num(slope).clip(max=0) * ahead
-            pack_ah = np.nanmin(capacity_ah - room_ah, axis=1) + np.nanmin(room_ah, axis=1)
+            pack_ah = np.nanmin(capacity_ah - headroom_ah, axis=1) + np.nanmin(headroom_ah, axis=1)
             return float(np.interp(-END_OF_LIFE * rated_ah, np.maximum.accumulate(-pack_ah), ahead[:, 0]))
 
         fastest = np.fmin(whole[0] - whole[1], recent[0])
         slowest = np.fmax(whole[0] + whole[1], np.minimum(recent[0], whole[0] / 2))
-        latest_days = min(days_at(slowest, sigma_ah) * LATER, LONGEST_DAYS)
-        return Life(days_at(fastest, -sigma_ah) / SOONER, days_at(whole[0]), latest_days)
+        latest_days = min(days_at(slowest, sigma_ah) * DIAGNOSIS.life_later, LONGEST_DAYS)
+        return Life(days_at(fastest, -sigma_ah) / DIAGNOSIS.life_sooner, days_at(whole[0]), latest_days)

@@ -62,7 +62,8 @@ def _seen_error_v(identified: PackModel, ocv_v: Floats, hysteresis_v: Floats) ->
 
 def cell_model(mean_cell: MeanCell, identified: PackModel, pack: Pack) -> CellModel:
     """Of the mean cell, between the pack's cut-offs."""
-    mean, configured = identified.mean, mean_cell.model
+    mean = identified.mean
+    configured = mean_cell.model
     parameters = mean.parameters
     U_p, U_n = mean_cell.electrodes(parameters)
     window = identified.mean_window(mean_cell, pack)

@@ -97,7 +97,9 @@ def _fit_mean_cell(inputs: Inputs, fitter: Fitter) -> Fit:
 
 
 def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: Fit) -> PackEstimate:
-    mean_cell, pack, record = inputs.mean_cell, inputs.pack, inputs.record
+    mean_cell = inputs.mean_cell
+    pack = inputs.pack
+    record = inputs.record
     top_knee = mean_cell.model.properties.top_knee
     fit = fitter.refine(replace(guess, parameters=mean.parameters), HELD_STEPS, free=False)
     assert fit.solution
@@ -131,7 +133,9 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
 
 
 def identify(inputs: Inputs) -> Result:
-    mean_cell, pack, record = inputs.mean_cell, inputs.pack, inputs.record
+    mean_cell = inputs.mean_cell
+    pack = inputs.pack
+    record = inputs.record
     fitter = Fitter(mean_cell, record)
     candidate, fit = ends.extend_to_cut_offs(mean_cell, pack, record, _fit_mean_cell(inputs, fitter))
     trajectory = Trajectory(record["clock_s"], fit.charge, fit.lithium_loss)

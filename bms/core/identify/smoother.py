@@ -115,7 +115,8 @@ class Solution:
 
 def solve(system: System, columns: Floats, prior_mean: Floats, prior_precision: Floats) -> Solution:
     """`columns` is [row, residual_v and then each parameter's effect]. It is overwritten."""
-    rows, count = len(columns), len(prior_mean)
+    rows = len(columns)
+    count = len(prior_mean)
     gains = np.empty((rows, STATES + 1))
     last_states = np.zeros((STATES, 1 + count))
     last_covariance = np.zeros((STATES, STATES))

@@ -16,23 +16,23 @@ class Alignment:
     capacity_ah: Floats
 
     @classmethod
-    def steadied(cls, soc: Floats, capacity_ah: Floats, extra_room_ah: Floats) -> "Alignment":
-        """With the cells' mean room, but parted by the slow imbalance."""
-        common_ah = ((1 - soc) * capacity_ah - extra_room_ah)[np.isfinite(soc)]
-        room_ah = extra_room_ah + (common_ah.mean() if len(common_ah) else 0)
-        return cls(1 - room_ah / capacity_ah + 0 * soc, capacity_ah)
+    def steadied(cls, soc: Floats, capacity_ah: Floats, extra_headroom_ah: Floats) -> "Alignment":
+        """With the cells' mean headroom, but parted by the slow imbalance."""
+        common_ah = ((1 - soc) * capacity_ah - extra_headroom_ah)[np.isfinite(soc)]
+        headroom_ah = extra_headroom_ah + (common_ah.mean() if len(common_ah) else 0)
+        return cls(1 - headroom_ah / capacity_ah + 0 * soc, capacity_ah)
 
     @property
     def stored_ah(self) -> Floats:
         return self.soc * self.capacity_ah
 
     @property
-    def room_ah(self) -> Floats:
+    def headroom_ah(self) -> Floats:
         return self.capacity_ah - self.stored_ah
 
     @property
     def pack_ah(self) -> float:
-        return float(np.nanmin(self.stored_ah) + np.nanmin(self.room_ah))
+        return float(np.nanmin(self.stored_ah) + np.nanmin(self.headroom_ah))
 
     @property
     def _first(self) -> int:
@@ -46,13 +46,13 @@ class Alignment:
     @property
     def tf(self) -> Floats:
         """Cell 1's SOC less each cell's, when the pack is full."""
-        at_full = self.soc + np.nanmin(self.room_ah) / self.capacity_ah
+        at_full = self.soc + np.nanmin(self.headroom_ah) / self.capacity_ah
         return np.asarray(at_full[self._first] - at_full)
 
     @property
     def bleed_ah(self) -> Floats:
         """The least to take from each cell so that the smallest can be used from end to end."""
-        smallest_ah = np.nanmin(self.stored_ah + self.room_ah)
+        smallest_ah = np.nanmin(self.stored_ah + self.headroom_ah)
         spare_ah = self.capacity_ah - smallest_ah
         # With the emptiest cell at 0, each may hold at most its spare capacity.
         return np.asarray((self.stored_ah - np.nanmin(self.stored_ah) - spare_ah).clip(0))

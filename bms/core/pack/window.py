@@ -10,11 +10,11 @@ from bms.core.filter.view import CAPACITY_AH, JUMPS, SOC_VARIANCE, STARTED, View
 from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kernel, record
 from bms.core.pack import display, ends
 from bms.core.pack.imbalance import STORED_AH, Imbalance, steady
+from bms.core.pack.tuning import WINDOW_TUNING
 from bms.core.screen.screen import Screen
 from bms.core.settings import Pack
 
 # These are shares of rated capacity.
-SWITCH_MARGIN = 0.003  # tuned in simulation: by how much a cell must lead to become dominant
 RELEASE = 0.002  # design: the counted charge that ends "full" or "empty",
 UNSEEN = 0.05  # design: or this much by the voltages, if charge has moved uncounted
 PASSED = 0.02  # design: a string that goes this far past a learnt end had been stopped there by load or cold
@@ -24,7 +24,8 @@ KNEE_HEADROOM = 0.005  # physics: a cell that tapers in its top knee has less he
 LEAST_CAPACITY = 0.01  # numerical
 
 NONE, PASSIVE, ACTIVE = range(3)
-FULL, EMPTY = 1, -1
+FULL = 1
+EMPTY = -1
 WINDOW = record(
     "soc",
     "sigma",
@@ -39,7 +40,7 @@ WINDOW = record(
     "most_end_ah",  # that a hard load or a charger can cut off
     "end_a",  # the current when an end was last met
     "floor_ah",  # charge left in the dominant cell at the last cut-off (the paper's SOC_L)
-    "ceiling_ah",  # room left when the last taper ended (SOC_H)
+    "ceiling_ah",  # headroom left when the last taper ended (SOC_H)
     "met_ah",  # whichever of those two is in force, when its end was last met
     "since_end_ah",
     "taper_s",
@@ -76,32 +77,41 @@ class PackState(NamedTuple):
 
 
 @inlined
-def _stored_and_room(window: Records, rows: Floats, cells: Floats) -> tuple[float, float, int, int]:
+def _stored_and_headroom(window: Records, rows: Floats, cells: Floats) -> tuple[float, float, int, int]:
     """What the string can give and take (their sum is eq. 1), its emptiest cell, and its fullest. Moves `dominant`."""
-    least_ah = least_room_ah = smallest_ah = dominant_ah = math.inf
-    count, stored_sum_ah, room_sum_ah, emptiest, fullest = 0, 0.0, 0.0, -1, -1
+    least_ah = least_headroom_ah = smallest_ah = dominant_ah = math.inf
+    count = 0
+    stored_sum_ah = 0.0
+    headroom_sum_ah = 0.0
+    emptiest = -1
+    fullest = -1
     for c in range(rows.shape[1]):
         if rows[STARTED, c]:
             stored_ah = cells[STORED_AH, c]
-            room_ah, smallest_ah = rows[CAPACITY_AH, c] - stored_ah, min(smallest_ah, rows[CAPACITY_AH, c])
-            count, stored_sum_ah, room_sum_ah = count + 1, stored_sum_ah + stored_ah, room_sum_ah + room_ah
+            headroom_ah = rows[CAPACITY_AH, c] - stored_ah
+            smallest_ah = min(smallest_ah, rows[CAPACITY_AH, c])
+            count = count + 1
+            stored_sum_ah = stored_sum_ah + stored_ah
+            headroom_sum_ah = headroom_sum_ah + headroom_ah
             if stored_ah < least_ah:
-                emptiest, least_ah = c, stored_ah
-            if room_ah < least_room_ah:
-                fullest, least_room_ah = c, room_ah
+                emptiest = c
+                least_ah = stored_ah
+            if headroom_ah < least_headroom_ah:
+                fullest = c
+                least_headroom_ah = headroom_ah
             if c == window.dominant:
                 dominant_ah = stored_ah
-    if dominant_ah > least_ah + SWITCH_MARGIN * window.rated_ah:
+    if dominant_ah > least_ah + WINDOW_TUNING.switch_margin * window.rated_ah:
         window.dominant = emptiest
     if window.balancing == ACTIVE:
-        return stored_sum_ah / count, room_sum_ah / count, emptiest, emptiest
+        return stored_sum_ah / count, headroom_sum_ah / count, emptiest, emptiest
     if window.balancing == PASSIVE:
         return least_ah, smallest_ah - least_ah, emptiest, emptiest
-    return least_ah, least_room_ah, emptiest, fullest
+    return least_ah, least_headroom_ah, emptiest, fullest
 
 
 @inlined
-def _relearn(window: Records, met: int, stored_ah: float, room_ah: float, most_floor_ah: float) -> None:
+def _relearn(window: Records, met: int, stored_ah: float, headroom_ah: float, most_floor_ah: float) -> None:
     """Eqs. 3 and 4, in Ah: wherever a cell meets its limit is the window's end."""
     if met or window.end * window.since_end_ah > 0:
         window.since_end_ah = 0.0
@@ -109,17 +119,18 @@ def _relearn(window: Records, met: int, stored_ah: float, room_ah: float, most_f
         window.end = met
     end = window.end
     if end:
-        end_ah = max((room_ah if end == FULL else stored_ah) - abs(window.since_end_ah), 0.0)
+        end_ah = max((headroom_ah if end == FULL else stored_ah) - abs(window.since_end_ah), 0.0)
         window.met_ah = end_ah if met else min(window.met_ah, end_ah)
         if end_ah > window.met_ah + UNSEEN * window.rated_ah:
-            end_ah, window.end = window.met_ah, 0
+            end_ah = window.met_ah
+            window.end = 0
         if end == FULL:
             window.ceiling_ah = min(end_ah, window.most_ceiling_ah, window.most_end_ah)
         else:
             window.floor_ah = min(end_ah, most_floor_ah)
     if stored_ah < window.floor_ah - PASSED * window.rated_ah:
         window.floor_ah = 0.0
-    if room_ah < window.ceiling_ah - PASSED * window.rated_ah:
+    if headroom_ah < window.ceiling_ah - PASSED * window.rated_ah:
         window.ceiling_ah = 0.0
 
 
@@ -134,22 +145,27 @@ def _track(
     step_s: float,
     current_a: float,
 ) -> tuple[float, float, float, float, int, bool, bool]:
-    window, summary = window_box[0], summary_box[0]
+    window = window_box[0]
+    summary = summary_box[0]
     steady(cells, rows, readings, step_s)
-    stored_ah, room_ah, emptiest, fullest = _stored_and_room(window, rows, cells)
+    stored_ah, headroom_ah, emptiest, fullest = _stored_and_headroom(window, rows, cells)
     if emptiest < 0:
         return math.nan, math.nan, math.nan, math.nan, -1, False, False
-    known, met = not math.isnan(current_a) and summary.live > 0, 0
+    known = not math.isnan(current_a) and summary.live > 0
+    met = 0
     if known:
         met = FULL if ends.is_full(window, summary, rows, fresh_v, step_s, current_a) else 0
         met = EMPTY if ends.is_empty(window, summary, rows, fresh_v, step_s, current_a) else met
         window.end_a = current_a if met else window.end_a
         window.since_end_ah += current_a * step_s / 3600
-    missed_ah = room_ah if met == FULL and room_ah > window.most_ceiling_ah else 0.0
-    stored_ah, room_ah = stored_ah + missed_ah, room_ah - missed_ah
+    missed_ah = headroom_ah if met == FULL and headroom_ah > window.most_ceiling_ah else 0.0
+    stored_ah = stored_ah + missed_ah
+    headroom_ah = headroom_ah - missed_ah
     newly_full = met == FULL != window.end and window.most_ceiling_ah < math.inf
-    _relearn(window, met, stored_ah, room_ah, math.inf if ends.is_gentle(window, window.end_a) else window.most_end_ah)
-    usable_ah = stored_ah + room_ah - window.floor_ah - window.ceiling_ah
+    _relearn(
+        window, met, stored_ah, headroom_ah, math.inf if ends.is_gentle(window, window.end_a) else window.most_end_ah
+    )
+    usable_ah = stored_ah + headroom_ah - window.floor_ah - window.ceiling_ah
     window.capacity_ah = max(usable_ah, LEAST_CAPACITY * window.rated_ah)
     window.soc = clamp((stored_ah - window.floor_ah) / window.capacity_ah, 0.0, 1.0)
     if window.end:
@@ -172,10 +188,14 @@ def _track(
 
 class Window:
     def __init__(self, pack: Pack, view: View, screen: Screen) -> None:
-        self._view, self._screen, self.imbalance = view, screen, Imbalance(view)
+        self._view = view
+        self._screen = screen
+        self.imbalance = Imbalance(view)
         self._model: CellModel | None = None
         self._state = state = np.zeros(1, WINDOW)[0]
-        state["rated_ah"], state["min_v"], state["full_v"] = pack.rated_ah, pack.min_v, pack.full_v
+        state["rated_ah"] = pack.rated_ah
+        state["min_v"] = pack.min_v
+        state["full_v"] = pack.full_v
         state["hard_full_v"] = pack.max_v - HARD_FULL_V
         state["taper_a"] = pack.taper_c_rate * pack.rated_ah
         full_in_knee = pack.top_knee and pack.full_v >= pack.top_knee.full_v
@@ -195,8 +215,10 @@ class Window:
     def step(self, step_s: float, current_a: float) -> PackState:
         if self._model is not self._view.model:
             self._model = model = self._view.model
-            self._state["most_end_ah"] = LEARNT_END * model.capacity_ah if model.soh_sigma else np.inf
-        screen, rows, cells = self._screen, self._view.rows, self.imbalance.cells
+            self._state["most_end_ah"] = LEARNT_END * model.capacity_ah if model.is_learnt else np.inf
+        screen = self._screen
+        rows = self._view.rows
+        cells = self.imbalance.cells
         found = _track(
             boxed(self._state),
             boxed(screen.summary_record),

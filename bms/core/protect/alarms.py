@@ -79,9 +79,14 @@ class _Rule:
 
 
 def _rules(pack: Pack) -> list[_Rule]:
-    given, both = pack.alarms, CHARGE | DISCHARGE
-    freezing_c, (cold_c, hot_c) = pack.limits.charge_temperature_c[0], pack.limits.discharge_temperature_c
-    top_v, low_v, in_a, out_a = pack.max_v, pack.min_v, pack.max_charge_a, pack.max_discharge_a
+    given = pack.alarms
+    both = CHARGE | DISCHARGE
+    freezing_c = pack.limits.charge_temperature_c[0]
+    cold_c, hot_c = pack.limits.discharge_temperature_c
+    top_v = pack.max_v
+    low_v = pack.min_v
+    in_a = pack.max_charge_a
+    out_a = pack.max_discharge_a
     # The user's levels; sign; default warning, critical, hysteresis and delay; what a critical alarm stops
     table: dict[str, tuple[Levels, int, float, float, float, float, int]] = {
         "high_voltage": (given.high_voltage_v, 1, top_v + 0.02, top_v + 0.05, 0.02, 2, CHARGE),
@@ -111,9 +116,12 @@ def _rules(pack: Pack) -> list[_Rule]:
 
 class Alarms:
     def __init__(self, pack: Pack, screen: Screen, outbox: Outbox) -> None:
-        self._rules, self._screen, self._outbox = _rules(pack), screen, outbox
+        self._rules = _rules(pack)
+        self._screen = screen
+        self._outbox = outbox
         self.active: tuple[Alarm, ...] = ()
-        self.stopped, self._idle = 0, True
+        self.stopped = 0
+        self._idle = True
         self._calm_from, self._calm_to = zip(*((rule.calm_from, rule.calm_to) for rule in self._rules), strict=True)
         self._charging_a = CHARGING_C_RATE * pack.rated_ah
 
@@ -123,7 +131,8 @@ class Alarms:
         low_v, high_v = (voltages.min_v, voltages.max_v) if voltages.live else (math.nan, math.nan)
         charging_c = heat.min_c if current_a > self._charging_a else 1e9  # warm, and inside the calm range
         # These and the cells are in the order of NAMES
-        heats_c, currents_a = (heat.alarm_max_c, heat.alarm_min_c, charging_c), (current_a, -current_a)
+        heats_c = (heat.alarm_max_c, heat.alarm_min_c, charging_c)
+        currents_a = (current_a, -current_a)
         values = high_v, low_v, high_v - low_v, *heats_c, *currents_a, len(drifting), missing
         if self._idle and not (any(map(le, values, self._calm_from)) or any(map(ge, values, self._calm_to))):
             return
@@ -147,7 +156,8 @@ class Alarms:
         self._idle = all(rule.idle for rule in self._rules)
 
     def _announce(self, rule: _Rule) -> None:
-        title, alarm = rule.name.replace("_", " "), rule.alarm
+        title = rule.name.replace("_", " ")
+        alarm = rule.alarm
         text = f"{alarm.level.capitalize()}, {title}: {alarm.text}." if alarm else f"The {title} alarm has cleared."
         self._outbox.say("alarm", text, name=rule.name, level=LEVELS[rule.level], cell=alarm and alarm.cell)
 
@@ -155,7 +165,8 @@ class Alarms:
         source = f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
         words = _WORDS[rule.name].format(value=value, cell=cell, source=source)
         words = words.replace("Cell None", "A cell").replace(", cell None furthest", "")
-        rule.level, rule.alarm = level, Alarm(rule.name, LEVELS[level], cell, words, rule.stops) if level else None
+        rule.level = level
+        rule.alarm = Alarm(rule.name, LEVELS[level], cell, words, rule.stops) if level else None
         self.active = tuple(rule.alarm for rule in self._rules if rule.alarm)
         self.stopped = 0
         for other in self._rules:

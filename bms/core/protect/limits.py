@@ -5,6 +5,7 @@ the error in resistance, is taken two sigmas against us.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +15,21 @@ from bms.core.filter.view import CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE, S
 from bms.core.numeric import Floats, Records, between, clamp, inlined, kernel, locate, lookup
 from bms.core.protect.alarms import CHARGE, DISCHARGE
 from bms.core.protect.bounds import BOTTOM_GUARD_V, TOP_GUARD_V
+from bms.core.protect.tuning import LIMIT
 from bms.core.screen.screen import Screen
 from bms.core.settings import Pack
 
 HORIZONS_S = (2.0, 10.0, 30.0)  # design: the usual ones of vehicles and inverters
 CAUTION_SIGMAS = 2.0  # design: resistance and SOC are taken this far against us
-SURFACE_SOC = 0.08  # tuned on Panasonic pulses: a hard pulse empties the particles' surface by this much more
 SLOPE_SOC = 0.01  # numerical: the OCV's slope is taken this far to each side
 DERATING_K = 10.0  # design: a limit tapers to 0 over this many degrees
 NO_THERMOMETER_SHARE = 0.5  # design: of the discharge limit while every thermometer is lost; a quarter of the heat
 
 _END_V, _MOST_A, _RECOVERY_A_PER_S, _CELLS_EACH = range(4)  # columns of `ways`, whose rows are charge and discharge
-_C_RATE, _BENT_C_RATE, _RESTING_V, _LINEAR, _TRANSFER, _WEAKEST = 0, 2, 4, 5, 6, 7  # numerical: of `sums`
+# Columns of `sums`, whose rows are the horizons. The first two are pairs: for charge, and then for discharge.
+_C_RATE = 0
+_TRANSFER_C_RATE = 2  # that C-rate through Butler-Volmer's asinh
+_RESTING_V, _LINEAR, _TRANSFER, _WEAKEST = range(4, 8)  # the first three are summed over the cells
 Ohms = tuple[float, float, float, float, float, float, float]  # r0, transfer and each pair, in volts per C-rate
 
 
@@ -46,8 +50,10 @@ def resistances(table: Floats, soc: float, factor: float) -> Ohms:
 @inlined
 def fill_weights(weights: Floats, string: Records, horizon_s: float) -> None:
     """For each of Ohms: the share of a pulse that it has met by then, and the present current that this replaces."""
-    weights[0, 0], weights[1, 0] = 1.0, string["current_c_rate"]
-    weights[0, 1], weights[1, 1] = 0.0, transfer_c_rate(string["pair_c_rate"][0])
+    weights[0, 0] = 1.0
+    weights[1, 0] = string["current_c_rate"]
+    weights[0, 1] = 0.0
+    weights[1, 1] = transfer_c_rate(string["pair_c_rate"][0])
     for k in range(PAIRS):
         weights[0, RC - R0 + k] = filled = 1 - math.exp(-horizon_s / string["tau_s"][k])
         weights[1, RC - R0 + k] = filled * string["pair_c_rate"][k]
@@ -58,7 +64,8 @@ def pulse_terms(weights: Floats, ohms: Ohms) -> tuple[float, float, float]:
     """A pulse of i moves the voltage by linear i + transfer asinh(i) - now_v, and by the OCV's change."""
     linear = now_v = 0.0
     for k in range(len(ohms)):
-        linear, now_v = linear + weights[0, k] * ohms[k], now_v + weights[1, k] * ohms[k]
+        linear = linear + weights[0, k] * ohms[k]
+        now_v = now_v + weights[1, k] * ohms[k]
     return linear, ohms[1], now_v
 
 
@@ -84,9 +91,9 @@ def _hold(sums: Floats, way: int, headroom_v: float, doubt: float, terms: tuple[
     """Lower that way's C-rate until it does not take this cell past its end."""
     linear, transfer, now_v = terms
     allowed_v = (headroom_v / doubt if headroom_v > 0 else headroom_v * doubt) + now_v
-    if linear * sums[_C_RATE + way] + transfer * sums[_BENT_C_RATE + way] > allowed_v:
+    if linear * sums[_C_RATE + way] + transfer * sums[_TRANSFER_C_RATE + way] > allowed_v:
         sums[_C_RATE + way] = min(sums[_C_RATE + way], _solve_c_rate(max(allowed_v, 0.0), linear, transfer))
-        sums[_BENT_C_RATE + way] = transfer_c_rate(sums[_C_RATE + way])
+        sums[_TRANSFER_C_RATE + way] = transfer_c_rate(sums[_C_RATE + way])
 
 
 @inlined
@@ -94,17 +101,18 @@ def _fill_cell(
     sums: Floats, weights: Floats, ways: Floats, view: tuple[Floats, Records, Floats, Floats], c: int, guard_v: Floats
 ) -> None:
     rows, string, table, ocv = view
-    soc, reach, factor = (
-        clamp(rows[SOC, c], 0.0, 1.0),
-        CAUTION_SIGMAS * math.sqrt(rows[SOC_VARIANCE, c]),
-        rows[RESISTANCE, c],
-    )
+    soc = clamp(rows[SOC, c], 0.0, 1.0)
+    reach = CAUTION_SIGMAS * math.sqrt(rows[SOC_VARIANCE, c])
+    factor = rows[RESISTANCE, c]
     doubt = 1 + CAUTION_SIGMAS * math.sqrt(rows[RESISTANCE_VARIANCE, c] / factor**2 + string.load_share**2)
-    here, deep = resistances(table, soc, factor), resistances(table, max(soc - reach - SURFACE_SOC, 0.0), factor)
+    here = resistances(table, soc, factor)
+    deep = resistances(table, max(soc - reach - LIMIT.surface_soc, 0.0), factor)
     per_s = string.rated_ah / (3600 * rows[CAPACITY_AH, c])
-    rise_v, fall_v = _drift_v_per_s(ocv, c, soc + reach, per_s), _drift_v_per_s(ocv, c, soc - reach, per_s)
+    rise_v = _drift_v_per_s(ocv, c, soc + reach, per_s)
+    fall_v = _drift_v_per_s(ocv, c, soc - reach, per_s)
     for at in range(len(HORIZONS_S)):
-        own, (linear, transfer, now_v) = sums[at], pulse_terms(weights[at], here)
+        own = sums[at]
+        linear, transfer, now_v = pulse_terms(weights[at], here)
         own[_RESTING_V] += guard_v[0, c] - now_v
         own[_LINEAR] += linear
         own[_TRANSFER] += transfer
@@ -121,18 +129,26 @@ def _fill_cell(
         )
 
 
+class _Work(NamedTuple):
+    ways: Floats
+    sums: Floats
+    weights: Floats  # for each horizon, as `fill_weights` gives them
+
+
 @kernel
 def _fill_limits(
-    limits: Floats, ways: Floats, sums: Floats, weights: Floats, guard_v: Floats,
-    rows: Floats, shared: Records, table: Floats, ocv: Floats, step_s: float,
-) -> None:  # fmt: skip
-    string, first = shared[0], int(sums[0, _WEAKEST])
+    limits: Floats, work: _Work, guard_v: Floats, view: tuple[Floats, Records, Floats, Floats], step_s: float
+) -> None:
+    ways, sums, weights = work
+    rows, shared, table, ocv = view
+    string = shared[0]
+    first = int(sums[0, _WEAKEST])
     for at in range(len(HORIZONS_S)):
         fill_weights(weights[at], string, HORIZONS_S[at])
         sums[at, _RESTING_V] = sums[at, _LINEAR] = sums[at, _TRANSFER] = 0.0
         for way in range(2):
             sums[at, _C_RATE + way] = ways[way, _MOST_A] / string.rated_ah
-            sums[at, _BENT_C_RATE + way] = transfer_c_rate(sums[at, _C_RATE + way])
+            sums[at, _TRANSFER_C_RATE + way] = transfer_c_rate(sums[at, _C_RATE + way])
     # The cell that was lowest last time goes first, so that few others lower the limit again.
     for n in range(guard_v.shape[1]):
         c = first if n == 0 else 0 if n == first else n
@@ -150,7 +166,8 @@ def _fill_limits(
             voltage_v = (
                 sums[at, _RESTING_V] + sums[at, _LINEAR] * c_rate + sums[at, _TRANSFER] * transfer_c_rate(c_rate)
             )
-            limits[0, way, at], limits[1, way, at] = current_a, current_a * max(voltage_v, 0.0) * ways[way, _CELLS_EACH]
+            limits[0, way, at] = current_a
+            limits[1, way, at] = current_a * max(voltage_v, 0.0) * ways[way, _CELLS_EACH]
 
 
 def _derating(low_c: float, high_c: float, allowed_c: tuple[float, float]) -> float:
@@ -167,7 +184,9 @@ class Limits:
     """
 
     def __init__(self, pack: Pack, view: View, screen: Screen) -> None:
-        self._pack, self._view, self._screen = pack, view, screen
+        self._pack = pack
+        self._view = view
+        self._screen = screen
         self.values = np.zeros((2, 2, len(HORIZONS_S)))
         self._borne = np.full_like(self.values, np.inf)  # what the cells could bear when they were last seen
         ways = [
@@ -180,15 +199,21 @@ class Limits:
             ],
         ]
         self._capped_for: object = None
-        self._ways, self._guard_v = np.array(ways), screen.guard_v
-        self._work = np.zeros((len(HORIZONS_S), _WEAKEST + 1)), np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS))
+        self._ways = np.array(ways)
+        self._guard_v = screen.guard_v
+        self._work = _Work(
+            self._ways,
+            sums=np.zeros((len(HORIZONS_S), _WEAKEST + 1)),
+            weights=np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS)),
+        )
 
     def withhold(self) -> None:
         """In place of a step, while the cells or the current are unseen."""
         self.values = np.zeros_like(self._borne)
 
     def step(self, step_s: float, stopped: int) -> None:
-        pack, view = self._pack, self._view
+        pack = self._pack
+        view = self._view
         heat = self._screen.thermometers.temperatures
         conditions = stopped, heat.charge_min_c, heat.discharge_min_c, heat.limit_max_c
         if conditions != self._capped_for:
@@ -197,9 +222,7 @@ class Limits:
             discharge = _derating(heat.discharge_min_c, heat.limit_max_c, pack.limits.discharge_temperature_c)
             self._ways[0, _MOST_A] = 0.0 if stopped & CHARGE else charge * pack.max_charge_a
             self._ways[1, _MOST_A] = 0.0 if stopped & DISCHARGE else discharge * pack.max_discharge_a
-        _fill_limits(
-            self._borne, self._ways, *self._work, self._guard_v, view.rows, view.string, view.table, view.ocv, step_s
-        )
+        _fill_limits(self._borne, self._work, self._guard_v, (view.rows, view.string, view.table, view.ocv), step_s)
         self.values = self._borne.copy()
         if pack.temperature_required and math.isnan(heat.min_c):
             self.values[:, 0] = 0.0  # frost would go unnoticed

@@ -17,7 +17,8 @@ FLOAT_BELOW_V = 0.1  # design: a cell with no top knee floats this far under abs
 NEAR_V = 0.03  # design: a charger's voltmeter may stop the mean cell this far short
 SETTLED_S = 120.0  # design: a taper has ended once it has stayed so for this long
 FALL_V_PER_S = 0.0001  # design: some inverters discharge down to the limit, so it falls no faster than the cells relax
-UNSURE_SOC, UNEVEN = 0.04, 0.03  # design: a sigma, and a share lost to imbalance, that call for a full charge,
+UNSURE_SOC = 0.04  # design: a larger sigma calls for a full charge,
+UNEVEN = 0.03  # design: as does a larger share of capacity lost to imbalance,
 SOONEST_DAYS = 3.0  # design: but no more often than this
 
 
@@ -48,7 +49,8 @@ class Stages:
     """Without `pack.charging` there is no stage and no target, and `wanted` is only advice."""
 
     def __init__(self, pack: Pack) -> None:
-        self._pack, self._settings = pack, pack.charging or ChargingSettings()
+        self._pack = pack
+        self._settings = pack.charging or ChargingSettings()
         self._full_v, self._everyday_v, self._float_v = stage_voltages(pack, self._settings)
         self.stage: str | None = BULK if pack.charging else None
         self.wanted: str | None = None  # why a full charge is: due, error_bar or imbalance
@@ -67,7 +69,10 @@ class Stages:
         return "error_bar" if now.count_sigma > UNSURE_SOC else "imbalance" if now.imbalance > UNEVEN else None
 
     def _enter(self, stage: str, soc: float) -> None:
-        self.stage, self._peak_soc, self._held_s, self._settled_s = stage, soc, 0.0, 0.0
+        self.stage = stage
+        self._peak_soc = soc
+        self._held_s = 0.0
+        self._settled_s = 0.0
 
     def _absorb(self, step_s: float, now: Charge, at_top: bool, full: bool) -> None:
         tapered = at_top and -self._pack.taper_c_rate < now.c_rate < self._pack.taper_c_rate
@@ -78,12 +83,14 @@ class Stages:
         if self._settled_s >= SETTLED_S or self._held_s >= 3600 * self._settings.absorption_h:
             self._enter(FLOAT, now.soc)
             if full:
-                self.since_full_s, self.wanted = 0.0, None
+                self.since_full_s = 0.0
+                self.wanted = None
 
     def step(self, step_s: float, now: Charge) -> None:
         # A full charge that is under way goes on until the cells are level, though the fullest is full.
         self.since_full_s = min(self.since_full_s + step_s, math.inf if self.stage == ABSORPTION else now.since_full_s)
-        self.wanted, settings = self._why_full(now), self._settings
+        self.wanted = self._why_full(now)
+        settings = self._settings
         if self.stage is None or math.isnan(now.soc + now.mean_v + now.c_rate):
             return
         top_v = self._full_v if self.wanted else self._everyday_v
@@ -113,7 +120,8 @@ class Stages:
 
     def restore(self, saved: Saved) -> None:
         """A stage that the present settings would not have led to gives way to bulk."""
-        stage, peak_soc = STAGES[int(saved["stage"])], float(saved["peak_soc"])
+        stage = STAGES[int(saved["stage"])]
+        peak_soc = float(saved["peak_soc"])
         self.since_full_s = float(saved["since_full_s"])
         ceiling_raised = 100 * peak_soc < (self._settings.everyday_soc_pct or math.inf)
         if self.stage is None or (stage == HOLD and ceiling_raised):

@@ -3,13 +3,12 @@
 import math
 
 from bms.core.protect.bounds import Bounds
+from bms.core.protect.tuning import LIMIT
 from bms.core.settings import Pack
 
 TOLERATED_C_RATE = 0.02  # design: a charger this far over the current limit still counts as obeying it
 METER_ERROR_V = 0.5  # design: how far a charger's voltmeter may be from the sum of the cells
 USUAL_DROP_V = 0.08  # physics: 1 C moves most cells by 40 to 200 mV
-SETTLING_S = 20.0  # tuned in simulation: twice the longest lag of a simulated inverter, so that the loop does not swing
-RELEASE_C_RATE = 0.005  # tuned in simulation: lifts the cap off a charger that obeys a limit of 0 A
 DEEPEST_CUT_V = 0.1  # design: for each cell, how far under the pack's voltage the charge limit may go
 
 
@@ -21,7 +20,9 @@ class VoltageLimits:
     """
 
     def __init__(self, pack: Pack) -> None:
-        self._count, self._rated_ah, self._range = pack.cell_count, pack.rated_ah, Bounds.of(pack).voltage_v
+        self._count = pack.cell_count
+        self._rated_ah = pack.rated_ah
+        self._range = Bounds.of(pack).voltage_v
         self._cap_v = self._range.high
         self.charge_v = self.discharge_v = math.nan
 
@@ -34,17 +35,21 @@ class VoltageLimits:
         target_v: float,
     ) -> None:
         """`read_v` is the pack's, the lowest cell's and the highest's. `target_v` is the stage's, for the pack."""
-        (pack_v, low_v, high_v), count, (floor_v, ceiling_v) = read_v, self._count, self._range
+        pack_v, low_v, high_v = read_v
+        count = self._count
+        floor_v, ceiling_v = self._range
         if math.isnan(pack_v):
             self.charge_v = self.discharge_v = math.nan
             return
-        headroom_v, footroom_v = ceiling_v - count * high_v, count * low_v - floor_v
+        headroom_v = ceiling_v - count * high_v
+        footroom_v = count * low_v - floor_v
         wanted_v = min(pack_v + headroom_v, ceiling_v, target_v)
         # Under the pack's voltage, some inverters discharge it. That must not empty the lowest cell.
         cut_v = count * DEEPEST_CUT_V + METER_ERROR_V
         deepest_v = pack_v - max(min(footroom_v, cut_v), 0.0)
         if math.isnan(current_a):  # nothing says that the charger is obeying
-            wanted_v, self._cap_v = min(wanted_v, pack_v), max(self._cap_v, deepest_v)
+            wanted_v = min(wanted_v, pack_v)
+            self._cap_v = max(self._cap_v, deepest_v)
         else:  # the cap may go deeper, as it rises again once the charge has stopped
             self._move_cap(step_s, pack_v, headroom_v, current_a, charge_limit_a)
         self._cap_v = min(max(self._cap_v, pack_v - cut_v), ceiling_v)
@@ -56,7 +61,7 @@ class VoltageLimits:
         over_top = headroom_v < 0 < current_a
         if excess_c_rate > TOLERATED_C_RATE or over_top:
             self._cap_v = min(self._cap_v, pack_v + METER_ERROR_V)
-        error_v = (excess_c_rate - RELEASE_C_RATE) * USUAL_DROP_V * self._count
+        error_v = (excess_c_rate - LIMIT.release_c_rate) * USUAL_DROP_V * self._count
         if over_top:
             error_v = max(error_v, -headroom_v)
-        self._cap_v -= error_v * min(step_s / SETTLING_S, 1.0)
+        self._cap_v -= error_v * min(step_s / LIMIT.settling_s, 1.0)

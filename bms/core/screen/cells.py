@@ -12,18 +12,24 @@ import numpy as np
 
 from bms.core.numeric import Floats, Records, inlined, kernel, record
 from bms.core.screen.suspects import HIGHEST_V, LOWEST_V, is_live, usual_voltage_v, vouch
+from bms.core.screen.tuning import SCREEN
 
-STUCK_SWING_V = 0.12  # tuned on road cars: a reading that holds still while the median moves this far is stuck,
-STILL_SWING_V, STILL_STEPS, STILL_READINGS = 0.02, 3.0, 5  # design: and in doubt at this, and so many of its steps
-JUMP_V, JUMP_NOISES = 0.012, 6.0  # tuned in simulation: and so many of its usual changes
-ALONE_JUMP_V = 0.25  # design: with too few cells to compare,
-ALONE_RATIO = 4.0  # design: and so many times the drop that the current explains
+STILL_SWING_V = 0.02  # design: a reading that holds still is in doubt once the median has moved this far,
+STILL_STEPS = 3.0  # design: and by so many of that reading's smallest steps,
+STILL_READINGS = 5  # design: over so many readings
+ALONE_JUMP_V = 0.25  # design: with too few cells to compare, a reading may jump by this,
+ALONE_RATIO = 4.0  # design: and by so many times the drop that the current explains
 FOLLOW_SHARE = 1.2  # physics: of the median's change, as a long link may double a cell's resistance
 KNEE_SLOPE_V = 80.0  # physics: per unit of charge, at the steepest end of a curve
-NOISE_SHARE, USUAL_S, SWING_S = 0.03, 3600.0, 3.0  # design: how fast those usual values follow, and a step is forgotten
-CALM_READINGS, HELD_S = 3, 1.5  # design: to be believed again; and the longest that protection passes over one reading
-SMALL_V, SMALL_FOR_S = 0.05, 1800.0  # design: a smaller fault, as a balancer makes, is the new normal after this long
-TOLD_AFTER_S, SMALL_TOLD_AFTER_S = 5.0, 600.0  # design
+NOISE_SHARE = 0.03  # design: how fast a cell's usual change between readings is learnt
+USUAL_S = 3600.0  # design: and its usual deviation
+SWING_S = 3.0  # design: a step in the current is allowed for over this long
+CALM_READINGS = 3  # design: for a cell to be believed again
+HELD_S = 1.5  # design: the longest that protection passes over one reading
+SMALL_V = 0.05  # design: a smaller fault may be a balancer's work,
+SMALL_FOR_S = 1800.0  # design: and is the new normal after this long
+TOLD_AFTER_S = 5.0  # design: the user hears of a fault after this long,
+SMALL_TOLD_AFTER_S = 600.0  # design: or this long, if it is small
 LEAST_CELLS = 3  # physics: to have a majority; a charger can hold one or two cells still
 
 READING = record(
@@ -32,7 +38,7 @@ READING = record(
     "max_age_s",
     "median_then_v",  # the pack's median when this reading last changed
     "least_step_v",
-    "beside_v",  # this cell less the median, when it was last believed,
+    "deviation_v",  # this cell less the median, when it was last believed,
     "usual_v",  # and over the last hour
     "noise_v",
     "last_median_v",  # these three are of that last believed reading
@@ -77,17 +83,24 @@ SUMMARY = np.dtype(list(Summary.__annotations__.items()))
 @inlined
 def _median(values: Floats, count: int) -> float:
     """Hoare's selection, which reorders them."""
-    low, high, middle = 0, count - 1, count // 2
+    low = 0
+    high = count - 1
+    middle = count // 2
     while low < high:
-        pivot, a, b = values[middle], low, high
+        pivot = values[middle]
+        a = low
+        b = high
         while a <= b:
             while values[a] < pivot:
                 a += 1
             while values[b] > pivot:
                 b -= 1
             if a <= b:
-                values[a], values[b], a, b = values[b], values[a], a + 1, b - 1
-        low, high = a if b < middle else low, b if middle < a else high
+                values[a], values[b] = values[b], values[a]
+                a += 1
+                b -= 1
+        low = a if b < middle else low
+        high = b if middle < a else high
     below = values[middle] if count % 2 else -math.inf
     for k in range(middle):
         below = max(below, values[k])
@@ -101,23 +114,31 @@ def is_told(cell: Records) -> bool:
 
 
 @inlined
-def _jump_v(cell: Records, state: Records, beside_v: float, median_v: float, alone: bool) -> float:
+def _jump_v(cell: Records, state: Records, deviation_v: float, median_v: float, alone: bool) -> float:
     """How far a reading has jumped, if nothing explains that; else 0."""
-    jump_v, moved = beside_v - cell.beside_v, state.charge - cell.last_charge
+    jump_v = deviation_v - cell.deviation_v
+    moved = state.charge - cell.last_charge
     driven_v = state.drop_v * max(abs(state.c_rate - cell.last_c_rate), state.swing_c_rate)
-    allowed_v = JUMP_V + JUMP_NOISES * cell.noise_v + FOLLOW_SHARE * abs(median_v - cell.last_median_v) + driven_v
+    allowed_v = (
+        SCREEN.jump_v + SCREEN.jump_noises * cell.noise_v + FOLLOW_SHARE * abs(median_v - cell.last_median_v) + driven_v
+    )
     allowed_v += KNEE_SLOPE_V * abs(moved) * (jump_v * moved > 0)
     if alone:
         allowed_v += ALONE_JUMP_V + ALONE_RATIO * driven_v
-    elif abs(beside_v) < abs(cell.beside_v) + JUMP_V:
+    elif abs(deviation_v) < abs(cell.deviation_v) + SCREEN.jump_v:
         return 0.0
     return float(jump_v) if abs(jump_v) > allowed_v else 0.0
 
 
 @inlined
-def _is_back(cell: Records, state: Records, beside_v: float, median_v: float, alone: bool) -> bool:
-    apart_v = min(abs(beside_v - cell.beside_v), abs(beside_v - cell.usual_v), abs(beside_v))
-    allowed_v = JUMP_V + JUMP_NOISES * cell.noise_v + abs(median_v - cell.last_median_v) / 2 + ALONE_JUMP_V * alone
+def _is_back(cell: Records, state: Records, deviation_v: float, median_v: float, alone: bool) -> bool:
+    apart_v = min(abs(deviation_v - cell.deviation_v), abs(deviation_v - cell.usual_v), abs(deviation_v))
+    allowed_v = (
+        SCREEN.jump_v
+        + SCREEN.jump_noises * cell.noise_v
+        + abs(median_v - cell.last_median_v) / 2
+        + ALONE_JUMP_V * alone
+    )
     allowed_v += state.drop_v * abs(state.c_rate - cell.last_c_rate) / 2
     settled = cell.doubted_s > (TOLD_AFTER_S if alone else SMALL_FOR_S) and (alone or abs(cell.fault_v) < SMALL_V)
     return bool(apart_v < min(allowed_v, abs(cell.fault_v) / 2) or settled)
@@ -126,7 +147,8 @@ def _is_back(cell: Records, state: Records, beside_v: float, median_v: float, al
 @inlined
 def _judge(cell: Records, state: Records, median_v: float, highest_v: float, alone: bool) -> bool:
     """Whether a fresh reading is believed."""
-    beside_v, still_v = cell.voltage_v - median_v, median_v - cell.median_then_v
+    deviation_v = cell.voltage_v - median_v
+    still_v = median_v - cell.median_then_v
     # At the top, a charger holds the highest cell still, and one that lags stays on its plateau while the rest climb.
     near_full_v = state.full_v - SMALL_V
     held_at_top = cell.voltage_v >= max(highest_v, near_full_v) or cell.voltage_v < near_full_v < median_v
@@ -135,52 +157,58 @@ def _judge(cell: Records, state: Records, median_v: float, highest_v: float, alo
         and abs(still_v) > max(STILL_SWING_V, STILL_STEPS * cell.least_step_v)
         and not (held_at_top or alone)
     ):
-        cell.fault_v, cell.calm = -still_v, 0
+        cell.fault_v = -still_v
+        cell.calm = 0
     elif cell.fault_v:
-        cell.calm = cell.calm + 1 if _is_back(cell, state, beside_v, median_v, alone) else 0
+        cell.calm = cell.calm + 1 if _is_back(cell, state, deviation_v, median_v, alone) else 0
         cell.fault_v *= cell.calm < min(CALM_READINGS, cell.doubted)
     else:
-        cell.fault_v = _jump_v(cell, state, beside_v, median_v, alone) if math.isfinite(cell.beside_v) else 0.0
+        cell.fault_v = _jump_v(cell, state, deviation_v, median_v, alone) if math.isfinite(cell.deviation_v) else 0.0
     cell.doubted = cell.doubted + (cell.calm == 0) if cell.fault_v else 0
     return not cell.fault_v
 
 
 @inlined
 def _believe(cell: Records, state: Records, summary: Records, median_v: float, share: float) -> None:
-    beside_v = cell.voltage_v - median_v
-    if math.isfinite(cell.beside_v):
+    deviation_v = cell.voltage_v - median_v
+    if math.isfinite(cell.deviation_v):
         cell.noise_v += NOISE_SHARE * (
-            min(abs(beside_v - cell.beside_v), JUMP_V + JUMP_NOISES * cell.noise_v) - cell.noise_v
+            min(abs(deviation_v - cell.deviation_v), SCREEN.jump_v + SCREEN.jump_noises * cell.noise_v) - cell.noise_v
         )
-        cell.usual_v += (beside_v - cell.usual_v) * min(cell.age_s / USUAL_S, 1.0)
+        cell.usual_v += (deviation_v - cell.usual_v) * min(cell.age_s / USUAL_S, 1.0)
         if cell.doubted_s == 0:
             summary.read += share
-            summary.rise_v += share * (cell.voltage_v - cell.beside_v - cell.last_median_v)
+            summary.rise_v += share * (cell.voltage_v - cell.deviation_v - cell.last_median_v)
             summary.rise_c_rate += share * (state.c_rate - cell.last_c_rate)
     else:
-        cell.usual_v = beside_v
-    cell.beside_v, cell.last_median_v, cell.last_c_rate, cell.last_charge = (
-        beside_v,
-        median_v,
-        state.c_rate,
-        state.charge,
-    )
-    cell.doubted_s, cell.calm = 0.0, 0
+        cell.usual_v = deviation_v
+    cell.deviation_v = deviation_v
+    cell.last_median_v = median_v
+    cell.last_c_rate = state.c_rate
+    cell.last_charge = state.charge
+    cell.doubted_s = 0.0
+    cell.calm = 0
 
 
 @inlined
 def _take(readings: Records, state: Records, cell_v: Floats, scratch: Floats) -> tuple[float, float]:
     """Note the new readings. Returns the median and the highest."""
-    seen, highest_v = 0, -math.inf
+    seen = 0
+    highest_v = -math.inf
     for c in range(len(readings)):
         cell = readings[c]
         if LOWEST_V < cell_v[c] < HIGHEST_V:
             cell.still += 1
             if cell_v[c] != cell.voltage_v:
                 cell.least_step_v = min(cell.least_step_v, abs(cell_v[c] - cell.voltage_v))
-                cell.voltage_v, cell.median_then_v, cell.still, state.unmoved = cell_v[c], math.nan, 0, 0.0
+                cell.voltage_v = cell_v[c]
+                cell.median_then_v = math.nan
+                cell.still = 0
+                state.unmoved = 0.0
         if not math.isnan(cell.voltage_v):
-            scratch[seen], highest_v, seen = cell.voltage_v, max(highest_v, cell.voltage_v), seen + 1
+            scratch[seen] = cell.voltage_v
+            highest_v = max(highest_v, cell.voltage_v)
+            seen = seen + 1
     return _median(scratch, seen) if seen else math.nan, highest_v
 
 
@@ -192,7 +220,7 @@ def _guard(cell: Records, suspects: Records, median_v: float) -> tuple[float, fl
         shifted_v = usual_v + suspects.shift_v
         likely_v = usual_v + suspects.shift_v / suspects.count
         return likely_v, min(usual_v, shifted_v) - suspects.margin_v, max(usual_v, shifted_v) + suspects.margin_v
-    if not (cell.fault_v and math.isfinite(cell.beside_v)):
+    if not (cell.fault_v and math.isfinite(cell.deviation_v)):
         return cell.voltage_v, cell.voltage_v, cell.voltage_v
     # The truth is either the reading, or where the cell was.
     own_v = usual_v if cell.doubted < 2 and cell.doubted_s < HELD_S else cell.voltage_v
@@ -223,15 +251,20 @@ def _sum_up(readings: Records, summary: Records, suspects: Records, out: Floats,
             guard_low_v = min(guard_low_v, out[GUARD_LOW, c])
             guard_high_v = max(guard_high_v, out[GUARD_HIGH, c])
             if shown_v < low_v:
-                low_v, summary.min_cell = shown_v, c
+                low_v = shown_v
+                summary.min_cell = c
             if shown_v > high_v:
-                high_v, summary.max_cell = shown_v, c
+                high_v = shown_v
+                summary.max_cell = c
         if cell.doubted_s or cell.stuck or cell.vouched:
             summary.told += is_told(cell) * (c + 1) ** 3
     whole = 1.0 if summary.live == len(readings) else math.nan
     summary.min_v, summary.max_v = (low_v, high_v) if summary.seen else (math.nan, math.nan)
-    summary.sum_v, summary.mean_v = whole * live_v, live_v / summary.live if summary.live else math.nan
-    summary.guard_min_v, summary.guard_max_v, summary.guard_sum_v = guard_low_v, guard_high_v, whole * guard_v
+    summary.sum_v = whole * live_v
+    summary.mean_v = live_v / summary.live if summary.live else math.nan
+    summary.guard_min_v = guard_low_v
+    summary.guard_max_v = guard_high_v
+    summary.guard_sum_v = whole * guard_v
 
 
 @kernel
@@ -245,22 +278,27 @@ def screen_cells(
     step_s: float,
     c_rate: float,
 ) -> None:
-    state, summary, alone = state_box[0], summary_box[0], len(readings) < LEAST_CELLS
+    state = state_box[0]
+    summary = summary_box[0]
+    alone = len(readings) < LEAST_CELLS
     if not math.isnan(c_rate):
         state.swing_c_rate = max(state.swing_c_rate * (1 - min(step_s / SWING_S, 1.0) / 2), abs(c_rate - state.c_rate))
-        state.c_rate, state.charge = c_rate, state.charge + c_rate * step_s / 3600
+        state.c_rate = c_rate
+        state.charge = state.charge + c_rate * step_s / 3600
         state.unmoved += c_rate * step_s / 3600 / state.must_show
     median_v, highest_v = _take(readings, state, cell_v, out[SCRATCH])
-    frozen, centre_v = abs(state.unmoved) > 1 and not alone, 0.0 if alone else median_v
+    frozen = abs(state.unmoved) > 1 and not alone
+    centre_v = 0.0 if alone else median_v
     summary.read = summary.rise_v = summary.rise_c_rate = 0.0
     for c in range(len(readings)):
-        cell, out[FRESH, c] = readings[c], math.nan
+        cell = readings[c]
+        out[FRESH, c] = math.nan
         cell.age_s += step_s
         cell.doubted_s += step_s if cell.fault_v else 0.0
         if math.isnan(cell.median_then_v):
             cell.median_then_v = median_v
         if LOWEST_V < cell_v[c] < HIGHEST_V:
-            cell.stuck = frozen or (abs(median_v - cell.median_then_v) > STUCK_SWING_V and cell.still > 1)
+            cell.stuck = frozen or (abs(median_v - cell.median_then_v) > SCREEN.stuck_swing_v and cell.still > 1)
             if not cell.stuck:
                 if _judge(cell, state, centre_v, highest_v, alone):
                     _believe(cell, state, summary, centre_v, 1 / len(readings))

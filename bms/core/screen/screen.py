@@ -1,5 +1,7 @@
 """Which readings to believe. No one sensor's word changes an estimate, if the others or physics contradict it."""
 
+import math
+
 import numpy as np
 
 from bms.core.cell.model import OCV_SOC, REFERENCE_C, drop_v
@@ -17,46 +19,59 @@ from bms.core.settings import Pack
 
 MUST_SHOW = 0.1  # physics: this share of capacity moves some cell's voltage
 MUST_SHOW_ON_PLATEAU = 0.3  # physics: likewise
-NEAR_FULL_V, FOOT_SOC = 0.05, 0.05  # physics: at a curve's ends, the voltage runs on its own
+NEAR_FULL_V = 0.05  # physics: this near to full, the voltage runs on with no change in the current
+FOOT_SOC = 0.05  # physics: as it does under this
 MOST_NAMED = 4  # design: thermometers in one finding
-_KEYS = ("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v")  # of the saved state
+_KEYS = {  # of the saved state, and the fields that they hold
+    "beside_v": "deviation_v",
+    "usual_v": "usual_v",
+    "noise_v": "noise_v",
+    "fault_v": "fault_v",
+    "doubted_s": "doubted_s",
+    "last_median_v": "last_median_v",
+}
 
 
 class Screen:
     """After each step, `fresh_v` holds the readings to use, and NaN for the other cells."""
 
     def __init__(self, pack: Pack) -> None:
-        self._pack, model = pack, pack.model
-        self.readings, self._state = np.zeros(pack.tracked, READING), np.zeros(1, STATE)
-        self.readings["voltage_v"] = self.readings["median_then_v"] = self.readings["beside_v"] = np.nan
-        self.readings["age_s"], self.readings["least_step_v"] = np.inf, np.inf
+        self._pack = pack
+        model = pack.model
+        self.readings = np.zeros(pack.tracked, READING)
+        self._state = np.zeros(1, STATE)
+        self.readings["voltage_v"] = self.readings["median_then_v"] = self.readings["deviation_v"] = np.nan
+        self.readings["age_s"] = np.inf
+        self.readings["least_step_v"] = np.inf
         self.readings["max_age_s"] = np.max(pack.cell_max_age_s) if pack.extremes_only else pack.cell_max_age_s
-        self._state["drop_v"], self._state["full_v"] = drop_v(model.at(REFERENCE_C)), pack.full_v
+        self._state["drop_v"] = drop_v(model.at(REFERENCE_C))
+        self._state["full_v"] = pack.full_v
         self._state["must_show"] = MUST_SHOW_ON_PLATEAU if pack.plateau else MUST_SHOW
         self._ends_v = float(np.interp(FOOT_SOC, OCV_SOC, model.ocv)), pack.full_v - NEAR_FULL_V
-        self.summary_record, self._out = np.zeros(1, SUMMARY)[0], np.full((cells.ROWS, pack.tracked), np.nan)
-        self.fresh_v, self.live_v, self.guard_v = (
-            self._out[cells.FRESH],
-            self._out[cells.LIVE],
-            self._out[: cells.FRESH],
-        )
+        self.summary_record = np.zeros(1, SUMMARY)[0]
+        self._out = np.full((cells.ROWS, pack.tracked), np.nan)
+        self.fresh_v = self._out[cells.FRESH]
+        self.live_v = self._out[cells.LIVE]
+        self.guard_v = self._out[: cells.FRESH]
         self._suspects = np.zeros(1, SUSPECTS)[0]
         self.current = CurrentCheck(pack, float(self._state["drop_v"][0]))
         self.thermometers = Thermometers(pack.temperature_required)
         self.pack_voltage = PackVoltage()
         self.extremes = Extremes(pack) if pack.extremes_only else None
         self.findings: tuple[Finding, ...] = ()
-        self._told, self.miscounted = (0, False, 0, False), False
+        self._told = (0, False, 0, False)
+        self.miscounted = False
         self.summary = Summary._make(self.summary_record.item())
 
     def lose_sight(self) -> None:
         """After a gap the cells may be anywhere, but one that was in doubt stays so."""
-        self.readings["beside_v"][self.readings["fault_v"] == 0] = np.nan
+        self.readings["deviation_v"][self.readings["fault_v"] == 0] = np.nan
         self.current.lose_sight()
 
     def step(self, sample: Sample, clock_s: float, step_s: float, current_a: float) -> float:
         """Returns the current to count."""
-        pack, current = self._pack, self.current
+        pack = self._pack
+        current = self.current
         cell_v = self.extremes.cells(sample, step_s) if self.extremes else sample.cell_v
         c_rate = current_a / pack.rated_ah
         suspects = self._suspects
@@ -65,17 +80,18 @@ class Screen:
         screen_cells(*records, self._out, cell_v, step_s, c_rate)
         self.summary = summary = Summary._make(self.summary_record.item())
         if self.extremes:
-            whole_v = float(self.readings["voltage_v"][MEAN]) * pack.cell_count + 0 * summary.sum_v
+            whole_v = float(self.readings["voltage_v"][MEAN]) * pack.cell_count if summary.sum_v > 0 else math.nan
+            guard_sum_v = float(self.guard_v[0, MEAN]) * pack.cell_count
             self.miscounted = self.extremes.miscounted
             self.summary = summary._replace(
                 sum_v=whole_v,
                 mean_v=whole_v / pack.cell_count,
-                guard_sum_v=np.nan if self.miscounted else float(self.guard_v[0, MEAN]) * pack.cell_count + 0 * whole_v,
+                guard_sum_v=guard_sum_v if whole_v > 0 and not self.miscounted else math.nan,
             )
         elif sample.pack_v > 0 and summary.sum_v > 0 and not suspects["count"]:
             self._hear_pack_voltage(step_s, sample.pack_v, summary.sum_v)
         self.thermometers.step(sample, step_s, pack_is_heard=summary.live > 0)
-        if c_rate == c_rate and pack.tracked > 1:
+        if not math.isnan(c_rate) and pack.tracked > 1:
             at_an_end = summary.min_v < self._ends_v[0] or summary.max_v > self._ends_v[1]
             if (counted := current.step(step_s, c_rate, summary, at_an_end)) != c_rate:
                 current_a = counted * pack.rated_ah
@@ -91,16 +107,21 @@ class Screen:
         return current_a
 
     def _hear_pack_voltage(self, step_s: float, pack_v: float, sum_v: float) -> None:
-        summary, readings = self.summary, self.readings
+        summary = self.summary
+        readings = self.readings
         if summary.guard_sum_v == sum_v and summary.guard_min_v == summary.min_v and not readings["doubted"].any():
             self.pack_voltage.watch(step_s, pack_v, sum_v)
         elif len(doubted := np.flatnonzero(readings["fault_v"])) == 1:
             cell = readings[doubted[0]]
             if cell["doubted"] > 1 and not cell["still"] and self.pack_voltage.confirms(pack_v, sum_v, cell["fault_v"]):
-                cell["fault_v"], cell["doubted"], cell["doubted_s"], cell["beside_v"] = 0, 0, 0, np.nan
+                cell["fault_v"] = 0
+                cell["doubted"] = 0
+                cell["doubted_s"] = 0
+                cell["deviation_v"] = np.nan
 
     def _cell_finding(self, index: int, clock_s: float) -> Finding:
-        cell, name = self.readings[index], ("The lowest cell", "The pack", "The highest cell")[index % 3]
+        cell = self.readings[index]
+        name = ("The lowest cell", "The pack", "The highest cell")[index % 3]
         number = None if self.extremes else index + 1
         does = "stands still" if cell["stuck"] or cell["still"] > 1 else f"has jumped by {cell['fault_v']:+.2f} V"
         if cell["age_s"] > cell["max_age_s"] and not cell["stuck"]:
@@ -112,7 +133,8 @@ class Screen:
         return Finding(number, "voltage_sensor", clock_s - cell["doubted_s"], float(cell["fault_v"]), "V", text)
 
     def _thermometer_finding(self, clock_s: float) -> Finding:
-        probes, mean_c = self.thermometers.probes, self.thermometers.temperatures.mean_c
+        probes = self.thermometers.probes
+        mean_c = self.thermometers.temperatures.mean_c
         reported = np.flatnonzero(probes["reported"])
         sentences = []
         for index in reported[:MOST_NAMED]:
@@ -132,32 +154,34 @@ class Screen:
 
     def _findings(self, clock_s: float) -> tuple[Finding, ...]:
         told = [index for index, cell in enumerate(self.readings) if is_told(cell)]
-        found, (_, current, heat, pack_voltage) = [self._cell_finding(index, clock_s) for index in told], self._told
+        found = [self._cell_finding(index, clock_s) for index in told]
+        _, current, heat, pack_voltage = self._told
         if len(told) == len(self.readings) > 1:
             text = (
                 "Every cell's voltage stands still while charge moves: check the cell monitor, and the current sensor."
             )
             found = [Finding(None, "voltage_sensor", clock_s, 0.0, "V", text)]
         if current:
-            size_a = (self._state["c_rate"][0] - self.current.estimate) * self._pack.rated_ah
+            size_a = (self._state["c_rate"][0] - self.current.estimate_c_rate) * self._pack.rated_ah
             text = "The current does not agree with the cells' voltages, so SOC now rests on those: check its sensor."
             found.append(Finding(None, "current_sensor", clock_s, float(size_a), "A", text))
         if heat:
             found.append(self._thermometer_finding(clock_s))
         if pack_voltage:
-            meter, check = self.extremes or self.pack_voltage, "cell.count, and " * bool(self.extremes)
+            meter = self.extremes or self.pack_voltage
+            check = "cell.count, and " * bool(self.extremes)
             text = f"The pack's voltage does not agree with the sum of its cells: check {check}its sensor."
             found.append(Finding(None, "voltage_sensor", clock_s - meter.doubted_s, meter.fault_v, "V", text))
         return tuple(found)
 
     def forget(self, cell: int) -> None:
-        for key in _KEYS:
-            self.readings[key][cell] = np.nan if key == "beside_v" else 0
+        for field in _KEYS.values():
+            self.readings[field][cell] = np.nan if field == "deviation_v" else 0
 
     def export(self) -> Saved:
-        return {key: self.readings[key] for key in _KEYS}
+        return {key: self.readings[field] for key, field in _KEYS.items()}
 
     def restore(self, saved: Saved) -> None:
-        for key in _KEYS:
-            self.readings[key] = saved[key]
+        for key, field in _KEYS.items():
+            self.readings[field] = saved[key]
         self.readings["doubted"] = cells.CALM_READINGS * (saved["fault_v"] != 0)

@@ -11,7 +11,8 @@ import math
 
 from bms.core.numeric import Records, clamp, inlined, record
 
-LOWEST_V, HIGHEST_V = 1.0, 5.0  # physics: no working cell is outside these
+LOWEST_V = 1.0  # physics: no working cell is under this,
+HIGHEST_V = 5.0  # physics: nor over this
 LEAST_CELLS = 4  # physics: with two suspects, two more must show how the cells move
 OPPOSITE_SHARE = 0.25  # design: two jumps are equal and opposite if they cancel to this share of either
 WIRE_MARGIN_V = 0.02  # design: for the noise of two readings
@@ -38,7 +39,7 @@ def is_live(cell: Records) -> bool:
 @inlined
 def usual_voltage_v(cell: Records, median_v: float) -> float:
     """Where a cell would be, had it moved with the median cell."""
-    return float(median_v + (cell.beside_v if math.isfinite(cell.beside_v) else cell.usual_v))
+    return float(median_v + (cell.deviation_v if math.isfinite(cell.deviation_v) else cell.usual_v))
 
 
 @inlined

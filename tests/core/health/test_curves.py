@@ -63,7 +63,7 @@ def test_the_discharge_fit_recovers_its_parameters_from_stepped_current():
     voltage_v = emf_v - current_c_rate * (0.09 + 0.004 / soc) - 0.15 * warburg
     fit = dischargefit.fit_curve(np.array([time_s, (1 - soc) * 0.97, current_c_rate, voltage_v]))
     found = fit.parameters(1.0)
-    assert fit.miss_v < 0.003
+    assert fit.residual_v < 0.003
     assert found["qm_ah"] == pytest.approx(0.97, abs=0.01)
     assert (found["r_ohm"], found["r1_ohm"], found["tau_s"]) == pytest.approx((0.09, 0.15, 1380), rel=0.3)
 

@@ -37,3 +37,11 @@ def test_a_current_that_shows_a_step_later_than_the_voltages_is_believed(steps_b
         flow(30, *[30 * (step % 2)] * 2)
     flow(1, 70, first_a)
     flow(60, 70, 70)
+
+
+def test_a_quick_restart_under_load_does_not_put_the_current_in_doubt():
+    first, second = (engine_for(scenario(REST, cells=4)) for _ in range(2))
+    hold(first, 30, [3.7] * 4, current_a=-80)
+    second.restore(first.export())
+    second.resume(1)
+    assert not hold(second, 10, [3.7] * 4, current_a=-80).findings

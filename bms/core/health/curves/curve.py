@@ -7,7 +7,8 @@ import numpy as np
 
 from bms.core.numeric import Floats, kernel
 
-POINT_SHARE, MOST_POINTS = 0.005, 300  # numerical: of rated capacity, between points
+POINT_SHARE = 0.005  # numerical: of rated capacity, between points
+MOST_POINTS = 300  # numerical
 STEADY = 0.06  # design: a constant current stays within this share of its usual value
 LEAST_READ = 0.7  # design: a cell that was read at a smaller share of the points has no curve
 _CHARGE, _TIME, _CURRENT, _ROUGHNESS, _TEMPERATURE = range(5)
@@ -67,16 +68,23 @@ def _add(
 class CurveRecorder:
     def __init__(self, cell_count: int, rated_ah: float) -> None:
         self._point_ah = POINT_SHARE * rated_ah
-        self._totals, self._sums_v = np.zeros(8), np.zeros((2, cell_count))
-        self._points, self._voltage_v = np.zeros((MOST_POINTS, 5)), np.zeros((MOST_POINTS, cell_count))
+        self._totals = np.zeros(8)
+        self._sums_v = np.zeros((2, cell_count))
+        self._points = np.zeros((MOST_POINTS, 5))
+        self._voltage_v = np.zeros((MOST_POINTS, cell_count))
         self._start = np.zeros((3, cell_count))
         self.direction = self.count = 0
         self.charge_ah = self._closed_ah = 0.0
 
     def begin(self, direction: int, before_v: Floats | float, soc: Floats, variance: Floats) -> None:
-        self.direction, self.count, self.charge_ah, self._closed_ah = direction, 0, 0.0, 0.0
+        self.direction = direction
+        self.count = 0
+        self.charge_ah = 0.0
+        self._closed_ah = 0.0
         self._totals[:] = self._sums_v[:] = 0
-        self._start[0], self._start[1], self._start[2] = before_v, soc, variance
+        self._start[0] = before_v
+        self._start[1] = soc
+        self._start[2] = variance
 
     def add(self, step_s: float, current_a: float, temperature_c: float, fresh_v: Floats) -> None:
         self.charge_ah = _add(self._totals, self._sums_v, step_s, abs(current_a), temperature_c, fresh_v)
@@ -87,10 +95,12 @@ class CurveRecorder:
             self._points[self.count] = point
             self._voltage_v[self.count] = self._sums_v[1] / np.where(counts > 0, counts, np.nan)
             self._totals[2:] = self._sums_v[:] = 0
-            self.count, self._closed_ah = self.count + 1, self.charge_ah
+            self.count = self.count + 1
+            self._closed_ah = self.charge_ah
 
     def curve(self) -> Curve:
-        points, voltage_v = self._points[: self.count].T.copy(), self._voltage_v[: self.count].copy()
+        points = self._points[: self.count].T.copy()
+        voltage_v = self._voltage_v[: self.count].copy()
         for column in voltage_v.T:  # bridge a few missed readings
             read = np.isfinite(column)
             enough = read.mean() > LEAST_READ

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.health.curves.curve import Curve
 from bms.core.health.curves.reference import fresh_curve
+from bms.core.health.curves.tuning import DISCHARGE_FIT
 from bms.core.health.measurement import Declined, Measurement
 from bms.core.numeric import Floats, clamp, compiled
 
@@ -22,48 +23,54 @@ QM, LOG_TAU, M1, M2, ALPHA, BETA, R, K, R1 = range(9)
 SEARCHED = 4
 WARBURG_TERMS = 15  # paper: eq. 16
 THERMAL_V = 0.02569  # physics: RT/F at 25 degrees
-LOW, HIGH = np.array([0.3, math.log(30), 0.9, 0.5]), np.array([1.5, math.log(3e4), 1.0, 0.8])  # design: of the searched
+LOW = np.array([0.3, math.log(30), 0.9, 0.5])  # design: the bounds of the parameters that are searched
+HIGH = np.array([1.5, math.log(3e4), 1.0, 0.8])  # design
 FREE_MEAN = np.array([1.0, math.log(1400), 1.0, 0.5, 3.7, 0.3, 0.1, 0.002, 0.1])  # paper: about its table 3
 FREE_SIGMA = np.array([1.0, 2.0, 0.02, 0.1, 1.0, 1.0, 0.1, 0.05, 0.3])  # design: wide enough to say nothing
-HELD_SIGMA = np.array([0.5, 0.3, 0.002, 0.01, 0.005, 0.03, 0.1, 1e-4, 0.005])  # tuned on ageing: about a fresh cell's,
-HELD_SHARE = np.array([0, 0, 0, 0, 0, 0, 0, 0.5, 0.5])  # tuned on ageing: and this share of its values
-MISFIT_V, INDEPENDENT = 0.008, 6  # tuned on ageing: of this model to a real curve, in about this many places
-FOOT_V = 0.1  # tuned on ageing: the last of a fresh curve, over min_v, is left out
-LEAST_SIGMA, LEFT_SIGMA = 0.012, 0.35  # tuned on ageing: of capacity, and as a share of the charge not yet drawn
 WORST_SIGMA = 0.08  # design: of rated capacity
-MOST_ROUGHNESS, MOST_WANDER = 0.1, 0.05  # design: of the current, within a point and between points
-SOC_RANGE, LEAST_TERM = (1e-3, 0.998), 1e-3  # numerical: the logarithm is singular at both ends
-MOST_POINTS, SETTLED = 60, 20.0  # numerical: of a curve; and time constants, after which a pair has settled
-ANNEALING_STEPS, LAST_HEAT, REFINING_STEPS = 150, 0.02, 15  # numerical
-LEAST_QM, FIRST_QM, ROOM_QM = 1.002, 1.03, 1.01  # numerical: Qm over the charge drawn
+MOST_ROUGHNESS = 0.1  # design: of the current within a point, as a share of it
+MOST_CHANGE = 0.05  # design: and from point to point
+SOC_RANGE = (1e-3, 0.998)  # numerical: the logarithm is singular at both ends
+LEAST_TERM = 1e-3  # numerical: likewise
+MOST_POINTS = 60  # numerical: of a curve
+SETTLED = 20.0  # numerical: time constants, after which a pair has settled
+ANNEALING_STEPS = 150  # numerical
+LAST_HEAT = 0.02  # numerical: of annealing, over its first
+REFINING_STEPS = 15  # numerical: of Levenberg-Marquardt
+LEAST_QM = 1.002  # numerical: Qm over the charge drawn: its bound,
+FIRST_QM = 1.03  # numerical: its first guess,
+LEAST_HIGH_QM = 1.01  # numerical: and what its upper bound must leave
 
 
 @compiled
 def _basis(searched: Floats, data: Floats, start_soc: float) -> Floats:
     """For data rows (time, drawn, current): the five linear terms, and then Nernst's."""
-    m1, m2 = searched[M1], searched[M2]
-    basis, pairs, last_s = np.empty((data.shape[1], 6)), np.zeros(WARBURG_TERMS), 0.0
+    m1 = searched[M1]
+    m2 = searched[M2]
+    basis = np.empty((data.shape[1], 6))
+    pairs = np.zeros(WARBURG_TERMS)
+    last_s = 0.0
     per_tau = math.exp(-searched[LOG_TAU])
     for n in range(data.shape[1]):
-        time_s, current_c_rate = data[0, n], data[2, n]
+        time_s = data[0, n]
+        current_c_rate = data[2, n]
         soc = clamp(start_soc - data[1, n] / searched[QM], *SOC_RANGE)
-        warburg_c = 0.0
+        warburg_c_rate = 0.0
         for term in range(WARBURG_TERMS):  # eq. 16: resistance and time constant both fall as 1 / (2n - 1)^2
             order = (2 * term + 1) ** 2
             settled = order * (time_s - last_s) * per_tau
             pairs[term] = current_c_rate + (pairs[term] - current_c_rate) * (
                 math.exp(-settled) if settled < SETTLED else 0.0
             )
-            warburg_c += pairs[term] / order
-        used, last_s = (2 - m1) * soc, time_s
+            warburg_c_rate += pairs[term] / order
+        used = (2 - m1) * soc
+        last_s = time_s
         ratio = (2 - used) * max(2 * m2 - used, LEAST_TERM) / (max(2 * m1 - 2 + used, LEAST_TERM) * used)  # eq. 20
-        basis[n, 0], basis[n, 1], basis[n, 2], basis[n, 3], basis[n, 4] = (
-            1,
-            soc,
-            -current_c_rate,
-            -current_c_rate / soc,
-            -warburg_c,
-        )
+        basis[n, 0] = 1
+        basis[n, 1] = soc
+        basis[n, 2] = -current_c_rate
+        basis[n, 3] = -current_c_rate / soc
+        basis[n, 4] = -warburg_c_rate
         basis[n, 5] = -THERMAL_V * math.log(ratio)
     return basis
 
@@ -91,85 +98,95 @@ def _ridge(columns: Floats, target: Floats, damping: Floats) -> Floats:
 
 
 @compiled
-def _misses(values: Floats, data: Floats, start_soc: float, mean: Floats, sigma: Floats) -> Floats:
-    """Fill in the linear `values`; return the misses of the curve, and then of the prior, in sigmas."""
+def _residuals(values: Floats, data: Floats, start_soc: float, mean: Floats, sigma: Floats) -> Floats:
+    """Fill in the linear `values`; return the residuals of the curve, and then of the prior, in sigmas."""
     count = data.shape[1]
-    noise_v = MISFIT_V * math.sqrt(count / INDEPENDENT)
+    noise_v = DISCHARGE_FIT.misfit_v * math.sqrt(count / DISCHARGE_FIT.independent_points)
     basis = _basis(values, data, start_soc)
-    misses = np.empty(count + len(values))
+    residuals = np.empty(count + len(values))
     for n in range(count):
-        misses[n] = data[3, n] - basis[n, 5]
+        residuals[n] = data[3, n] - basis[n, 5]
         for a in range(5):
-            misses[n] -= basis[n, a] * mean[SEARCHED + a]
-    change = _ridge(basis[:, :5], misses[:count], (noise_v / sigma[SEARCHED:]) ** 2)
+            residuals[n] -= basis[n, a] * mean[SEARCHED + a]
+    change = _ridge(basis[:, :5], residuals[:count], (noise_v / sigma[SEARCHED:]) ** 2)
     for a in range(5):
         values[SEARCHED + a] = mean[SEARCHED + a] + change[a]
     for n in range(count):
         for a in range(5):
-            misses[n] -= basis[n, a] * change[a]
-        misses[n] /= noise_v
+            residuals[n] -= basis[n, a] * change[a]
+        residuals[n] /= noise_v
     for a in range(len(values)):
-        misses[count + a] = (values[a] - mean[a]) / sigma[a]
-    return misses
+        residuals[count + a] = (values[a] - mean[a]) / sigma[a]
+    return residuals
 
 
 @compiled
-def _search(data: Floats, start_soc: float, mean: Floats, sigma: Floats, dice: Floats) -> tuple[Floats, float, float]:
-    """The parameters, the sigma of Qm, and the RMS miss in volts."""
+def _search(data: Floats, start_soc: float, mean: Floats, sigma: Floats, draws: Floats) -> tuple[Floats, float, float]:
+    """The parameters, the sigma of Qm, and the RMS residual in volts."""
     low = LOW.copy()
     low[QM] = max(low[QM], data[1, -1] / start_soc * LEAST_QM)
     best = mean.copy()
     best[QM] = min(low[QM] * FIRST_QM, HIGH[QM])
-    here, here_cost = best.copy(), (_misses(best, data, start_soc, mean, sigma) ** 2).sum()
+    here = best.copy()
+    here_cost = (_residuals(best, data, start_soc, mean, sigma) ** 2).sum()
     best_cost = here_cost
-    for step in range(len(dice)):
-        heat = LAST_HEAT ** (step / len(dice))
+    for step in range(len(draws)):
+        heat = LAST_HEAT ** (step / len(draws))
         trial = here.copy()
         for a in range(SEARCHED):
             reach = min(sigma[a], (HIGH[a] - low[a]) / 3) * heat
-            trial[a] = min(max(here[a] + reach * dice[step, a], low[a]), HIGH[a])
-        cost = (_misses(trial, data, start_soc, mean, sigma) ** 2).sum()
-        if cost < here_cost + 5 * heat * dice[step, SEARCHED] ** 2:
-            here, here_cost = trial, cost
+            trial[a] = min(max(here[a] + reach * draws[step, a], low[a]), HIGH[a])
+        cost = (_residuals(trial, data, start_soc, mean, sigma) ** 2).sum()
+        if cost < here_cost + 5 * heat * draws[step, SEARCHED] ** 2:
+            here = trial
+            here_cost = cost
         if cost < best_cost:
-            best, best_cost = trial, cost
-    misses, damping = _misses(best, data, start_soc, mean, sigma), 1.0
-    slopes = np.empty((len(misses), SEARCHED))
+            best = trial
+            best_cost = cost
+    residuals = _residuals(best, data, start_soc, mean, sigma)
+    damping = 1.0
+    slopes = np.empty((len(residuals), SEARCHED))
     for _ in range(REFINING_STEPS):
         for a in range(SEARCHED):
             trial = best.copy()
             trial[a] += 1e-5
-            nudged = _misses(trial, data, start_soc, mean, sigma)
-            for n in range(len(misses)):
-                slopes[n, a] = (misses[n] - nudged[n]) / 1e-5
-        trial, change = best.copy(), _ridge(slopes, misses, damping / sigma[:SEARCHED] ** 2)
+            nudged = _residuals(trial, data, start_soc, mean, sigma)
+            for n in range(len(residuals)):
+                slopes[n, a] = (residuals[n] - nudged[n]) / 1e-5
+        trial = best.copy()
+        change = _ridge(slopes, residuals, damping / sigma[:SEARCHED] ** 2)
         for a in range(SEARCHED):
             trial[a] = min(max(best[a] + change[a], low[a]), HIGH[a])
-        trial_misses = _misses(trial, data, start_soc, mean, sigma)
-        if (trial_misses**2).sum() < (misses**2).sum():
-            best, misses, damping = trial, trial_misses, damping / 4
+        trial_residuals = _residuals(trial, data, start_soc, mean, sigma)
+        if (trial_residuals**2).sum() < (residuals**2).sum():
+            best = trial
+            residuals = trial_residuals
+            damping = damping / 4
         else:
             damping *= 8
     # Qm is known as well as its effect stands apart from the other parameters'.
-    others, own = slopes[:, 1:], slopes[:, QM].copy()
+    others = slopes[:, 1:]
+    own = slopes[:, QM].copy()
     shared = _ridge(others, own, np.full(SEARCHED - 1, 1e-9))
     for a in range(SEARCHED - 1):
         own -= others[:, a] * shared[a]
-    miss_v = math.sqrt((misses[: data.shape[1]] ** 2).sum() / INDEPENDENT) * MISFIT_V
-    return best, max(miss_v / MISFIT_V, 1.0) / math.sqrt((own**2).sum()), miss_v
+    residual_v = (
+        math.sqrt((residuals[: data.shape[1]] ** 2).sum() / DISCHARGE_FIT.independent_points) * DISCHARGE_FIT.misfit_v
+    )
+    return best, max(residual_v / DISCHARGE_FIT.misfit_v, 1.0) / math.sqrt((own**2).sum()), residual_v
 
 
 @dataclass(frozen=True)
 class CurveFit:
     values: Floats
     qm_sigma: float
-    miss_v: float
+    residual_v: float
 
     def parameters(self, rated_ah: float) -> dict[str, float]:
         values = self.values
         named = {"qm_ah": values[QM] * rated_ah, "tau_s": math.exp(values[LOG_TAU]), "m1": values[M1], "m2": values[M2]}
         named |= {name: values[at] / rated_ah for name, at in (("r_ohm", R), ("k_ohm", K), ("r1_ohm", R1))}
-        named |= {"alpha_v": values[ALPHA], "beta_v": values[BETA], "rmse_v": self.miss_v}
+        named |= {"alpha_v": values[ALPHA], "beta_v": values[BETA], "rmse_v": self.residual_v}
         return {name: float(f"{value:.4g}") for name, value in named.items()}
 
 
@@ -183,8 +200,8 @@ def impedance_ohm(parameters: dict[str, float], frequency_hz: Floats, soc: float
 def fit_curve(data: Floats, start_soc: float = 1.0, mean: Floats = FREE_MEAN, sigma: Floats = FREE_SIGMA) -> CurveFit:
     """`data` has the rows time (s), charge drawn, current (positive) and voltage."""
     some = np.unique(np.linspace(0, data.shape[1] - 1, MOST_POINTS).round().astype(int))
-    dice = np.random.default_rng(0).standard_normal((ANNEALING_STEPS, SEARCHED + 1))
-    return CurveFit(*_search(np.ascontiguousarray(data[:, some]), start_soc, mean, sigma, dice))
+    draws = np.random.default_rng(0).standard_normal((ANNEALING_STEPS, SEARCHED + 1))
+    return CurveFit(*_search(np.ascontiguousarray(data[:, some]), start_soc, mean, sigma, draws))
 
 
 def _held_prior(model: CellModel, c_rate: float, temperature_c: float) -> tuple[Floats, Floats, float]:
@@ -194,28 +211,31 @@ def _held_prior(model: CellModel, c_rate: float, temperature_c: float) -> tuple[
     """
     voltage_v, share = fresh_curve(model, -c_rate, temperature_c)
     drawn = (1 - OCV_SOC[::-1])[2:] * share
-    above = voltage_v[::-1][2:] > model.min_v + FOOT_V
+    above = voltage_v[::-1][2:] > model.min_v + DISCHARGE_FIT.foot_v
     fresh = fit_curve(
         np.array([drawn * 3600 / c_rate, drawn, np.full(len(drawn), c_rate), voltage_v[::-1][2:]])[:, above]
     )
     values = fresh.values
-    return values, HELD_SIGMA + HELD_SHARE * abs(values), share / values[QM]
+    sigmas = np.array(DISCHARGE_FIT.held_sigmas)
+    sigmas[[K, R1]] += DISCHARGE_FIT.held_share * abs(values[[K, R1]])
+    return values, sigmas, share / values[QM]
 
 
 def measure(curve: Curve, model: CellModel, rated_ah: float) -> tuple[Measurement, dict[int, CurveFit]]:
-    wander = np.median(abs(np.diff(curve.current_a))) / curve.current_a.mean()
-    if np.median(curve.roughness) > MOST_ROUGHNESS or wander > MOST_WANDER:
+    change = np.median(abs(np.diff(curve.current_a))) / curve.current_a.mean()
+    if np.median(curve.roughness) > MOST_ROUGHNESS or change > MOST_CHANGE:
         raise Declined("the current was neither steady nor in steps")
     plateau = model.properties.plateau
     if model.generic and plateau and np.nanmin(curve.voltage_v, initial=np.inf) > plateau.foot_v:
         raise Declined("it ended on the plateau")
     mean, sigma, usable = _held_prior(model, curve.c_rate(rated_ah), curve.temperature_c)
     shared = np.array([curve.time_s, curve.charge_ah / rated_ah, curve.current_a / rated_ah])
-    found, fits = np.full((2, curve.voltage_v.shape[1]), np.nan), {}
+    found = np.full((2, curve.voltage_v.shape[1]), np.nan)
+    fits = {}
     for cell, (voltage_v, start, start_sigma) in enumerate(
         zip(curve.voltage_v.T, curve.start_soc, curve.start_sigma, strict=True)
     ):
-        if np.isfinite(voltage_v[0]) and start * HIGH[QM] > ROOM_QM * shared[1, -1]:
+        if np.isfinite(voltage_v[0]) and start * HIGH[QM] > LEAST_HIGH_QM * shared[1, -1]:
             start_of_qm = 1 - (1 - start) * usable
             fit = fits[cell] = fit_curve(np.vstack([shared, voltage_v]), start_of_qm, mean, sigma)
             capacity = fit.values[QM] * usable
@@ -223,7 +243,14 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> tuple[Measuremen
             if fit.values[QM] < HIGH[QM]:
                 found[:, cell] = (
                     capacity,
-                    np.linalg.norm([fit.qm_sigma, LEAST_SIGMA, LEFT_SIGMA * left, start_sigma / start]),
+                    np.linalg.norm(
+                        [
+                            fit.qm_sigma,
+                            DISCHARGE_FIT.least_sigma,
+                            DISCHARGE_FIT.undrawn_share * left,
+                            start_sigma / start,
+                        ]
+                    ),
                 )
     reason = "the capacity is not identifiable from this part of the curve"
     return Measurement("discharge_fit", *(found * rated_ah)).or_decline(WORST_SIGMA * rated_ah, reason), fits

@@ -54,13 +54,15 @@ def _as_reference(result: dtw.DtwResult, case: Case) -> OwnCharge | None:
     sure = np.nanmin(result.measurement.sigma_ah) < GOOD_REFERENCE_SIGMA * case.rated_ah
     if not (sure and low < WHOLE_SOC[0] and high > WHOLE_SOC[1]):
         return None
-    soc, ocv = np.linspace(low, high, len(result.reference_v)), case.model.ocv
-    lift_v = np.interp(OCV_SOC, soc, result.reference_v - np.interp(soc, OCV_SOC, ocv))
-    return OwnCharge(ocv + lift_v, (len(soc) - 1) * dtw.STEP * case.rated_ah / (high - low))
+    soc = np.linspace(low, high, len(result.reference_v))
+    ocv = case.model.ocv
+    over_ocv_v = np.interp(OCV_SOC, soc, result.reference_v - np.interp(soc, OCV_SOC, ocv))
+    return OwnCharge(ocv + over_ocv_v, (len(soc) - 1) * dtw.STEP * case.rated_ah / (high - low))
 
 
 def _warp(case: Case) -> Reading:
-    curve, rated_ah = case.curve, case.rated_ah
+    curve = case.curve
+    rated_ah = case.rated_ah
     if not (reference := case.own_charge):
         voltage_v, share = fresh_curve(case.model, curve.c_rate(rated_ah), curve.temperature_c)
         reference = OwnCharge(voltage_v, share * rated_ah)

@@ -5,7 +5,8 @@ import numpy as np
 from bms.core.cell.model import HYSTERESIS, OCV_SOC, R0, RC, SHIFT, TABLE_SOC, TRANSFER, CellModel, transfer_c_rate
 from bms.core.numeric import Floats
 
-RATE_RATIOS, NEAR_K = (0.6, 1.6), 15.0  # design: a measured curve serves within these of its current and temperature
+RATE_RATIOS = (0.6, 1.6)  # design: a measured curve serves between these ratios to its own current,
+NEAR_K = 15.0  # design: and this near to its temperature
 HEAD_START_S = 30.0  # design: the fast RC pairs have filled by the curve's first point
 
 
@@ -22,5 +23,5 @@ def fresh_curve(model: CellModel, c_rate: float, temperature_c: float) -> tuple[
     table = model.at(temperature_c)
     elapsed_s = 3600 * (TABLE_SOC if c_rate > 0 else 1 - TABLE_SOC) / abs(c_rate) + HEAD_START_S
     pairs = (table[RC:] * (1 - np.exp(-elapsed_s / np.array(model.tau_s)[:, None]))).sum(axis=0)
-    lift_v = table[SHIFT] + np.sign(c_rate) * table[HYSTERESIS] + table[TRANSFER] * transfer_c_rate(c_rate)
-    return model.ocv + np.interp(OCV_SOC, TABLE_SOC, lift_v + (table[R0] + pairs) * c_rate), model.soh
+    over_ocv_v = table[SHIFT] + np.sign(c_rate) * table[HYSTERESIS] + table[TRANSFER] * transfer_c_rate(c_rate)
+    return model.ocv + np.interp(OCV_SOC, TABLE_SOC, over_ocv_v + (table[R0] + pairs) * c_rate), model.soh

@@ -10,21 +10,22 @@ from bms.core.filter.view import CAPACITY_AH, SOC, SOC_VARIANCE
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.curves.curve import CurveRecorder
 from bms.core.health.curves.methods import CURVE_METHODS, Case, OwnCharge, Reading
+from bms.core.health.curves.tuning import CURVE
 from bms.core.health.measurement import Declined
 from bms.core.numeric import Saved
 
 FLOWING_C_RATE = 0.03  # design: a smaller current ends a curve
 TAPERED_C_RATE = 0.07  # design: the voltage at a smaller charging current is one from before the next curve
-SHORTEST, LEAST_POINTS = 0.3, 10  # design: of rated capacity
+SHORTEST = 0.3  # design: of a curve, as a share of rated capacity
+LEAST_POINTS = 10  # design
 REREAD = 0.05  # design: of rated capacity; a discharge may be cut off unseen, so it is read again after each such step
-RESTED_FULL_V, CHARGED_FULL_V = 0.02, 0.03  # tuned on ageing: this near the OCV's top, or max_v, a cell starts full,
-FULL_SIGMA = 0.002  # tuned on ageing: within this much SOC of where the references start
 
 Outcome = tuple[list[Reading], dict[str, str]]  # and why each other method declined
 
 
 def read_curve(case: Case, ended: bool) -> Outcome:
-    readings, declined = [], {}
+    readings = []
+    declined = {}
     for name, method in CURVE_METHODS.items():
         if method.charging == case.curve.charging and (ended or method.midway):
             try:
@@ -39,12 +40,16 @@ class CurveSource:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._recorder = CurveRecorder(context.pack.tracked, context.pack.rated_ah)
-        self._number, self._due_ah, self._idle_before = 0, 0.0, False
+        self._number = 0
+        self._due_ah = 0.0
+        self._idle_before = False
         self._before_v = np.full(context.pack.tracked, np.nan)
         self.own_charge: OwnCharge | None = None
 
     def watch(self, tick: Tick) -> None:
-        recorder, view, rated_ah = self._recorder, self._context.view, self._context.pack.rated_ah
+        recorder = self._recorder
+        view = self._context.view
+        rated_ah = self._context.pack.rated_ah
         c_rate = tick.current_a / rated_ah
         direction = (c_rate > FLOWING_C_RATE) - (c_rate < -FLOWING_C_RATE)
         if direction != recorder.direction:
@@ -65,26 +70,31 @@ class CurveSource:
     def lose_sight(self, clock_s: float) -> None:
         if self._recorder.direction and self._recorder.charge_ah >= SHORTEST * self._context.pack.rated_ah:
             self._submit(ended=True)
-        self._recorder.direction, self._idle_before = 0, False
+        self._recorder.direction = 0
+        self._idle_before = False
         self._number += 1
 
     def wake(self, gap: Gap) -> None:
         """No curve spans a gap."""
 
     def _submit(self, ended: bool) -> None:
-        context, model = self._context, self._context.view.model
+        context = self._context
+        model = self._context.view.model
         if self._recorder.count < LEAST_POINTS or (context.busy and not ended):
             return
         curve = self._recorder.curve()
-        full = curve.before_v >= min(model.ocv[-1] - RESTED_FULL_V, model.max_v - CHARGED_FULL_V)
-        curve.start_soc[full], curve.start_sigma[full] = 1.0, FULL_SIGMA
+        full = curve.before_v >= min(model.ocv[-1] - CURVE.rested_full_v, model.max_v - CURVE.charged_full_v)
+        curve.start_soc[full] = 1.0
+        curve.start_sigma[full] = CURVE.full_sigma
         work = partial(
-            read_curve, Case(curve, model, context.pack.rated_ah, None if model.soh_sigma else self.own_charge), ended
+            read_curve, Case(curve, model, context.pack.rated_ah, None if model.is_learnt else self.own_charge), ended
         )
         context.submit("curve reading", work, partial(self._apply, self._number, ended))
 
     def _apply(self, number: int, ended: bool, outcome: Outcome) -> None:
-        (readings, declined), context, model = outcome, self._context, self._context.view.model
+        readings, declined = outcome
+        context = self._context
+        model = self._context.view.model
         if readings:  # methods that read one curve are not independent evidence, so only the surest counts
             surest = min(readings, key=lambda reading: float(np.nanmedian(reading.measurement.sigma_ah)))
             context.report(surest.measurement, f"curve {number}")

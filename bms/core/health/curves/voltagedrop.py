@@ -15,11 +15,16 @@ LEAST_POINTS = 15  # design
 LEAST_FALL_MV_S = 0.01  # numerical: its inverse is used
 WORST_SIGMA = 0.15  # design: of rated capacity
 BASE_SOC = (0.7, 0.05)  # paper: where alpha is 1, and within how much
-LEAST_AGES, LEAST_AGEING, LEAST_BASE_POINTS = 5, 0.05, 10  # design: for a regression
-BETWEEN_CELLS_SOH, OWN_ERROR_RATIO = 0.035, 1.5  # paper: its error on the fitted cell's sisters; ours adds to it
+LEAST_AGES = 5  # design: a regression needs this many discharges,
+LEAST_AGEING = 0.05  # design: this far apart in SOH,
+LEAST_BASE_POINTS = 10  # design: with this many readings at BASE_SOC
+BETWEEN_CELLS_SOH = 0.035  # paper: its error on the fitted cell's sisters
+OWN_ERROR_RATIO = 1.5  # design: to which this many times the regression's own is added
 DIGITS = 5  # numerical
-PAPER_C_RATE, VALID_SOC = 0.5, (0.3, 0.85)  # paper: about its rate, and where its voltages lie
-SIZES, LEAST_LEARNT_SPAN = (0.88, 0.94, 1.0, 1.06, 1.12), 0.2  # design: of the learnt cell; and of the steady stretch
+PAPER_C_RATE = 0.5  # paper: about its rate
+VALID_SOC = (0.3, 0.85)  # paper: where its voltages lie
+SIZES = (0.88, 0.94, 1.0, 1.06, 1.12)  # design: of the learnt cell, which stand in for ages
+LEAST_LEARNT_SPAN = 0.2  # design: of the steady stretch, as a share of rated capacity
 
 
 def readings(time_s: Floats, voltage_v: Floats, low_v: float, high_v: float) -> tuple[Floats, Floats, Floats]:
@@ -33,7 +38,8 @@ def readings(time_s: Floats, voltage_v: Floats, low_v: float, high_v: float) -> 
 
 def estimate(coefficients: VoltageDrop, voltage_v: Floats, slowness: Floats) -> tuple[Floats, Floats]:
     """SOC (eq. 9) and SOH (eqs. 11 and 12) at each reading."""
-    (a, b, c), (gain, base) = coefficients.soc, coefficients.soh
+    a, b, c = coefficients.soc
+    gain, base = coefficients.soh
     soc = a * voltage_v + b * slowness + c
     return soc, np.polyval(coefficients.alpha, soc.clip(0, 1)) * (gain * slowness + base)
 
@@ -74,15 +80,17 @@ def blank(c_rate: float, temperature_c: float, low_v: float, high_v: float) -> V
 
 def _from_learnt(model: CellModel, c_rate: float, temperature_c: float) -> VoltageDrop | None:
     """From the discharges that the learnt cell would give, were it smaller or larger. Time is that of PAPER_C_RATE."""
-    voltage_v, soc = fresh_curve(model, -c_rate, temperature_c)[0][::-1], OCV_SOC[::-1]
+    voltage_v = fresh_curve(model, -c_rate, temperature_c)[0][::-1]
+    soc = OCV_SOC[::-1]
     sizes = model.soh * np.array(SIZES)
     discharges = [np.array([(1 - soc) * size * 3600 / PAPER_C_RATE, voltage_v, soc, size + 0 * soc]) for size in sizes]
     return regress(discharges, blank(c_rate, temperature_c, *np.interp(VALID_SOC, OCV_SOC, voltage_v[::-1])))
 
 
 def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
-    coefficients, steady = model.voltage_drop, curve.steady()
-    if coefficients is None and not model.soh_sigma:
+    coefficients = model.voltage_drop
+    steady = curve.steady()
+    if coefficients is None and not model.is_learnt:
         raise Declined("the cell model has no ageing cycles, and none has been learnt yet")
     if steady is None:
         raise Declined("the current was not steady")

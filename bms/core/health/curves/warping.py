@@ -15,7 +15,9 @@ def _costs(x: Floats, y: Floats, open_ends: bool) -> Floats:
     total[:, 0] = np.inf
     total[0, 0] = 0.0
     for i in range(len(x)):
-        above, row, left = total[i], total[i + 1], np.inf
+        above = total[i]
+        row = total[i + 1]
+        left = np.inf
         for j in range(len(y)):  # what does not wait for the cell to the left vectorises
             row[j + 1] = above[j] if above[j] < above[j + 1] else above[j + 1]
         for j in range(len(y)):
@@ -29,14 +31,21 @@ def _costs(x: Floats, y: Floats, open_ends: bool) -> Floats:
 def warp(x: Floats, y: Floats, open_ends: bool) -> tuple[float, Ints]:
     """The distance, and the path as rows of (index in x, index in y)."""
     total = _costs(x, y, open_ends)
-    i, j = len(x), 1 + int(total[-1, 1:].argmin()) if open_ends else len(y)
-    distance, path, steps = math.sqrt(total[i, j]), np.empty((len(x) + len(y), 2), np.int64), 0
+    i = len(x)
+    j = 1 + int(total[-1, 1:].argmin()) if open_ends else len(y)
+    distance = math.sqrt(total[i, j])
+    path = np.empty((len(x) + len(y), 2), np.int64)
+    steps = 0
     while i > 0 and j > 0:
         steps += 1
-        path[-steps, 0], path[-steps, 1] = i - 1, j - 1
-        diagonal, up, left = total[i - 1, j - 1], total[i - 1, j], total[i, j - 1]
+        path[-steps, 0] = i - 1
+        path[-steps, 1] = j - 1
+        diagonal = total[i - 1, j - 1]
+        up = total[i - 1, j]
+        left = total[i, j - 1]
         if diagonal <= up and diagonal <= left:
-            i, j = i - 1, j - 1
+            i = i - 1
+            j = j - 1
         elif up <= left:
             i -= 1
         else:

@@ -4,13 +4,13 @@ import numpy as np
 
 from bms.core.filter.view import View
 from bms.core.health.rests.relaxation import Relaxed
+from bms.core.health.rests.tuning import REST
 from bms.core.health.rests.twopoint import Anchors
 from bms.core.numeric import Records, Saved, record
 
-MOST_RESTS = 8  # design
+MOST_RESTS = 8  # design: that are kept
 OLDEST_S = 30 * 86400.0  # design: beyond this, the cell has aged between the rests
 MOST_UNCOUNTED = 0.03  # design: the sigma of uncounted charge, as a share of rated capacity, that cuts rests apart
-COUNTING_SIGMA = 0.003  # tuned on packs: of rated capacity, over one capacity's worth of charge
 BRANCH_SIGMA = 0.35  # design: of hysteresis, as a share of the distance between its bounds
 
 # These are keys of the saved state too.
@@ -25,13 +25,13 @@ class AnchorLog:
         self.readings = np.zeros((MOST_RESTS, 2, cell_count), np.float32)  # voltage, and its sigma
         self.count = 0
         self.charge_ah = self.counted_s = self.uncounted_ah2 = 0.0
-        self.lost = False  # the newest rest was cut off from earlier ones by charge that nobody counted
+        self.cut_off = False  # the newest rest was cut off from earlier ones by charge that nobody counted
 
     def counted(self, step_s: float, current_a: float) -> None:
         charge_ah = current_a * step_s / 3600
         self.charge_ah += charge_ah
         self.counted_s += step_s
-        self.uncounted_ah2 += COUNTING_SIGMA**2 * abs(charge_ah) * self._rated_ah
+        self.uncounted_ah2 += REST.counting_per_capacity**2 * abs(charge_ah) * self._rated_ah
 
     def uncounted(self, share: float) -> None:
         """Charge of this sigma, as a share of rated capacity, may have moved unseen."""
@@ -42,14 +42,16 @@ class AnchorLog:
         earlier = self.rests[: max(self.count - same_rest, 0)]
         connected = self.uncounted_ah2 - earlier["uncounted_ah2"] < (MOST_UNCOUNTED * self._rated_ah) ** 2
         keep = list(np.flatnonzero(connected & (clock_s - earlier["clock_s"] < OLDEST_S)))
-        self.lost = self.lost if same_rest and not len(earlier) else len(earlier) > 0 and not connected.any()
+        self.cut_off = self.cut_off if same_rest and not len(earlier) else len(earlier) > 0 and not connected.any()
         if len(keep) == MOST_RESTS:  # drop the rest that a newer one repeats most nearly
             charges_ah = np.append(earlier["charge_ah"], self.charge_ah)
             keep.pop(int(np.argmin([abs(charges_ah[k + 1 :] - charges_ah[k]).min() for k in range(MOST_RESTS)])))
         last = len(keep)
-        self.rests[:last], self.readings[:last] = self.rests[keep], self.readings[keep]
+        self.rests[:last] = self.rests[keep]
+        self.readings[:last] = self.readings[keep]
         low, high = view.branch
-        branch, branch_sigma = (high + low) / 2, (high - low) * BRANCH_SIGMA
+        branch = (high + low) / 2
+        branch_sigma = (high - low) * BRANCH_SIGMA
         self.rests[last] = (
             clock_s,
             self.charge_ah,
@@ -59,8 +61,10 @@ class AnchorLog:
             branch,
             branch_sigma,
         )
-        self.readings[last], self.count = (relaxed.voltage_v, relaxed.sigma_v), last + 1
-        rests, readings = self.rests[: self.count].copy(), self.readings[: self.count].astype(float)
+        self.readings[last] = (relaxed.voltage_v, relaxed.sigma_v)
+        self.count = last + 1
+        rests = self.rests[: self.count].copy()
+        readings = self.readings[: self.count].astype(float)
         hours = (rests["counted_s"] - self.counted_s) / 3600
         return Anchors(
             np.ascontiguousarray(readings[:, 0]),
@@ -74,20 +78,24 @@ class AnchorLog:
         )
 
     def export(self) -> Saved:
-        rests, readings = self.rests[: self.count], self.readings[: self.count]
+        rests = self.rests[: self.count]
+        readings = self.readings[: self.count]
         return {field: rests[field] for field in _FIELDS} | {
             "voltage_v": readings[:, 0],
             "voltage_sigma_v": readings[:, 1],
             "total_charge_ah": self.charge_ah,
             "total_counted_s": self.counted_s,
             "total_uncounted_ah2": self.uncounted_ah2,
-            "cut_off": self.lost,
+            "cut_off": self.cut_off,
         }
 
     def restore(self, saved: Saved) -> None:
         self.count = count = len(saved["clock_s"])
         for field in _FIELDS:
             self.rests[field][:count] = saved[field]
-        self.readings[:count, 0], self.readings[:count, 1] = saved["voltage_v"], saved["voltage_sigma_v"]
-        self.charge_ah, self.counted_s = float(saved["total_charge_ah"]), float(saved["total_counted_s"])
-        self.uncounted_ah2, self.lost = float(saved["total_uncounted_ah2"]), bool(saved["cut_off"])
+        self.readings[:count, 0] = saved["voltage_v"]
+        self.readings[:count, 1] = saved["voltage_sigma_v"]
+        self.charge_ah = float(saved["total_charge_ah"])
+        self.counted_s = float(saved["total_counted_s"])
+        self.uncounted_ah2 = float(saved["total_uncounted_ah2"])
+        self.cut_off = bool(saved["cut_off"])

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms.core.health.rests.tuning import REST
 from bms.core.numeric import Floats, kernel
 
-SHORTEST_S = 900.0  # tuned on rests: a shorter one cannot be extrapolated
-BINS_AN_OCTAVE, BINS, FIRST_BIN_S = 4, 64, SHORTEST_S / 16  # numerical
+BINS_PER_OCTAVE = 4  # numerical: an octave is a doubling of the rest's length
+BINS = 64  # numerical
+FIRST_BIN_S = REST.shortest_s / 16  # numerical
 SLOWEST_RATIO = 0.7  # physics: of one octave's drift to the one before, for diffusion's 1 / sqrt(t)
-DRIFT_NOISE_V = 0.0003  # tuned on rests: a smaller drift says nothing of that ratio, which is then a half
-RATIO_DECAY = 0.8  # tuned on rests: the ratio itself shrinks by this, in the octaves to come
-TO_COME_SIGMA, DRIFT_SIGMA = 0.7, 0.3  # tuned on rests: shares of the drift that is to come, and of the last octave's
-LEAST_SIGMA_V, UNKNOWN_SIGMA_V = 0.0005, 0.005  # design: of any result, and of one without a drift to go by
-LOADED_RATIO, LOADED_V = 1.5, 0.002  # physics: a steady current doubles the drift in each octave
+LEAST_SIGMA_V = 0.0005  # design: of any result
+UNKNOWN_SIGMA_V = 0.005  # design: of one without a drift to go by
+LOADED_RATIO = 1.5  # physics: a steady current doubles the drift in each octave
+LOADED_V = 0.002  # design: the least drift that is taken for such a current
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Relaxed:
 
 @kernel
 def _add(sums: Floats, elapsed_s: float, fresh_v: Floats) -> None:
-    k = min(max(int(BINS_AN_OCTAVE * math.log2(max(elapsed_s, 1.0) / FIRST_BIN_S)), 0), BINS - 1)
+    k = min(max(int(BINS_PER_OCTAVE * math.log2(max(elapsed_s, 1.0) / FIRST_BIN_S)), 0), BINS - 1)
     for c in range(len(fresh_v)):
         if not math.isnan(fresh_v[c]):
             sums[0, k, c] += 1
@@ -52,17 +53,19 @@ class RestRecorder:
         """Relaxation shrinks by a steady ratio from each doubling of time to the next; sum that series."""
         counts, sums_v = self._sums
         last = int(np.flatnonzero(counts.any(axis=1)).max(initial=0))
-        windows = [slice(max(end - 1, 0), max(end + 1, 1)) for end in last - BINS_AN_OCTAVE * np.array([2, 1, 0])]
+        windows = [slice(max(end - 1, 0), max(end + 1, 1)) for end in last - BINS_PER_OCTAVE * np.array([2, 1, 0])]
         with np.errstate(invalid="ignore"):
             early_v, middle_v, late_v = (sums_v[window].sum(axis=0) / counts[window].sum(axis=0) for window in windows)
-        first_v, second_v = middle_v - early_v, late_v - middle_v
+        first_v = middle_v - early_v
+        second_v = late_v - middle_v
         known = np.isfinite(first_v + second_v)
         if not known.any():
             return Relaxed(late_v, np.full(len(late_v), UNKNOWN_SIGMA_V), loaded=False)
-        before_v, after_v = np.median(first_v[known]), np.median(second_v[known])
-        ratio = (before_v * after_v + 0.5 * DRIFT_NOISE_V**2) / (before_v**2 + DRIFT_NOISE_V**2)
+        before_v = np.median(first_v[known])
+        after_v = np.median(second_v[known])
+        ratio = (before_v * after_v + 0.5 * REST.drift_noise_v**2) / (before_v**2 + REST.drift_noise_v**2)
         kept = float(np.clip(ratio, 0, SLOWEST_RATIO))
         drift_v = np.where(known, second_v, after_v)
-        to_come_v = drift_v * kept / (1 - RATIO_DECAY * kept)
-        sigma_v = np.sqrt((TO_COME_SIGMA * to_come_v) ** 2 + (DRIFT_SIGMA * drift_v) ** 2 + LEAST_SIGMA_V**2)
+        to_come_v = drift_v * kept / (1 - REST.ratio_decay * kept)
+        sigma_v = np.sqrt((REST.to_come_share * to_come_v) ** 2 + (REST.drift_share * drift_v) ** 2 + LEAST_SIGMA_V**2)
         return Relaxed(late_v + to_come_v, sigma_v, loaded=bool(ratio > LOADED_RATIO and abs(after_v) > LOADED_V))

@@ -12,18 +12,19 @@ from bms.core.filter.view import OFFSET_VARIANCE, Correction, Instant
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.measurement import Measurement
 from bms.core.health.rests.anchors import AnchorLog
-from bms.core.health.rests.relaxation import SHORTEST_S, Relaxed, RestRecorder
+from bms.core.health.rests.relaxation import Relaxed, RestRecorder
 from bms.core.health.rests.silence import Silence
+from bms.core.health.rests.tuning import REST, TWO_POINT
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, own_soc, recalibrate
 from bms.core.numeric import Floats, Saved
 
-REST_C_RATE, SMOOTHING_S = 0.01, 20.0  # physics: the drop of this mean current is under a millivolt
+REST_C_RATE = 0.01  # physics: the drop of this mean current is under a millivolt
+SMOOTHING_S = 20.0  # design: of that mean
 DISTURBED_C_RATE = 0.05  # design: and no sample may be over this
-REREAD_RATIO, LAST_READ_RATIO = 2.0, 1.3  # design: a rest is read again when it is this much longer, or has ended
+REREAD_RATIO = 2.0  # design: a rest is read again when it is this many times as long,
+LAST_READ_RATIO = 1.3  # design: or this many, if it has ended
 LONGEST_S = 86400.0  # design: then it counts as a new rest
 CHECK_S = 2 * 86400.0  # design: between measurements under a learnt model
-LEAST_SWING = 0.2  # tuned on packs: of rated capacity, between rests
-WORST_SIGMA = 0.06  # tuned on packs: of rated capacity; a vaguer capacity is declined
 BALANCER_C_RATE = {"none": 0.0003, "passive": 0.001, "active": 0.01}  # design: what one cell may lose uncounted
 
 
@@ -37,13 +38,16 @@ class _Outcome:
 
 class RestSource:
     def __init__(self, context: Context) -> None:
-        self._context, pack = context, context.pack
+        self._context = context
+        pack = context.pack
         self._family = AgedCurves(pack.model)
-        self._recorder, self.anchors = RestRecorder(pack.tracked), AnchorLog(pack.tracked, pack.rated_ah)
+        self._recorder = RestRecorder(pack.tracked)
+        self.anchors = AnchorLog(pack.tracked, pack.rated_ah)
         self._silence = Silence(context, self.anchors)
         self._losses = np.zeros((2, pack.tracked))  # of lithium, and of negative electrode
         self._smooth_c_rate = self._read_s = self._checked_s = 0.0
-        self._rest_number, self._said = 0, ""
+        self._rest_number = 0
+        self._said = ""
 
     def lose_sight(self, clock_s: float) -> None:
         self._end_rest(clock_s)
@@ -60,13 +64,13 @@ class RestSource:
         disturbed = abs(c_rate) > DISTURBED_C_RATE
         if self._silence.duration_s and (slept := self._silence.judge(tick, disturbed)):
             self._read(tick.clock_s, *slept)
-            self._read_s = SHORTEST_S / 2  # if it stays quiet, the same rest goes on
+            self._read_s = REST.shortest_s / 2  # if it stays quiet, the same rest goes on
         if disturbed or abs(self._smooth_c_rate) > REST_C_RATE:
             if self._recorder.elapsed_s:
                 self._end_rest(tick.clock_s)
             return
         self._recorder.add(tick.step_s, tick.fresh_v)
-        if self._recorder.elapsed_s >= max(SHORTEST_S, REREAD_RATIO * self._read_s):
+        if self._recorder.elapsed_s >= max(REST.shortest_s, REREAD_RATIO * self._read_s):
             self._read(tick.clock_s, self._recorder.elapsed_s, self._recorder.extrapolate())
             if self._recorder.elapsed_s > LONGEST_S:
                 self._end_rest(tick.clock_s)
@@ -84,28 +88,33 @@ class RestSource:
 
     def _can_measure(self, anchors: Anchors) -> bool:
         """Says why not."""
-        pack, model = self._context.pack, self._context.view.model
+        pack = self._context.pack
+        model = self._context.view.model
         swing = float(np.ptp(anchors.charge_ah)) / pack.rated_ah
         if model.errors.soc >= CIRCUIT.inferred_ocv_soc and not model.generic:
             # On such a curve, the fit would hand back its own prior, the model's capacity, as a measurement.
             self._decline("inferred_ocv", "the cell model's OCV curve was not measured; fit it with a slow sweep")
-        elif self.anchors.lost:
+        elif self.anchors.cut_off:
             self._decline("uncounted", "charge went uncounted since the last rest")
         elif len(anchors.hours) == 1:
             self._decline("first_rest", "it is the first, and two are needed")
-        elif swing < LEAST_SWING:
+        elif swing < TWO_POINT.least_swing:
             self._decline(
-                "small_swing", f"the rests are only {swing:.0%} of a charge apart ({LEAST_SWING:.0%} is needed)"
+                "small_swing",
+                f"the rests are only {swing:.0%} of a charge apart ({TWO_POINT.least_swing:.0%} is needed)",
             )
         else:
             return True
         return False
 
     def _read(self, clock_s: float, rested_s: float, relaxed: Relaxed) -> None:
-        context, view = self._context, self._context.view
+        context = self._context
+        view = self._context.view
         if not self._read_s:
-            self._rest_number, self._said = self._rest_number + 1, ""
-        self._read_s, same_rest = rested_s, self._said not in ("", "hidden_load")
+            self._rest_number = self._rest_number + 1
+            self._said = ""
+        self._read_s = rested_s
+        same_rest = self._said not in ("", "hidden_load")
         if relaxed.loaded:
             self.anchors.uncounted(REST_C_RATE * rested_s / 3600)
             self._decline("hidden_load", "the voltages keep moving, so a current flows that the sensor misses")
@@ -121,7 +130,7 @@ class RestSource:
         if self._family.model is not view.model:
             self._family = AgedCurves(view.model)
         measure = self._can_measure(anchors)
-        if view.model.soh_sigma:  # then it is only a check on what was learnt
+        if view.model.is_learnt:  # then it is only a check on what was learnt
             measure &= clock_s > self._checked_s + CHECK_S
             if not measure:
                 return
@@ -139,25 +148,30 @@ class RestSource:
         return _Outcome(soc, sigma, fit, np.array([aged_window(family.model, *pair).ocv_v for pair in losses]))
 
     def _apply(self, rest_number: int, instant: Instant, outcome: _Outcome) -> None:
-        context, soc, sigma, fit = self._context, outcome.soc, outcome.sigma, outcome.fit
+        context = self._context
+        soc = outcome.soc
+        sigma = outcome.sigma
+        fit = outcome.fit
         refitted = np.zeros(len(soc), bool)
         if fit is not None and outcome.curves is not None:
-            if (sharp := fit.capacity_sigma_ah < WORST_SIGMA * context.pack.rated_ah).any():
+            if (sharp := fit.capacity_sigma_ah < TWO_POINT.worst_sigma * context.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
                 measurement = measurement.under(context.view.model, context.pack.rated_ah)
                 refitted = context.report(measurement, f"rest {rest_number}")
                 refitted &= fit.capacity_sigma_ah < 2 * context.capacity_sigma_ah
                 self._losses[:, refitted] = fit.lithium_loss[refitted], fit.negative_loss[refitted]
                 context.set_curves(refitted, outcome.curves)
-                soc, sigma = np.where(refitted, fit.soc, soc), np.where(refitted, fit.soc_sigma, sigma)
+                soc = np.where(refitted, fit.soc, soc)
+                sigma = np.where(refitted, fit.soc_sigma, sigma)
                 context.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
             else:
                 self._decline("flat_curve", "the OCV curve is too flat at these rests, or none of them is near empty")
-        if not context.view.model.soh_sigma:  # the record, which has this rest in it, corrects a learnt model's SOC
+        if not context.view.model.is_learnt:  # the record, which has this rest in it, corrects a learnt model's SOC
             context.correct(Correction(instant, soc, sigma, overrules=refitted))
 
     def forget(self, cell: int) -> None:
-        self._losses[:, cell], self.anchors.readings[:, :, cell] = 0, np.nan
+        self._losses[:, cell] = 0
+        self.anchors.readings[:, :, cell] = np.nan
 
     def doubt_model(self) -> None:
         """The rests' voltages still hold."""

@@ -13,22 +13,20 @@ import numpy as np
 
 from bms.core.cell.electrodes import aged_window
 from bms.core.cell.model import ERROR, HYSTERESIS, OCV_SOC, SHIFT, TABLE_SOC, CellModel
+from bms.core.health.rests.tuning import TWO_POINT
 from bms.core.numeric import MAD_TO_SIGMA, Floats, compiled
 
 # Losses, sizes and spreads are shares of capacity.
-LITHIUM_LOSSES, NEGATIVE_LOSSES = np.arange(0, 0.37, 0.015), np.arange(0, 0.25, 0.02)  # numerical: the curves tried
-USUAL_LITHIUM_LOSS = 0.3  # tuned on packs: the scale of its exponential prior
-NEGATIVE_SHARE, LEAST_NEGATIVE_SIGMA = 0.3, 0.01  # tuned on packs: the negative's loss, and its sigma, over lithium's
-SIZE_SIGMAS, SIZE_CHANCES = (0.025, 0.25), (0.7, 0.3)  # tuned on packs: a cell is as rated, or is rated wrongly
-MOST_WITNESSES, LEAST_SIZE_CHANCE = 3, 0.001  # design: a pack's cells count as this many, on which of those it is
-SHAPE_SIGMA = 0.03  # tuned on packs: of SOC in mid-range, for each unit of loss; the split into electrodes is not exact
-ALIKE_CHARGE = 0.04  # tuned on packs: rests this close share the model's error
-LEAST_CELLS, LEAST_SPREAD = 4, 0.025  # design: for a spread among the cells of a pack
-HIDDEN_RATIO = 1.6  # tuned on packs: a cell whose top rest is this much vaguer than the best one's is on the plateau
-SPREAD_FREEDOM, STRAY_CHANCE = 15, 1e-4  # tuned on packs: Student's t for such a cell about the rest, and its floor
+LITHIUM_LOSSES = np.arange(0, 0.37, 0.015)  # numerical: of the curves that are tried
+NEGATIVE_LOSSES = np.arange(0, 0.25, 0.02)  # numerical: likewise
+MOST_WITNESSES = 3  # design: a pack's cells count as this many, on whether the rating is wrong
+LEAST_RATING_CHANCE = 0.001  # design: that it is right, and that it is wrong
+LEAST_CELLS = 4  # design: for a spread of capacity among the cells of a pack
+LEAST_SPREAD = 0.025  # design
 GAIN_SIGMA = 0.005  # design: of the current sensor
-SLOPES = (0.2, 10.0)  # numerical: of SOC against charge
-FAR_SIGMAS2, MOST_SIGMAS2 = 30.0, 80.0  # numerical: a point this far from every reading is passed over, or capped
+SLOPES = (0.2, 10.0)  # numerical: the range of SOC against charge
+FAR_SIGMAS2 = 30.0  # numerical: a point of the curve that is this far from every reading is passed over
+MOST_SIGMAS2 = 80.0  # numerical
 MOST_AT_ONCE = 4000  # numerical: pairs of a curve and a cell, which bounds the memory
 
 
@@ -59,24 +57,26 @@ class Recalibration:
 
 
 def _at_rest(model: CellModel, anchors: Anchors, rest: int) -> tuple[Floats, Floats, float]:
-    """What lifts the OCV at that rest, its error, and the model's error along SOC."""
-    temperature_c, branch, branch_sigma = anchors.temperature_c[rest], anchors.branch[rest], anchors.branch_sigma[rest]
+    """What temperature and hysteresis add to the OCV at that rest, its error, and the model's error along SOC."""
+    temperature_c = anchors.temperature_c[rest]
+    branch = anchors.branch[rest]
+    branch_sigma = anchors.branch_sigma[rest]
     table = model.at(temperature_c)
-    lift_v = np.interp(OCV_SOC, TABLE_SOC, table[SHIFT] + branch * table[HYSTERESIS])
+    offset_v = np.interp(OCV_SOC, TABLE_SOC, table[SHIFT] + branch * table[HYSTERESIS])
     error_v = np.interp(OCV_SOC, TABLE_SOC, np.hypot(table[ERROR], branch_sigma * table[HYSTERESIS]))
-    return lift_v, error_v, model.soc_error(temperature_c)
+    return offset_v, error_v, model.soc_error(temperature_c)
 
 
 def rest_soc(model: CellModel, ocv: Floats, anchors: Anchors, rest: int) -> tuple[Floats, Floats]:
     """SOC and its sigma at one rest; `ocv` is [curve, SOC] and the results are [curve, cell]."""
-    lift_v, error_v, least = _at_rest(model, anchors, rest)
-    return _invert(ocv + lift_v, error_v, anchors.voltage_v[rest], anchors.sigma_v[rest], least)
+    offset_v, error_v, least = _at_rest(model, anchors, rest)
+    return _invert(ocv + offset_v, error_v, anchors.voltage_v[rest], anchors.sigma_v[rest], least)
 
 
 def own_soc(model: CellModel, ocv: Floats, anchors: Anchors) -> Floats:
     """Each cell's SOC and its sigma at the newest rest, on its own curve."""
-    lift_v, error_v, least = _at_rest(model, anchors, -1)
-    cells = zip(ocv[:, None] + lift_v, anchors.voltage_v[-1, :, None], anchors.sigma_v[-1, :, None], strict=True)
+    offset_v, error_v, least = _at_rest(model, anchors, -1)
+    cells = zip(ocv[:, None] + offset_v, anchors.voltage_v[-1, :, None], anchors.sigma_v[-1, :, None], strict=True)
     return np.array([_invert(curve, error_v, v, sigma_v, least) for curve, v, sigma_v in cells])[:, :, 0, 0].T
 
 
@@ -87,15 +87,21 @@ def _invert(curves: Floats, error_v: Floats, voltage_v: Floats, sigma_v: Floats,
     read = np.flatnonzero(np.isfinite(voltage_v + sigma_v))
     if not len(read):
         return soc, sigma
-    noise_v2, step = sigma_v[read] ** 2, 1 / (curves.shape[1] - 1)
+    noise_v2 = sigma_v[read] ** 2
+    step = 1 / (curves.shape[1] - 1)
     noisiest_v2 = noise_v2.max()
     for m in range(len(curves)):
         reading_v = np.clip(voltage_v[read], curves[m, 0], curves[m, -1])
-        low_v, high_v = reading_v.min(), reading_v.max()
-        total, first, second = np.zeros(len(read)), np.zeros(len(read)), np.zeros(len(read))
+        low_v = reading_v.min()
+        high_v = reading_v.max()
+        total = np.zeros(len(read))
+        first = np.zeros(len(read))
+        second = np.zeros(len(read))
         for g in range(curves.shape[1] - 1):
-            rise_v, place = curves[m, g + 1] - curves[m, g], (g + 0.5) * step
-            here_v, model_v2 = curves[m, g] + rise_v / 2, error_v[g] ** 2 + rise_v**2 / 4
+            rise_v = curves[m, g + 1] - curves[m, g]
+            point_soc = (g + 0.5) * step
+            here_v = curves[m, g] + rise_v / 2
+            model_v2 = error_v[g] ** 2 + rise_v**2 / 4
             if max(low_v - here_v, here_v - high_v, 0.0) ** 2 > FAR_SIGMAS2 * (model_v2 + noisiest_v2):
                 continue
             for c in range(len(read)):
@@ -106,8 +112,8 @@ def _invert(curves: Floats, error_v: Floats, voltage_v: Floats, sigma_v: Floats,
                     weight *= weight
                 weight *= math.sqrt(precision)
                 total[c] += weight
-                first[c] += weight * place
-                second[c] += weight * place**2
+                first[c] += weight * point_soc
+                second[c] += weight * point_soc**2
         for c, cell in enumerate(read):
             soc[m, cell] = first[c] / total[c]
             sigma[m, cell] = math.sqrt(max(second[c] / total[c] - soc[m, cell] ** 2, 0.0) + least**2)
@@ -121,15 +127,13 @@ class AgedCurves:
         self.model = model
         self.lithium, self.negative = (grid.ravel() for grid in np.meshgrid(LITHIUM_LOSSES, NEGATIVE_LOSSES))
         # Cells lose lithium first, and seldom more of the negative electrode than of it.
-        spread = LEAST_NEGATIVE_SIGMA + NEGATIVE_SHARE * self.lithium
+        spread = TWO_POINT.least_negative_sigma + TWO_POINT.negative_share * self.lithium
         self.log_prior = (
-            -0.5 * ((self.negative - NEGATIVE_SHARE * self.lithium) / spread) ** 2
+            -0.5 * ((self.negative - TWO_POINT.negative_share * self.lithium) / spread) ** 2
             - np.log(spread)
-            - self.lithium / USUAL_LITHIUM_LOSS
+            - self.lithium / TWO_POINT.usual_lithium_loss
         )
-        if (
-            model.soh_sigma or not model.generic
-        ):  # as likely as not, the cells are still as they were when the model was fitted
+        if model.is_learnt or not model.generic:  # as likely as not, the cells are as they were when it was fitted
             self.log_prior[0] = np.log(np.exp(self.log_prior).sum())
 
     @cached_property
@@ -149,11 +153,15 @@ def _lines(
     slope, slope_sigma = slope_prior
     rows, columns = np.triu_indices(3)
     aa, ab, ad, bb, bd, dd = np.moveaxis(weight @ (basis[:, rows] * basis[:, columns]), -1, 0)
-    aa, bb, dd = aa + 1e-6, bb + 1 / slope_sigma**2, dd + 1 / drift_sigma**2
+    aa = aa + 1e-6
+    bb = bb + 1 / slope_sigma**2
+    dd = dd + 1 / drift_sigma**2
     vector = np.moveaxis((weight * soc) @ basis, -1, 0)
     vector[1] += slope / slope_sigma**2
     # The inverse by cofactors: LAPACK takes ten times as long over so many small matrices.
-    first, second, third = ad * bd - ab * dd, ab * bd - ad * bb, ab * ad - aa * bd
+    first = ad * bd - ab * dd
+    second = ab * bd - ad * bb
+    third = ab * ad - aa * bd
     adjugate = np.array(
         [[bb * dd - bd**2, first, second], [first, aa * dd - ad**2, third], [second, third, aa * bb - ab**2]]
     )
@@ -177,9 +185,14 @@ def _fit_curves(
     """What `_lines` gives for some of the curves, as [size, curve, cell, ...]."""
     ocv, share = (part[curves] for part in family.curves)
     soc, sigma = _read_rests(family.model, ocv, anchors)
-    charge, slope = anchors.charge_ah / rated_ah, 1 / share[:, None]
-    alike = np.exp(-0.5 * ((charge[:, None] - charge) / ALIKE_CHARGE) ** 2).sum(axis=1)  # these share the model's error
-    shape = SHAPE_SIGMA * (family.lithium + family.negative)[curves, None, None] * np.sqrt(4 * soc * (1 - soc))
+    charge = anchors.charge_ah / rated_ah
+    slope = 1 / share[:, None]
+    alike = np.exp(-0.5 * ((charge[:, None] - charge) / TWO_POINT.alike_charge) ** 2).sum(
+        axis=1
+    )  # these share the model's error
+    shape = (
+        TWO_POINT.shape_sigma * (family.lithium + family.negative)[curves, None, None] * np.sqrt(4 * soc * (1 - soc))
+    )
     weight = np.nan_to_num(1 / (alike * (sigma**2 + shape**2) + (anchors.charge_sigma_ah / rated_ah) ** 2))
     basis = np.stack([np.ones(len(charge)), charge, anchors.hours], axis=1)
     fits = [
@@ -188,48 +201,61 @@ def _fit_curves(
     return [np.stack(part) for part in zip(*fits, strict=True)]
 
 
+def _rating_chances(chance: Floats) -> Floats:
+    """That the rating is right, and that it is wrong. The cells are not independent witnesses of that."""
+    witnesses = min(chance.shape[-1], MOST_WITNESSES)
+    prior = 1 - TWO_POINT.wrong_rating_chance, TWO_POINT.wrong_rating_chance
+    support = np.log(chance.sum(axis=1) + 1e-300).mean(axis=1) * witnesses + np.log(prior)
+    return np.asarray(np.exp(support - support.max()) + LEAST_RATING_CHANCE)
+
+
+def _drawn_to_the_others(family: AgedCurves, anchors: Anchors, capacity: Floats, first_pass: Floats) -> Floats:
+    """A cell that never left the plateau shows no top. Cells of one pack age alike, so the others give it a prior."""
+    usual = np.nanmedian(first_pass)
+    spread = max(MAD_TO_SIGMA * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
+    fresh_ocv = family.curves[0][:1]
+    top_sigma = rest_soc(family.model, fresh_ocv, anchors, int(anchors.charge_ah.argmax()))[1][0]
+    on_plateau = top_sigma > TWO_POINT.hidden_ratio * np.nanmin(top_sigma, initial=1)
+    freedom = TWO_POINT.spread_freedom
+    student = (1 + ((capacity - usual) / spread) ** 2 / freedom) ** -((freedom + 1) // 2)
+    return np.where(on_plateau, student + TWO_POINT.stray_chance, 1)
+
+
 def recalibrate(
     family: AgedCurves, anchors: Anchors, rated_ah: float, offset_sigma_a: float, aged: bool = True
 ) -> Recalibration:
     """With `aged` false, every cell keeps the fresh curve (the paper's RCVAcc)."""
-    count, cell_count = len(family.lithium) if aged else 1, anchors.voltage_v.shape[1]
-    chosen, sizes, batch = slice(count), SIZE_SIGMAS if aged else SIZE_SIGMAS[-1:], MOST_AT_ONCE // cell_count + 1
-    fits = (
-        _fit_curves(family, slice(first, min(first + batch, count)), anchors, rated_ah, offset_sigma_a, sizes)
-        for first in range(0, count, batch)
-    )
+    count = len(family.lithium) if aged else 1
+    cell_count = anchors.voltage_v.shape[1]
+    sizes = TWO_POINT.size_sigmas if aged else TWO_POINT.size_sigmas[-1:]
+    batch = MOST_AT_ONCE // cell_count + 1
+    batches = [slice(first, min(first + batch, count)) for first in range(0, count, batch)]
+    fits = (_fit_curves(family, curves, anchors, rated_ah, offset_sigma_a, sizes) for curves in batches)
+
+    # From here on, arrays are [size, curve, cell].
     mean, variance, evidence = (np.concatenate(part, axis=1) for part in zip(*fits, strict=True))
-    evidence += family.log_prior[chosen, None]
+    evidence += family.log_prior[:count, None]
     chance = np.exp(evidence - evidence.max(axis=(0, 1)))
     if aged:
-        # A wrong rating is wrong for every cell, but the cells are not independent witnesses.
-        support = np.log(chance.sum(axis=1) + 1e-300).mean(axis=1) * min(cell_count, MOST_WITNESSES) + np.log(
-            SIZE_CHANCES
-        )
-        chance *= (np.exp(support - support.max()) + LEAST_SIZE_CHANCE)[:, None, None]
+        chance *= _rating_chances(chance)[:, None, None]
     chance /= chance.sum(axis=(0, 1))
     unread = np.where(np.isnan(anchors.voltage_v[-1]), np.nan, 1.0)
 
     def moments(values: Floats, variances: Floats | float) -> tuple[Floats, Floats]:
         middle = (chance * values).sum(axis=(0, 1))
-        return middle * unread, np.sqrt((chance * (variances + (values - middle) ** 2)).sum(axis=(0, 1))) * unread
+        sigma = np.sqrt((chance * (variances + (values - middle) ** 2)).sum(axis=(0, 1)))
+        return middle * unread, sigma * unread
 
     capacity = 1 / mean[..., 1].clip(*SLOPES)
     first_pass = moments(capacity, 0)[0]
     if aged and np.isfinite(first_pass).sum() >= LEAST_CELLS:
-        # A cell that never left the plateau shows no top. Cells of one pack age alike, so it is drawn to the others.
-        usual = np.nanmedian(first_pass)
-        spread = max(MAD_TO_SIGMA * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
-        at_top = _read_rests(family.model, family.curves[0][:1], anchors)[1][0, :, anchors.charge_ah.argmax()]
-        hidden = at_top > HIDDEN_RATIO * np.nanmin(at_top, initial=1)
-        student = (1 + ((capacity - usual) / spread) ** 2 / SPREAD_FREEDOM) ** -((SPREAD_FREEDOM + 1) // 2)
-        chance *= np.where(hidden, student + STRAY_CHANCE, 1)
+        chance *= _drawn_to_the_others(family, anchors, capacity, first_pass)
         chance /= chance.sum(axis=(0, 1))
     capacity_ah, sigma_ah = moments(rated_ah * capacity, rated_ah**2 * variance[..., 1] * capacity**4)
     return Recalibration(
         *moments(mean[..., 0], variance[..., 0]),
         capacity_ah,
         np.hypot(sigma_ah, GAIN_SIGMA * capacity_ah),
-        moments(family.lithium[chosen, None], 0)[0],
-        moments(family.negative[chosen, None], 0)[0],
+        moments(family.lithium[:count, None], 0)[0],
+        moments(family.negative[:count, None], 0)[0],
     )

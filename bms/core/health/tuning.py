@@ -1,0 +1,33 @@
+"""Health's constants that were chosen on data. Capacities and charges are shares of the rating."""
+
+from typing import NamedTuple
+
+
+class FusionTuning(NamedTuple):
+    vaguest_sigma: float = 0.07  # tuned on ageing: a vaguer measurement is no better than an assumed capacity
+    walk_per_cycle: float = 0.001  # tuned on ageing: the process noise of a capacity
+    fade_per_cycle: float = 0.0002  # tuned on ageing: and its steady fall, which adds to the sigma
+    unseen_per_day: float = 0.02  # tuned on ageing: the process noise while the pack was used unwatched,
+    unseen_days: float = 2.0  # tuned on ageing: for up to this long
+    shared_on_track: float = 0.5  # tuned on ageing: of the smaller variance, what two measurements of one kind share
+    shared_across: float = 0.15  # tuned on ageing: and what rests and curves share
+    floor_share: float = 0.75  # tuned on ageing: no run of measurements is surer than this share of their sigma
+    deviation_share: float = 0.5  # tuned on packs: of a capacity's sigma, what the other cells do not share
+    built_in_ends_sigma: float = 0.05  # tuned in simulation: of where a built-in model has a curve's ends
+    colder_k: float = 8.0  # tuned on ageing: a method that was fitted at one temperature holds this far under it,
+    warmer_k: float = 15.0  # tuned on ageing: and this far over it, as a cell warms up under load
+
+
+class DiagnosisTuning(NamedTuple):
+    apart_sigmas: float = 5.0  # tuned on histories: of the other cells' scatter, by which a faulty one stands apart
+    least_leak_per_day: float = 0.0004  # tuned on histories
+    least_drained: float = 0.012  # tuned on histories: by a leak, in all
+    steady_share: float = 0.25  # tuned on histories: of that, what each half of the time must have
+    joint_share: float = 0.15  # tuned on histories: the least growth of a joint, over the cell's resistance
+    joint_follow_days: float = 200.0  # tuned on histories: slower growth is ageing
+    life_sooner: float = 3.0  # tuned on ageing: fade may speed up by this factor, at a knee
+    life_later: float = 1.5  # tuned on ageing: or slow down by this
+
+
+FUSION = FusionTuning()
+DIAGNOSIS = DiagnosisTuning()
