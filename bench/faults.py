@@ -1,4 +1,4 @@
-"""Leaks and loose joints in simulated lives: the smallest that are found, how soon, and the false findings.
+"""Leaks and loose joints in simulated pack histories: the smallest that are found, how soon, and the false findings.
 
 Usage: python -m bench.faults [FIRST_SEED]. Seeds under 100 were in view when the constants were chosen.
 """
@@ -11,7 +11,8 @@ import numpy as np
 
 from bench.data import table
 from bench.learning import owners_engine
-from bench.lives.life import DAY_S, Fault, draw
+from bms_sim.history.draw import Fault, draw
+from bms_sim.physics import DAY_S
 
 KINDS = ("lfp_solar", "lfp_winter", "lfp_shallow", "nmc_commute", "nmc_solar")
 SIZES = ((0.001, 0.2), (0.002, 0.4), (0.003, 0.8))  # of a leak, a day; and of a joint, over a cell's resistance
@@ -22,12 +23,12 @@ def days_to_find(
     kind: str, seed: int, leak: float, joint: float, days: int = DAYS
 ) -> dict[tuple[int | None, str], float]:
     """When each finding first stood, in days after the faults began. A small cell or an imbalance is no fault."""
-    life = draw(kind, seed, days, leak=Fault(LEAKING - 1, FROM_DAY, leak), joint=Fault(LOOSE - 1, FROM_DAY, joint))
-    engine, first = owners_engine(life.chemistry, life.rated_ah, life.cell_v.shape[1]), {}  # type: ignore[var-annotated]
-    for sample in life.samples():
+    history = draw(kind, seed, days, leak=Fault(LEAKING - 1, FROM_DAY, leak), joint=Fault(LOOSE - 1, FROM_DAY, joint))
+    engine, first = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1]), {}  # type: ignore[var-annotated]
+    for sample in history.samples():
         for finding in engine.step(sample).findings:
             first.setdefault((finding.cell, finding.cause), sample.time_s / DAY_S - FROM_DAY)
-    lost = (life.capacity_ah.min() - life.pack_ah.min()) / life.rated_ah
+    lost = (history.capacity_ah.min() - history.pack_ah.min()) / history.rated_ah
     return {key: day for key, day in first.items() if key[1] != "capacity" and (key[1] != "imbalance" or lost < 0.03)}
 
 

@@ -1,4 +1,4 @@
-"""What an owner gets with no bench test: random simulated lives, and the real home battery.
+"""What an owner gets with no bench test: random simulated pack histories, and the real home battery.
 
 Seeds under 100 were in view when the constants were chosen. These were not.
 """
@@ -11,12 +11,14 @@ from multiprocessing import Pool
 import numpy as np
 
 from bench.data import DATA, read, samples, table
-from bench.lives.life import CUT_OFFS_V, DAY_S, KINDS, Life, draw
 from bms.core.engine import Engine
 from bms.core.numeric import Floats, rms
 from bms.core.settings import CellSettings, Pack
 from bms.core.snapshot import Snapshot
 from bms.files.modelfile import load_model
+from bms_sim.history.draw import KINDS, History, draw
+from bms_sim.history.packs import CUT_OFFS_V
+from bms_sim.physics import DAY_S
 
 SEEDS = range(100, 108)
 
@@ -37,34 +39,37 @@ class Outcome:
     capacity: float
     capacity_sigma: float
     worst_cell: float
-    spoke: list[tuple[str, float, float]]  # each measurement's method, error and sigma, for the mean cell
+    measurements: list[tuple[str, float, float]]  # each measurement's method, error and sigma, for the mean cell
     findings: set[tuple[int | None, str]]
     last: Snapshot
 
 
-def follow(life: Life) -> Outcome:
-    engine, rows, spoke = owners_engine(life.chemistry, life.rated_ah, life.cell_v.shape[1]), [], []
+def follow(history: History) -> Outcome:
+    engine, rows, measurements = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1]), [], []
     findings: set[tuple[int | None, str]] = set()
-    for sample, pack_ah in zip(life.samples(), life.pack_ah, strict=True):
+    for sample, pack_ah in zip(history.samples(), history.pack_ah, strict=True):
         last = engine.step(sample)
         rows.append((last.soc, last.soc_sigma, last.soh))
         for event in last.events:
             assert event.kind != "fault", event.text
             if "capacity_ah" in event.data:
                 found = np.array([event.data["capacity_ah"], event.data["capacity_sigma_ah"]], float)
-                found[0] -= life.capacity_ah + max(pack_ah - life.pack_ah[-1], 0)  # the cells were that much younger
-                spoke.append((event.data["method"], *(100 * np.nanmean(found, axis=1) / life.rated_ah)))
-    later = life.time_s > life.time_s[-1] / 2
-    (soc, sigma, soh), day = 100 * np.array(rows)[later].T, life.time_s[later] // DAY_S
-    miss, cells = soc - 100 * life.soc[later], 100 * (last.health.cells.capacity_ah - life.capacity_ah) / life.rated_ah
+                faded_since_ah = max(pack_ah - history.pack_ah[-1], 0)
+                found[0] -= history.capacity_ah + faded_since_ah
+                measurements.append((event.data["method"], *(100 * np.nanmean(found, axis=1) / history.rated_ah)))
+    later = history.time_s > history.time_s[-1] / 2
+    soc, sigma, soh = 100 * np.array(rows)[later].T
+    day = history.time_s[later] // DAY_S
+    error = soc - 100 * history.soc[later]
+    cells = 100 * (last.health.cells.capacity_ah - history.capacity_ah) / history.rated_ah
     return Outcome(
-        soc_rmse=rms(miss),
-        within_pct=100 * float(np.mean(abs(miss) <= 2 * sigma)),
+        soc_rmse=rms(error),
+        within_pct=100 * float(np.mean(abs(error) <= 2 * sigma)),
         swing=max(float(np.ptp(soh[day == each])) for each in np.unique(day)),
-        capacity=100 * float(last.capacity_ah - life.pack_ah[-1]) / life.rated_ah,
-        capacity_sigma=100 * last.capacity_sigma_ah / life.rated_ah,
+        capacity=100 * float(last.capacity_ah - history.pack_ah[-1]) / history.rated_ah,
+        capacity_sigma=100 * last.capacity_sigma_ah / history.rated_ah,
         worst_cell=float(abs(cells - cells.mean()).max()),
-        spoke=spoke,
+        measurements=measurements,
         findings=findings,
         last=last,
     )
@@ -78,7 +83,7 @@ def _mean_and_worst(values: Floats) -> str:
     return f"{abs(values).mean():.1f} / {abs(values).max():.1f}"
 
 
-def _life_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
+def _history_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
     for kind, found in outcomes.items():
         rmse, within, swing, capacity, sigma, cell = np.array(
             [(o.soc_rmse, o.within_pct, o.swing, o.capacity, o.capacity_sigma, o.worst_cell) for o in found]
@@ -89,11 +94,11 @@ def _life_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
 
 
 def _method_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
-    spoke = defaultdict(list)
+    measurements = defaultdict(list)
     for outcome in (outcome for found in outcomes.values() for outcome in found):
-        for method, *result in outcome.spoke:
-            spoke[method].append(result)
-    for method, results in sorted(spoke.items()):
+        for method, *result in outcome.measurements:
+            measurements[method].append(result)
+    for method, results in sorted(measurements.items()):
         error, sigma = np.array(results).T
         within = f"{100 * np.mean(abs(error) <= 2 * sigma):.0f} %"
         yield [f"`{method}`", len(error), _mean_and_worst(error), f"{sigma.mean():.1f}", within]
@@ -104,8 +109,8 @@ def home() -> tuple[Floats, Snapshot]:
     log = read(DATA / "field" / "eve_home" / "pack_8s2p_560ah.csv.gz")
     engine = owners_engine("lfp", 560, 8)
     found = [(1 - (last := engine.step(sample)).soc) * last.soh for sample in samples(log)]
-    miss = 100 * (np.array(found) - (1 - log["soc_ref"]))
-    return miss[(log["time_s"] > 5 * DAY_S) & np.isfinite(miss)], last
+    error = 100 * (np.array(found) - (1 - log["soc_ref"]))
+    return error[(log["time_s"] > 5 * DAY_S) & np.isfinite(error)], last
 
 
 def main() -> None:
@@ -113,10 +118,10 @@ def main() -> None:
     with Pool() as pool:
         outcomes = {kind: pool.starmap(_drawn, [(kind, seed) for seed in SEEDS], 1) for kind in KINDS}
     head = (
-        "Life | SOC RMSE | Within two sigma | Pack capacity | Its sigma | Within two sigma | Worst cell | SOH in a day"
+        "Kind | SOC RMSE | Within two sigma | Pack capacity | Its sigma | Within two sigma | Worst cell | SOH in a day"
     )
-    table(head, _life_rows(outcomes))
+    table(head, _history_rows(outcomes))
     table("Method | Measurements | Error | Mean sigma | Within two sigma", _method_rows(outcomes))
-    miss, last = home()
+    error, last = home()
     soh = f"{100 * last.soh:.1f} ± {100 * last.capacity_sigma_ah / 560:.1f} %"
-    table("Real pack | Charge below full, RMSE | Worst | SOH", [["`eve_home`", rms(miss), abs(miss).max(), soh]])
+    table("Real pack | Charge below full, RMSE | Worst | SOH", [["`eve_home`", rms(error), abs(error).max(), soh]])

@@ -68,8 +68,8 @@ def names():
 
 
 def replayed(bms, folder):
-    log, out = folder / "in.csv", folder / "out.csv"
-    bms("sim", "demo", "--hours", 3.5, "--out", log)
+    """The log is what that commit's simulator wrote for `bms sim demo --hours 3.5`."""
+    log, out = Path(__file__).parent / "formats" / "surface-1.csv.gz", folder / "out.csv"
     last = json.loads(bms("replay", log, "--cell", "nmc", "--capacity-ah", 100, "--cells", "--out", out, "--json").out)
     head, *_, row = (line.split(",")[:12] for line in out.read_text().splitlines())
     columns = {

@@ -1,114 +1,121 @@
-"""The simulated cells. Unlike the estimator's circuit, voltage follows the SOC at the particles' surface, which
-lags the bulk; hysteresis is Plett's exponential; and the cells warm themselves."""
-
-import math
-from dataclasses import dataclass
+"""A scenario's string of typical cells, stepped one current at a time, in amperes and amp-hours."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bms.core.numeric import Floats
+from bms_sim import physics
+from bms_sim.chemistries import CHEMISTRIES, SOC, Chemistry
 from bms_sim.scenario import PackSpec
 
-Array = NDArray[np.float64]
-_SOC = np.array([-0.05, 0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.76, 0.9, 0.95, 0.98, 1, 1.03])
+# As shares of a cell's capacity: what is left in the negative when the cell is empty, and each electrode's size.
+EMPTY_CHARGE = -SOC[0]
+POSITIVE_SIZE, NEGATIVE_SIZE = SOC[-1] - SOC[0], 1.35
 
 
-@dataclass(frozen=True)
-class Chemistry:
-    ocv_v: tuple[float, ...]  # typical values, at _SOC
-    min_v: float
-    max_v: float
-    balance_v: float  # a balancer works above this
-    hysteresis_v: float
-    ohmic_v: float  # at 1 C and 25 degrees, as are the next two
-    transfer_v: float
-    lag_soc: float
+def _parameters(chemistry: Chemistry, resistance: Floats) -> physics.Parameters:
+    """Cells of the rated capacity, half charged."""
 
+    def potential_v(table_v: tuple[float, ...], size: float) -> Floats:
+        return np.asarray(np.interp(np.arange(0, size + 0.005, 0.01) - EMPTY_CHARGE, SOC, table_v))
 
-CHEMISTRIES = {
-    "nmc": Chemistry(
-        (1.2, 2.6, 3.05, 3.32, 3.445, 3.49, 3.535, 3.59, 3.626, 3.668,
-         3.735, 3.826, 3.892, 4.055, 4.117, 4.157, 4.19, 4.35),
-        2.7, 4.2, 4.0, 0.002, 0.06, 0.04, 0.04,
-    ),
-    "lfp": Chemistry(
-        (1.2, 2.3, 2.8, 3.03, 3.18, 3.215, 3.243, 3.28, 3.299, 3.306,
-         3.314, 3.328, 3.341, 3.354, 3.38, 3.46, 3.59, 4.3),
-        2.5, 3.6, 3.42, 0.013, 0.03, 0.03, 0.025,
-    ),
-}  # fmt: skip
-SURFACE_S, FILM_S, THERMAL_S = 420.0, 18.0, 1500.0
-HEATING_K = 4.0  # at a steady 1 C
+    ones = np.ones(len(resistance))
+    return physics.Parameters(
+        positive_v=potential_v(chemistry.positive_v, POSITIVE_SIZE),
+        negative_v=potential_v(chemistry.negative_v, NEGATIVE_SIZE),
+        lithium=ones * POSITIVE_SIZE,
+        positive=ones * POSITIVE_SIZE,
+        negative=ones * NEGATIVE_SIZE,
+        charge=ones * (EMPTY_CHARGE + 0.5),
+        ohmic_v=chemistry.ohmic_v * resistance,
+        transfer_v=chemistry.transfer_v * resistance,
+        warmer_k=0 * ones,
+        double_layer_s=18.0,
+        negative_lag=chemistry.lag_soc,
+        positive_lag=chemistry.lag_soc,
+        diffusion_s=600.0,
+        activation_k=3200.0,
+        hysteresis_v=chemistry.hysteresis_v,
+        hysteresis_spans=(0.012, 0.025),
+        entropy_v_per_k=0.0,
+        thermal_s=1500.0,
+        heating_k=4.0,
+    )
 
 
 class Cells:
     def __init__(self, spec: PackSpec, rng: np.random.Generator) -> None:
-        self.spec, self.chemistry = spec, CHEMISTRIES[spec.chemistry]
+        self.spec = spec
+        self.chemistry = CHEMISTRIES[spec.chemistry]
         capacity, soc, resistance, pace = rng.standard_normal((4, spec.cells)).clip(-2.5, 2.5)
-        self.capacity_ah: Array = np.array(
-            spec.capacities_ah or spec.capacity_ah * spec.soh * (1 + spec.capacity_spread * capacity)
-        )
-        self.soc: Array = np.array(spec.socs or (spec.soc + spec.soc_spread * soc).clip(0, 1))
+        self._parameters = _parameters(self.chemistry, spec.resistance * np.exp(spec.resistance_spread * resistance))
+        drawn_ah = spec.capacity_ah * spec.soh * (1 + spec.capacity_spread * capacity)
+        self._scale(np.array(spec.capacities_ah or drawn_ah) / spec.capacity_ah)
+        self.soc = np.array(spec.socs or (spec.soc + spec.soc_spread * soc).clip(0, 1))
         self.ambient_c = self.temperature_c = spec.temperature_c
-        self._resistance = spec.resistance * np.exp(spec.resistance_spread * resistance)
-        self._pace = 1 + 0.15 * pace  # of ageing
-        self._leak_a = np.array(spec.leaks_a or 0.0)
-        self._joint_ohm: Array = np.zeros(spec.cells)
-        self._surface_c_rate = self._film_c_rate = self._branch = 0.0
-        self._ocv_v = np.array(self.chemistry.ocv_v)
+        self._ageing_pace = 1 + 0.15 * pace
+        self._leak_c_rate = np.array(spec.leaks_a or np.zeros(spec.cells)) / spec.capacity_ah
+        self._joint_ohm: Floats = np.zeros(spec.cells)
+        self._state: Floats = np.zeros(physics.STATE_SIZE)
         self.voltage_v = self.voltage_after(0.0, 0.0)
 
-    def _lags(self, current_c_rate: float, step_s: float) -> tuple[float, float, float]:
-        def towards(value: float, target: float, amount: float) -> float:
-            return target + (value - target) * math.exp(-amount)
+    def _scale(self, factor: Floats) -> None:
+        """Make each cell so much larger, at the same SOC."""
+        cells = self._parameters
+        for amount in (cells.lithium, cells.positive, cells.negative, cells.charge):
+            amount *= factor
 
-        return (
-            towards(self._surface_c_rate, current_c_rate, step_s / SURFACE_S),
-            towards(self._film_c_rate, current_c_rate, step_s / FILM_S),
-            towards(self._branch, math.copysign(1, current_c_rate), 60 * abs(current_c_rate) * step_s / 3600),
-        )
+    @property
+    def _size(self) -> Floats:
+        return self._parameters.negative / NEGATIVE_SIZE
 
-    def voltage_after(self, current_a: float, step_s: float) -> Array:
-        chemistry, current_c_rate = self.chemistry, current_a / self.spec.capacity_ah
-        surface_c_rate, film_c_rate, branch = self._lags(current_c_rate, step_s)
-        cold = math.exp(3200 * (1 / (self.temperature_c + 273.15) - 1 / 298.15))
-        surface = (
-            self.soc
-            + current_a * step_s / 3600 / self.capacity_ah
-            + chemistry.lag_soc * math.sqrt(cold) * surface_c_rate
+    @property
+    def capacity_ah(self) -> Floats:
+        return self._size * self.spec.capacity_ah
+
+    @property
+    def soc(self) -> Floats:
+        return self._parameters.charge / self._size - EMPTY_CHARGE
+
+    @soc.setter
+    def soc(self, soc: Floats) -> None:
+        self._parameters.charge[:] = (soc + EMPTY_CHARGE) * self._size
+
+    def _respond(self, current_a: float, step_s: float) -> tuple[Floats, Floats]:
+        voltage_v = np.empty(self.spec.cells)
+        c_rate = current_a / self.spec.capacity_ah
+        state = physics.respond(
+            self._parameters, self._state, c_rate, float(step_s), float(self.temperature_c), voltage_v
         )
-        drop_v = chemistry.ohmic_v * math.sqrt(cold) * current_c_rate + chemistry.transfer_v * math.asinh(
-            cold * film_c_rate
-        )
-        return np.asarray(
-            np.interp(surface, _SOC, self._ocv_v)
-            + chemistry.hysteresis_v * branch
-            + drop_v * self._resistance
-            + self._joint_ohm * current_a
-        )
+        return state, voltage_v + self._joint_ohm * current_a
+
+    def voltage_after(self, current_a: float, step_s: float) -> Floats:
+        return self._respond(current_a, step_s)[1]
 
     def step(self, current_a: float, step_s: float) -> None:
-        spec, current_c_rate = self.spec, current_a / self.spec.capacity_ah
-        self.voltage_v = voltage_v = self.voltage_after(current_a, step_s)
-        self._surface_c_rate, self._film_c_rate, self._branch = self._lags(current_c_rate, step_s)
-        lost_a = self._leak_a
-        if spec.balancer_a and current_a >= 0:
-            lost_a = lost_a + spec.balancer_a * (voltage_v > max(self.chemistry.balance_v, voltage_v.min() + 0.01))
-        self.soc = self.soc + (current_a - lost_a) * step_s / 3600 / self.capacity_ah
-        settled_c = self.ambient_c + HEATING_K * current_c_rate**2
-        self.temperature_c = settled_c + (self.temperature_c - settled_c) * math.exp(-step_s / THERMAL_S)
+        spec, cells = self.spec, self._parameters
+        c_rate = current_a / spec.capacity_ah
+        self._state, self.voltage_v = self._respond(current_a, step_s)
+        bleed_c_rate = spec.balancer_a / spec.capacity_ah if current_a >= 0 else 0.0
+        balancer = physics.Balancer(self.chemistry.balance_v, bleed_c_rate, active=False)
+        physics.move_charge(cells, balancer, self.voltage_v, c_rate, self._leak_c_rate, float(step_s))
+        self.temperature_c = physics.warmed_c(
+            cells, float(self.temperature_c), float(self.ambient_c), c_rate, float(step_s)
+        )
         if spec.joints_mohm_a_day:
-            self._joint_ohm = self._joint_ohm + np.array(spec.joints_mohm_a_day) / 1000 * step_s / 86400
+            self._joint_ohm = self._joint_ohm + np.array(spec.joints_mohm_a_day) / 1000 * step_s / physics.DAY_S
         if spec.fade_per_cycle:
-            self.age(spec.fade_per_cycle * abs(current_c_rate) * step_s / 7200)
+            self.age(spec.fade_per_cycle * abs(c_rate) * step_s / physics.HOUR_S / 2)
 
     def age(self, fade: float) -> None:
-        kept = (1 - fade * self._pace).clip(0.05)
-        self.capacity_ah, self._resistance = self.capacity_ah * kept, self._resistance / kept**2
+        kept = (1 - fade * self._ageing_pace).clip(0.05)
+        self._scale(kept)
+        for resistance_v in (self._parameters.ohmic_v, self._parameters.transfer_v):
+            resistance_v /= kept**2
 
     @property
     def pack_ah(self) -> float:
-        return float((self.soc * self.capacity_ah).min() + ((1 - self.soc) * self.capacity_ah).min())
+        soc, capacity_ah = self.soc, self.capacity_ah
+        return float((soc * capacity_ah).min() + ((1 - soc) * capacity_ah).min())
 
     @property
     def pack_soc(self) -> float:

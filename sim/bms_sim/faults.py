@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_sim.cells import Array
+from bms.core.numeric import Floats
 from bms_sim.scenario import Fault
 
 
@@ -22,7 +22,7 @@ class Liar:
             "constant": size,
         }[self._fault.kind]
 
-    def apply(self, time_s: float, current_a: float, cell_v: Array, temperature_c: float) -> tuple[float, float]:
+    def apply(self, time_s: float, current_a: float, cell_v: Floats, temperature_c: float) -> tuple[float, float]:
         """Changes `cell_v`, and returns the other two."""
         fault, cell = self._fault, self._fault.cell - 1
         if not 0 < time_s - 3600 * fault.from_h <= fault.for_s:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_sim.cells import Array
+from bms.core.numeric import Floats
 from bms_sim.simulation import Moment, Simulation
 
 PROBE_A, SETTLED_V, MOST_ROUNDS = 0.05, 0.002, 30
@@ -16,10 +16,10 @@ class Parallel:
     def __init__(self, strings: Sequence[Simulation], cable_ohm: Sequence[float]) -> None:
         self.strings, self._cable_ohm = strings, np.array(cable_ohm)
         self.connected = np.ones(len(strings), bool)
-        self._currents_a: Array = np.zeros(len(strings))
+        self._currents_a: Floats = np.zeros(len(strings))
         self.voltage_v = float(self._terminals_v(self._currents_a).mean())
 
-    def _terminals_v(self, currents_a: Array) -> Array:
+    def _terminals_v(self, currents_a: Floats) -> Floats:
         own = zip(self.strings, currents_a.tolist(), strict=True)
         cells_v = [string.cells.voltage_after(current_a, string.scenario.step_s).sum() for string, current_a in own]
         return np.asarray(cells_v + self._cable_ohm * currents_a)

@@ -11,12 +11,13 @@ from bms.errors import InputError, nearest
 from bms.files.yamlfile import Document
 
 BUILT_IN = Path(__file__).parent / "scenarios"
+MOST_DAYS, MOST_CELL_DAYS = 730, 12_000
 Share = Annotated[float, Field(ge=0, le=1)]
 Size = Annotated[float, Field(ge=0)]
 
 
 class PackSpec(Section):
-    chemistry: Literal["nmc", "lfp"] = "nmc"
+    chemistry: Literal["nmc", "lfp", "sodium"] = "nmc"
     cells: Annotated[int, Field(ge=1, le=MAX_CELLS)] = 16
     capacity_ah: Positive = 100.0
     soh: Annotated[float, Field(ge=0.2, le=1.5)] = 1.0
@@ -77,14 +78,34 @@ class Step(Section):
         return self
 
 
+class HistorySpec(Section):
+    use: Literal["solar", "winter", "shallow", "commute"] = "solar"
+    days: Annotated[int, Field(ge=1, le=MOST_DAYS)] = 60
+
+
 class Scenario(Section):
     pack: PackSpec = PackSpec()
     sensors: Sensors = Sensors()
     faults: list[Fault] = []
-    steps: Annotated[list[Step], Field(min_length=1)]
+    steps: list[Step] = []
+    history: HistorySpec | None = None
     repeat: Annotated[int, Field(ge=1)] = 1
     step_s: Annotated[float, Field(ge=0.01, le=600)] = 1.0
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _steps_or_history(self) -> Self:
+        if not self.history:
+            if not self.steps:
+                raise ValueError("give at least one of `steps`, or a `history`")
+            return self
+        drawn = self.model_fields_set & {"steps", "sensors", "repeat", "step_s"}
+        drawn |= {f"pack.{key}" for key in self.pack.model_fields_set - {"chemistry", "cells", "capacity_ah"}}
+        if drawn:
+            raise ValueError(f"a history draws its own pack, sensors and use, so remove {', '.join(sorted(drawn))}")
+        if self.history.days * self.pack.cells > MOST_CELL_DAYS:
+            raise ValueError(f"a history is held in memory, so days times cells may be {MOST_CELL_DAYS} at most")
+        return self
 
     @model_validator(mode="after")
     def _faults_have_cells(self) -> Self:

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_sim.cells import Array, Cells
+from bms.core.numeric import Floats
+from bms_sim.cells import Cells
 from bms_sim.faults import Liar
-from bms_sim.scenario import Scenario, Step
+from bms_sim.history.draw import draw
+from bms_sim.history.uses import STEP_S
+from bms_sim.scenario import HistorySpec, Scenario, Step
 
 TAPER_END_C_RATE = 0.03
 MODULE_CELLS = 4
@@ -22,13 +25,13 @@ class Moment:
     time_s: float
     step_s: float
     current_a: float  # as measured, over the step
-    cell_v: Array
+    cell_v: Floats
     temperature_c: float
     true_current_a: float
     true_soc: float
     true_capacity_ah: float
-    true_cell_soc: Array
-    true_cell_capacity_ah: Array
+    true_cell_soc: Floats
+    true_cell_capacity_ah: Floats
 
 
 class Simulation:
@@ -113,7 +116,32 @@ class Simulation:
             ):
                 return
 
+    def _run_history(self, spec: HistorySpec) -> Iterator[Moment]:
+        pack = self.scenario.pack
+        kind = f"{pack.chemistry}_{spec.use}"
+        history = draw(kind, self.scenario.seed, spec.days, cell_count=pack.cells, rated_ah=pack.capacity_ah)
+        for row, time_s in enumerate(history.time_s.tolist()):
+            cell_v = history.cell_v[row]
+            read_a = float(history.current_a[row])
+            temperature_c = float(history.temperature_c[row])
+            for liar in self._liars:
+                read_a, temperature_c = liar.apply(time_s, read_a, cell_v, temperature_c)
+            yield Moment(
+                time_s=time_s,
+                step_s=STEP_S,
+                current_a=read_a,
+                cell_v=cell_v,
+                temperature_c=temperature_c,
+                true_current_a=float(history.true_current_a[row]),
+                true_soc=float(history.soc[row]),
+                true_capacity_ah=float(history.pack_ah[row]),
+                true_cell_soc=history.cell_soc[row],
+                true_cell_capacity_ah=history.cell_ah[row],
+            )
+
     def __iter__(self) -> Iterator[Moment]:
+        if self.scenario.history:
+            yield from self._run_history(self.scenario.history)
         for _ in range(self.scenario.repeat):
             for step in self.scenario.steps:
                 yield from self._run(step)

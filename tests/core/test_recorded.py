@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from bench.data import ROOT
-from bench.lives.life import CUT_OFFS_V, draw
+from bms_sim.history.draw import draw
+from bms_sim.history.packs import CUT_OFFS_V
 
 RUNS = {"full-cycle": ("lfp", 13), "dropouts": ("nmc", 13), "hidden-load": ("nmc", 100), "ageing": ("nmc", 240)}
 # Through a learnt model: the built-in one, the kind of history, and whether only the extremes are read

@@ -110,3 +110,28 @@ def test_a_log_and_a_table_of_one_scenario_replay_alike(bms, config, tmp_path):
         found.append(float((tmp_path / "out.csv").read_text().splitlines()[-1].split(",")[2]))
     assert found[0] == pytest.approx(found[1], abs=0.5)
     assert found[0] == pytest.approx(100 * read(tmp_path / "a.truth.csv")["soc_ref"][-1], abs=3)
+
+
+def test_a_history_runs_from_the_command_line_and_conserves_charge(bms, tmp_path):
+    path = tmp_path / "mine.yaml"
+    path.write_text("pack: {chemistry: sodium, cells: 3, capacity_ah: 40}\nhistory: {use: winter, days: 2}\nseed: 5\n")
+    assert bms("sim", path, "--out", tmp_path / "a.csv").status == 0
+    log, truth = read(tmp_path / "a.csv"), read(tmp_path / "a.truth.csv")
+    assert len(log["time_s"]) == 2880 and [name for name in log if name.startswith("cell_")][-1] == "cell_3_v"
+    assert np.ptp(truth["soc_ref"]) > 0.2
+    gained_ah = np.diff(truth["cell_1_soc"][:300] * truth["cell_1_capacity_ah"][:300]).sum()
+    assert gained_ah == pytest.approx(truth["current_a"][1:300].sum() / 60, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("pack: {soh: 0.9}\nstep_s: 5\nhistory: {days: 2}", "remove pack.soh, step_s"),
+        ("pack: {cells: 96}\nhistory: {days: 700}", "12000 at most"),
+        ("pack: {cells: 4}", "`steps`, or a `history`"),
+    ],
+)
+def test_a_key_that_a_history_would_ignore_is_refused(bms, tmp_path, text, said):
+    (tmp_path / "mine.yaml").write_text(text)
+    screen = bms("sim", tmp_path / "mine.yaml", "--out", tmp_path / "a.csv")
+    assert screen.status == 2 and said in " ".join(screen.err.split())

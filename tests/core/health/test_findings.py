@@ -1,10 +1,9 @@
-"""A leak and a loose joint, in a simulated life."""
+"""A leak and a loose joint, in a simulated history."""
 
 import numpy as np
 import pytest
 
 from bench.learning import owners_engine
-from bench.lives.life import DAY_S, Fault, draw
 from bms.core.health.diagnosis import Diagnosis
 from bms.core.identify.trends import POINTS, Trends
 from bms.core.pack.alignment import Alignment
@@ -12,15 +11,17 @@ from bms.outputs.fields import pack_payload
 from bms.reports.replay import replay_page
 from bms.reports.trace import Trace
 from bms.state.store import Store
+from bms_sim.history.draw import Fault, draw
+from bms_sim.physics import DAY_S
 
 FROM_DAY = 12
 
 
 @pytest.fixture(scope="module")
 def faulty():
-    life = draw("lfp_solar", 2, FROM_DAY + 20, leak=Fault(1, FROM_DAY, 0.003), joint=Fault(4, FROM_DAY, 0.8))
-    engine = owners_engine(life.chemistry, life.rated_ah, life.cell_v.shape[1])
-    early = {f.cause for s in life.samples() for f in engine.step(s).findings if s.time_s < FROM_DAY * DAY_S}
+    history = draw("lfp_solar", 2, FROM_DAY + 20, leak=Fault(1, FROM_DAY, 0.003), joint=Fault(4, FROM_DAY, 0.8))
+    engine = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1])
+    early = {f.cause for s in history.samples() for f in engine.step(s).findings if s.time_s < FROM_DAY * DAY_S}
     assert early <= {"capacity"}
     return engine
 

@@ -6,7 +6,6 @@ import pytest
 from helpers import Run, scenario
 
 from bench import learning
-from bench.lives.life import draw
 from bms.core.engine import Engine
 from bms.core.identify.identification import identify
 from bms.core.identify.record import BLOCK_ROWS, CLOCK_S, MOST_BLOCKS, Recorder
@@ -14,17 +13,18 @@ from bms.core.identify.smoother import STATES, System, solve
 from bms.core.settings import CellSettings, Pack
 from bms.files.modelfile import load_model
 from bms.state.store import Store
+from bms_sim.history.draw import draw
 
 
 @pytest.fixture(scope="module")
-def life():
+def history():
     return draw("lfp_solar", 200, days=12)
 
 
 @pytest.fixture(scope="module")
-def learnt(life):
-    engine = learning.owners_engine("lfp", life.rated_ah, life.cell_v.shape[1])
-    return engine, [engine.step(sample) for sample in life.samples()]
+def learnt(history):
+    engine = learning.owners_engine("lfp", history.rated_ah, history.cell_v.shape[1])
+    return engine, [engine.step(sample) for sample in history.samples()]
 
 
 def test_the_smoother_gives_what_dense_least_squares_gives():
@@ -60,22 +60,24 @@ def test_a_full_record_keeps_the_recent_weeks_and_the_deepest_of_the_old():
     assert np.diff(kept[-2500:]) == pytest.approx(1)
 
 
-def test_twelve_days_teach_the_pack(life, learnt):
-    last, later = learnt[1][-1], life.time_s > 6 * 86400
-    miss, sigma = np.array([(s.soc - soc, s.soc_sigma) for s, soc in zip(learnt[1], life.soc, strict=True)])[later].T
-    assert np.sqrt(np.mean(miss**2)) < 0.025
-    assert np.mean(abs(miss) < 2 * sigma) > 0.9
-    assert abs(last.capacity_ah - life.pack_ah[-1]) < 2 * last.capacity_sigma_ah < 0.1 * life.rated_ah
-    assert np.ptp(last.health.cells.capacity_ah - life.capacity_ah) < 0.02 * life.rated_ah
-    assert (last.health.source, last.health.replace_cell) == ("learnt", life.capacity_ah.argmin() + 1)
+def test_twelve_days_teach_the_pack(history, learnt):
+    last, later = learnt[1][-1], history.time_s > 6 * 86400
+    error, sigma = np.array([(s.soc - soc, s.soc_sigma) for s, soc in zip(learnt[1], history.soc, strict=True)])[
+        later
+    ].T
+    assert np.sqrt(np.mean(error**2)) < 0.025
+    assert np.mean(abs(error) < 2 * sigma) > 0.9
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah < 0.1 * history.rated_ah
+    assert np.ptp(last.health.cells.capacity_ah - history.capacity_ah) < 0.02 * history.rated_ah
+    assert (last.health.source, last.health.replace_cell) == ("learnt", history.capacity_ah.argmin() + 1)
     assert last.health.life is None
 
 
-def test_the_user_sees_how_far_it_has_got(life, learnt):
+def test_the_user_sees_how_far_it_has_got(history, learnt):
     stages = [snapshot.health.learning for snapshot in learnt[1]]
     assert list(dict.fromkeys(stage.stage for stage in stages)) == ["recording", "testing", "learnt"]
     assert all(s.health.replace_cell is None for s in learnt[1] if s.health.source == "assumed")
-    assert stages[-1].lowest_soc == pytest.approx(life.soc.min(), abs=0.08)
+    assert stages[-1].lowest_soc == pytest.approx(history.soc.min(), abs=0.08)
     assert "A discharge to" in stages[-1].advice
 
 
@@ -89,7 +91,7 @@ def test_a_model_that_predicts_worse_is_not_adopted(learnt):
     assert identify(replace(inputs, adopted=bad, candidate=good)).adopts
 
 
-def test_what_was_learnt_survives_a_restart(life, learnt, tmp_path):
+def test_what_was_learnt_survives_a_restart(history, learnt, tmp_path):
     engine, store = learnt[0], Store(tmp_path, "a")
     store.save(store.capture(engine))
     store.close()
@@ -120,9 +122,9 @@ def test_the_papers_methods_work_from_the_learnt_model():
     ]
     run = Run(scenario(day, 60, repeat=7, cells=4, soh=0.85, soc=0.95))
     since_s, true_ah = run.said("model")[0].time_s, run.truths[-1].true_cell_capacity_ah
-    spoke = {e.data["method"]: e.data for e in run.events if e.time_s > since_s and "capacity_ah" in e.data}
-    assert {"two_point", "dtw", "voltage_drop", "discharge_fit"} <= set(spoke)
-    for method, found in spoke.items():
+    measurements = {e.data["method"]: e.data for e in run.events if e.time_s > since_s and "capacity_ah" in e.data}
+    assert {"two_point", "dtw", "voltage_drop", "discharge_fit"} <= set(measurements)
+    for method, found in measurements.items():
         miss_ah, sigma_ah = np.array(found["capacity_ah"], float) - true_ah, np.array(found["capacity_sigma_ah"], float)
         assert np.nanmax(abs(miss_ah) / sigma_ah) < 2 and np.nanmax(sigma_ah) < 12, method
 
@@ -155,6 +157,6 @@ def test_nothing_is_exported_before_it_is_learnt(bms, tmp_path):
 
 
 def test_the_real_home_battery(data):
-    miss, last = learning.home()
-    assert np.sqrt(np.mean(miss**2)) < 1
+    error, last = learning.home()
+    assert np.sqrt(np.mean(error**2)) < 1
     assert 0.88 < last.soh < 1.12

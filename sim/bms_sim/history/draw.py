@@ -1,0 +1,107 @@
+"""One history, drawn from a seed: the pack, its faults, its use, and what its sensors read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms.core.numeric import Floats
+from bms.core.sample import Sample
+from bms_sim.history import electrodes, uses
+from bms_sim.history.packs import CUT_OFFS_V, draw_cells, draw_controls
+from bms_sim.history.run import Defects, Truth, run
+from bms_sim.physics import DAY_S
+
+# A kind is a chemistry and a use. Its place in these two lists is a part of the seed.
+KINDS = ("lfp_solar", "lfp_winter", "lfp_shallow", "nmc_commute", "nmc_solar", "sodium_solar")
+RARE_KINDS = ("lfp_commute", "nmc_winter", "nmc_shallow", "sodium_winter", "sodium_shallow", "sodium_commute")
+JOINT_GROWS_S = 15 * DAY_S
+
+
+@dataclass(frozen=True)
+class Fault:
+    cell: int = 0  # from 0
+    from_day: float = 0.0
+    size: float = 0.0  # of a leak, the share of the rating a day; of a joint, the share of a cell's resistance
+
+
+@dataclass(frozen=True)
+class History:
+    chemistry: str
+    rated_ah: float
+    time_s: Floats
+    current_a: Floats
+    temperature_c: Floats
+    cell_v: Floats
+    true_current_a: Floats  # from here on, the truth
+    soc: Floats
+    pack_ah: Floats
+    cell_soc: Floats
+    cell_ah: Floats
+
+    @property
+    def capacity_ah(self) -> Floats:
+        """Each cell's, at the end."""
+        return np.asarray(self.cell_ah[-1])
+
+    def samples(self) -> Iterator[Sample]:
+        rows = self.time_s.tolist(), self.current_a.tolist(), self.cell_v, self.temperature_c.tolist()
+        return (Sample(*row) for row in zip(*rows, strict=True))
+
+
+def _read(rng: np.random.Generator, truth: Truth) -> tuple[Floats, Floats]:
+    """The C-rate and the cell voltages, through sensors with errors of gain and offset, noise, and a dead band."""
+    offset_c_rate = rng.normal(0, 0.0015) + rng.normal(0, 2e-5) * (truth.temperature_c - 20)
+    c_rate = truth.c_rate * rng.uniform(0.99, 1.01) + offset_c_rate + rng.normal(0, 3e-4, len(truth.c_rate))
+    deadband_c_rate = rng.uniform(0.003, 0.01) * (rng.random() < 0.3)
+    offset_v = rng.uniform(-0.002, 0.002, truth.cell_v.shape[1])
+    noise_v = rng.normal(0, rng.uniform(3e-4, 1e-3), truth.cell_v.shape)
+    return c_rate * (abs(c_rate) > deadband_c_rate), truth.cell_v + (offset_v + noise_v)
+
+
+def draw(
+    kind: str,
+    seed: int,
+    days: int = 60,
+    *,
+    leak: Fault = Fault(),
+    joint: Fault = Fault(),
+    cell_count: int | None = None,
+    rated_ah: float | None = None,
+) -> History:
+    rng = np.random.default_rng([(KINDS + RARE_KINDS).index(kind), seed])
+    chemistry, use = kind.split("_")
+    drawn_count = int(rng.choice([8, 12, 15, 16]))
+    drawn_ah = float(rng.choice([50, 100, 200, 280, 560]))
+    cell_count, rated_ah = cell_count or drawn_count, rated_ah or drawn_ah
+    cells, link_v, lithium_loss_a_day = draw_cells(rng, chemistry, electrodes.draw(rng, chemistry), cell_count)
+    controls = draw_controls(rng, chemistry, use, rated_ah)
+    demand = uses.car(rng, days) if use == "commute" else uses.house(rng, days, use == "winter")
+    number = np.arange(cell_count)
+    defects = Defects(
+        lithium_loss_a_day=lithium_loss_a_day,
+        link_v=link_v,
+        leak_c_rate=(number == leak.cell) * leak.size / 24,
+        leak_from_s=leak.from_day * DAY_S,
+        joint_v=(number == joint.cell) * joint.size * (cells.ohmic_v.mean() + cells.transfer_v),
+        joint_from_s=joint.from_day * DAY_S,
+        joint_grows_s=JOINT_GROWS_S,
+    )
+    truth = run(cells, defects, controls, demand, uses.STEP_S, CUT_OFFS_V[chemistry])
+    read_c_rate, read_v = _read(rng, truth)
+    awake = np.ones(len(read_c_rate), bool)
+    if use == "commute":  # a parked car's bus sleeps
+        awake = np.convolve(abs(truth.c_rate) > 0.01, np.ones(3), "same") > 0
+    return History(
+        chemistry=chemistry,
+        rated_ah=rated_ah,
+        time_s=uses.STEP_S * (1 + np.flatnonzero(awake).astype(float)),
+        current_a=(read_c_rate * rated_ah).round(2)[awake],
+        temperature_c=truth.temperature_c.round(1)[awake],
+        cell_v=read_v.round(3)[awake],
+        true_current_a=truth.c_rate[awake] * rated_ah,
+        soc=truth.soc[awake],
+        pack_ah=truth.capacity[awake] * rated_ah,
+        cell_soc=truth.cell_soc[awake],
+        cell_ah=truth.cell_capacity[awake] * rated_ah,
+    )
