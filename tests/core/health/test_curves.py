@@ -44,8 +44,12 @@ def test_lius_pack_within_three_percent_of_rated(top_aligned, depths):
 
 
 def test_the_first_good_charge_becomes_the_reference():
-    curves = Run("full-cycle").engine.export()["curves"]
-    assert curves["own_charge_ah"] == pytest.approx(88, abs=5)
+    run = Run("full-cycle")
+    curves = run.engine.export()["curves"]
+    first = next(event.data for event in run.said("measurement") if event.data["method"] == "dtw")
+    assert min(first["capacity_ah"]) <= curves["own_charge_ah"] <= max(first["capacity_ah"])
+    true_ah = run.truths[-1].true_cell_capacity_ah
+    assert (abs(first["capacity_ah"] - true_ah) < 2 * np.array(first["capacity_sigma_ah"])).all()
     assert 3.3 < curves["own_charge_v"][100] < 3.4
 
 
