@@ -6,6 +6,7 @@ from pathlib import Path
 import cantools
 import pytest
 import typer
+import yaml
 from helpers import LivePack, wait_for
 
 from bench.data import ROOT
@@ -113,9 +114,19 @@ def test_what_is_published(daemon, config, broker):
 
 
 def test_what_a_replay_gives(bms, tmp_path):
+    """That commit named a cell to replace and called the pack spent, although neither lay outside its error bars."""
     now = replayed(bms, tmp_path)
-    for key in ("replace_cell", "remaining_life_days"):  # null until the evidence bears them
-        now[key] = now[key] or RELEASED["replayed"][key]
-    for key, value in RELEASED["replayed"].items():
+    corrected = {"replace_cell": None, "remaining_life_days": None}
+    for key, value in (RELEASED["replayed"] | corrected).items():
         share = next((share for word, share in ESTIMATES.items() if word in key), 0.03)
         assert now[key] == (pytest.approx(value, rel=share, abs=0.01) if isinstance(value, float) else value), key
+
+
+def test_a_cell_that_is_surely_spent_is_named_as_it_was(bms, tmp_path):
+    spec = yaml.safe_load((BUILT_IN / "demo.yaml").read_text())
+    spec["pack"]["capacities_ah"] = [70 if cell == 13 else 78 for cell in range(1, 17)]
+    (tmp_path / "spent.yaml").write_text(yaml.safe_dump(spec))
+    assert bms("sim", tmp_path / "spent.yaml", "--hours", 3.5, "--out", tmp_path / "in.csv").status == 0
+    now = json.loads(bms("replay", tmp_path / "in.csv", "--cell", "nmc", "--capacity-ah", 100, "--json").out)
+    for key in ("replace_cell", "remaining_life_days"):
+        assert now[key] == RELEASED["replayed"][key], key

@@ -5,7 +5,7 @@ import pytest
 from helpers import Run, engine_for, scenario
 
 from bench.data import read
-from bms_sim.scenario import load_scenario
+from bms_sim.scenario import Step, load_scenario
 from bms_sim.simulation import Simulation
 
 
@@ -23,13 +23,30 @@ def test_a_winter_of_sensor_offset_stays_inside_the_error_bar():
     assert run.engine.view.offset_c_rate * 100 == pytest.approx(0.1, abs=0.04)
 
 
+def hidden_load(told, *first_steps):
+    spec = load_scenario("hidden-load")
+    steps = [Step(**step) for step in first_steps] + spec.repeat * spec.steps
+    return Run(spec.model_copy(update={"steps": steps, "repeat": 1}), engine_for(spec, deadband_a=2.5 * told))
+
+
 @pytest.mark.parametrize("told", [False, True])
 def test_a_hidden_load_is_no_rest_and_voltage_pulls_soc_back(told):
-    engine = engine_for(load_scenario("hidden-load"), deadband_a=2.5 * told, learn=False)
-    run = Run("hidden-load", engine)
+    """The pack is run down once, as SOC and SOH can be no better than the knowledge of where it is empty."""
+    run = hidden_load(told, {"do": "discharge", "rate_c": 0.2, "until_soc": 0.05}, {"do": "charge", "rate_c": 0.2})
     assert "hidden_load" in run.reasons()
-    assert abs(run["soc"] - run["true_soc"]).max() < (0.05 if told else 0.1)
+    error, learnt = abs(run["soc"] - run["true_soc"]), run["time_s"] > run.said("model")[0].time_s
+    assert error.max() < 0.1 and error[learnt].max() < 0.05
     assert run.snapshots[-1].soh > 0.9
+
+
+@pytest.mark.parametrize("told", [False, True])
+def test_a_hidden_load_on_a_pack_that_is_never_under_half(told):
+    """The charge below full is measured. What lies under the half is extrapolated, and the error bars must say so."""
+    run = hidden_load(told)
+    below_full_ah = (1 - run["soc"]) * run["capacity_ah"]
+    assert abs(below_full_ah - (1 - run["true_soc"]) * run["true_capacity_ah"]).max() < 5
+    assert run.coverage() > 0.95
+    assert abs(run.snapshots[-1].capacity_ah - run["true_capacity_ah"][-1]) < 1.5 * run.snapshots[-1].capacity_sigma_ah
 
 
 def test_a_hidden_load_is_learnt():
