@@ -34,7 +34,7 @@ def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
     """
     soc = arrays.x[SOC, c]
     sigma = math.sqrt(arrays.p[SOC, SOC, c])
-    reach = clamp(READING.reach_sigmas * sigma, READING.least_reach_soc, READING.most_reach_soc)
+    reach = max(sigma, READING.least_reach_soc)  # finer features of the curve are not to be trusted
     here_v = _lasting_v(arrays, c, soc)
     below_v = here_v - _lasting_v(arrays, c, soc - reach)
     above_v = _lasting_v(arrays, c, soc + reach) - here_v
@@ -112,6 +112,5 @@ def linearise(arrays: Arrays, cell_v: Floats) -> None:
         work[H + SOC, c] = slope_v
         work[H + STATIC_ERROR, c] = 1.0
         work[H + LOAD_ERROR, c] = 1.0
-        timing_v = READING.timing_share * work[H + RESISTANCE, c]
-        noise_v2 = string.noise_v**2 + timing_v**2 + READING.white_share * (static_v2 + cell.load_v2)
+        noise_v2 = string.noise_v**2 + READING.white_share * (static_v2 + cell.load_v2)
         work[NOISE_V2, c] = work[VARIANCE_V2, c] = noise_v2

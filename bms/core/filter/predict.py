@@ -64,7 +64,6 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
         coupling[GAIN - 1, c] = soc_per_c_rate * current_c_rate
         noise[SOC, c] = counting + miscount_ah2 * per_ah**2
         noise[OFFSET, c] = string.offset_sigma_c_rate**2 * (1 - decay[OFFSET] ** 2)
-        noise[GAIN, c] = DRIFT.gain**2 * moved
         noise[RESISTANCE, c] = DRIFT.resistance**2 * moved
         noise[SLOW_CURRENT, c] = DRIFT.slow_c_rate**2 * (1 - decay[SLOW_CURRENT] ** 2)
         x[SOC, c] = clamp(x[SOC, c] + soc_per_c_rate * current_c_rate * (1 + x[GAIN, c]), *BOUNDS.soc)

@@ -65,7 +65,7 @@ def _weigh(arrays: Arrays, cells: Ints, soc: Floats, cell_v: Floats) -> tuple[Fl
     # The slope is taken towards the reading, so that the curve's steep foot cannot explain a voltage far above it.
     reach = np.copysign(max(RESTART.reach_sigmas * string["soc_error"], RESTART.least_reach_soc), residual_v)
     slope_v = (_lookup(arrays.ocv, cells, soc + reach) - ocv_v) / reach
-    variance = string["noise_v"] ** 2 + (READING.timing_share * fast_v) ** 2 + (slope_v * string["soc_error"]) ** 2
+    variance = string["noise_v"] ** 2 + (slope_v * string["soc_error"]) ** 2
     variance += sum(effect_v**2 * variances[state] for state, effect_v in h.items())
     h |= {STATIC_ERROR: curve(ERROR_V), LOAD_ERROR: curve(LOAD_V) * (x[RESISTANCE] / READING.poor_resistance).clip(1)}
     # An unknown resistance may be many times the model's, so a large sag may be a poor cell and not an empty one.

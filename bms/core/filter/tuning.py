@@ -20,8 +20,7 @@ class Drift(NamedTuple):
     """How fast each state changes unseen."""
 
     offset_memory_s: float = 60 * 86400.0  # tuned in simulation: an offset lasts for a season
-    counting_soc: float = 0.005  # tuned on drives: the count's error over one capacity's worth of charge
-    gain: float = 0.002  # tuned on drives: likewise, of capacity
+    counting_soc: float = 0.003  # tuned on drives: the count's error over one capacity's worth of charge
     resistance: float = 0.4  # tuned on drives: likewise, of resistance
     self_discharge_soc: float = 0.001  # physics: over a day; cells lose up to 3 % a month
     slow_c_rate: float = 0.001  # numerical: keeps the slowest pair's variance above 0
@@ -38,11 +37,8 @@ class Reading(NamedTuple):
     """What one voltage is worth."""
 
     independent_s: float = 60.0  # tuned on drives: readings closer than this share their noise
-    timing_share: float = 0.1  # tuned on drives: of the fast drop, as voltage and current are not read at once
     white_share: float = 0.2  # tuned on drives: of the model errors' variance, what changes between readings
-    reach_sigmas: float = 1.1  # tuned on drives: the slope is taken over this much of the error bar,
-    least_reach_soc: float = 0.08  # tuned on drives: as finer features of the curve are not to be trusted,
-    most_reach_soc: float = 0.3  # tuned on drives: and wider ones are no slope
+    least_reach_soc: float = 0.08  # tuned on drives: the slope is taken over one sigma, or this if it is more
     most_slope_ratio: float = 3.0  # tuned on drives: the slope used, over that of the flatter side
     knee_soc: float = 0.955  # tuned on histories: where a top knee begins,
     knee_v: float = 0.025  # tuned on histories: and how far above that a reading is in it

@@ -65,7 +65,7 @@ def _log_student(sigmas: Floats) -> Floats:
     return -(FREEDOM + 1) / 2 * np.log1p(sigmas**2 / FREEDOM)
 
 
-def _positive_covariance_v2(potentials: Potentials, charges: Floats, slope_v: Floats, make_share: float) -> Floats:
+def _positive_covariance_v2(potentials: Potentials, charges: Floats, make_share: float) -> Floats:
     """Of all in the OCV that is not the negative's. `make_share` scales what differs between makes of cell."""
     usual_slope_v = potentials.usual_slope_v
     level_v2 = (make_share * PRIOR.level_v) ** 2
@@ -73,7 +73,7 @@ def _positive_covariance_v2(potentials: Potentials, charges: Floats, slope_v: Fl
     ripple_v2 = ALIGNMENT.ripple_v**2 + (ALIGNMENT.ripple_charge * usual_slope_v) ** 2
     knee_v = (on_grid(potentials.positive_v).slope_at(charges) - usual_slope_v).clip(0) * ALIGNMENT.stage_shape_width
     edge_v = ALIGNMENT.edge_v * np.exp((charges[0] - charges) / ALIGNMENT.edge_width)
-    white_v2 = ALIGNMENT.noise_v**2 + (ALIGNMENT.noise_charge * slope_v) ** 2 + knee_v**2 + edge_v**2
+    white_v2 = ALIGNMENT.noise_v**2 + knee_v**2 + edge_v**2
     ripples_v2 = ripple_v2 * _correlation(charges, ALIGNMENT.ripple_width)
     return np.asarray(level_v2 + broad_v @ broad_v.T + ripples_v2 + np.diag(white_v2))
 
@@ -88,8 +88,8 @@ def _log_likelihood(
     slope_v *= make_share * (x / ALIGNMENT.foot_x).clip(max=1)  # the foot cannot shift: it defines x = 0
     steps_v = potentials.negative_v(x.clip(ALIGNMENT.foot_x), blur) - potentials.negative_v(np.ones_like(blur), blur)
     height_v = make_share * ALIGNMENT.stage_height_share * steps_v
-    shift_covariance = ALIGNMENT.stage_shift**2 * _correlation(charges, ALIGNMENT.stage_shift_width)
-    shift_covariance += ALIGNMENT.stage_shape**2 * _correlation(charges, ALIGNMENT.stage_shape_width)
+    shape_covariance = ALIGNMENT.stage_shape**2 * _correlation(charges, ALIGNMENT.stage_shape_width)
+    shift_covariance = ALIGNMENT.stage_shift**2 + shape_covariance
 
     # With the residual as a last row and column, the last row of the Cholesky factor is the whitened residual.
     count = len(charges)
@@ -121,10 +121,9 @@ def _grid_of_trials(potentials: Potentials, lowest: float, full: float, own_make
 def _weigh(potentials: Potentials, ocv_v: Floats, seen: tuple[float, float], full: float, own_make: bool) -> _Trials:
     """The likeliest alignments of the model's own electrodes, or of any make's, with their posterior."""
     charges = np.linspace(*seen, max(round((seen[1] - seen[0]) / POINT_SPACING), 2) + 1)
-    curve = on_grid(ocv_v)
-    voltage_v = curve.at(charges)
+    voltage_v = on_grid(ocv_v).at(charges)
     make_share = OWN_MAKE_SHARE if own_make and potentials.any_graphite else 1
-    common_v2 = _positive_covariance_v2(potentials, charges, curve.slope_at(charges), make_share)
+    common_v2 = _positive_covariance_v2(potentials, charges, make_share)
     trials, Q_p = _grid_of_trials(potentials, seen[0], full, own_make)
     positive_v = potentials.own_positive_v if own_make else potentials.positive_v
 

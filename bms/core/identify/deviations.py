@@ -1,7 +1,7 @@
 """Each cell's deviation from the mean cell. They share the current and the weather, so the model's error cancels.
 
     V_cell - V_mean = U_p'(shift - lithium - size q) - U_n'(shift - (size + negative_size) q)
-                      + offset + resistance i + smaller terms
+                      + offset + resistance i + load_share overpotential
 
 q is the charge in the negative electrode. `shift` and `size` are the tf and sf of Dubarry et al. 2015, and a cell with
 more `lithium` reaches its top later. The smoother's states are here the shift, the resistance (WALK), the
@@ -19,10 +19,10 @@ from bms.core.identify.fit import KNEE_CHARGE, Fit, error_persistence
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.record import Record
 from bms.core.identify.smoother import CHARGE, STATES, WALK, Solution, System
-from bms.core.identify.tuning import DEVIATION
+from bms.core.identify.tuning import DEVIATION, FIT
 from bms.core.numeric import Bools, Floats
 
-LITHIUM, SIZE, NEGATIVE_SIZE, OFFSET_V, LOAD_SHARE, SLOW_V, HYSTERESIS_V, PARAMETERS = range(8)
+LITHIUM, SIZE, NEGATIVE_SIZE, OFFSET_V, LOAD_SHARE, PARAMETERS = range(6)
 BALANCE = slice(OFFSET_V)  # the three parameters that set a cell's capacity
 
 FIRST_SHIFT_SIGMA = 0.04  # design: at the first row
@@ -65,13 +65,11 @@ def balancer_may_work(record: Record, fit: Fit, top_knee: TopKnee | None) -> Boo
 def _prior_sigmas() -> Floats:
     return np.array(
         [
-            DEVIATION.lithium_sigma,
-            DEVIATION.size_sigma,
+            DEVIATION.balance_sigma,
+            DEVIATION.balance_sigma,
             DEVIATION.negative_size_sigma,
             DEVIATION.offset_sigma_v,
             DEVIATION.load_share_sigma,
-            DEVIATION.slow_sigma_v,
-            DEVIATION.hysteresis_sigma_v,
         ]
     )
 
@@ -97,9 +95,7 @@ class _CellFitter:
         self._after_gap = record.steps("gaps") > 0
         self._persistence = error_persistence(record)
         # What the parameters from OFFSET_V on multiply
-        self._linear = np.array(
-            [np.ones(len(record)), mean.overpotential_v, record["slow_1_c_rate"], record["hysteresis_1"]]
-        )
+        self._linear = np.array([np.ones(len(record)), mean.overpotential_v])
         balancing_h = balancer_may_work(record, fit, top_knee) * record["duration_s"] / 3600
         shift_variance = DEVIATION.shift_per_day**2 * days + DEVIATION.balancing_per_hour**2 * balancing_h
         self._process_variance = np.array(
@@ -111,11 +107,7 @@ class _CellFitter:
             ]
         )
         self._process_variance[:, 0] = FIRST_SHIFT_SIGMA**2, FIRST_RESISTANCE_SIGMA_V**2, FIRST_LEAK_SIGMA**2, 1
-        self._least_error_v = np.sqrt(
-            DEVIATION.error_v**2
-            + (DEVIATION.error_charge * mean.slope_v) ** 2
-            + (DEVIATION.error_load_share * mean.overpotential_v) ** 2
-        )
+        self._least_error_v = np.hypot(DEVIATION.error_v, DEVIATION.error_charge * mean.slope_v)
 
     def _surfaces(self, parameters: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Where the cell's positive and negative are, on the mean cell's charge axis."""
@@ -149,7 +141,7 @@ class _CellFitter:
             process_variance=process_variance,
             drift_time=-self._days,
             persistence=self._persistence,
-            white_v2=np.where(used, (DEVIATION.white_share * error_v) ** 2 * inflation, 1e9),
+            white_v2=np.where(used, (FIT.white_share * error_v) ** 2 * inflation, 1e9),
         )
         return smoother.solve(system, columns, np.zeros(PARAMETERS), self.repeats / _prior_sigmas() ** 2)
 
@@ -169,7 +161,7 @@ class _CellFitter:
                 break
             if used.any():
                 error_v = np.maximum(error_v * smoother.robust_sigma(solution.innovations[used]), self._least_error_v)
-            inflation = smoother.student_inflation((used * solution.white_v / (DEVIATION.white_share * error_v)) ** 2)
+            inflation = smoother.student_inflation((used * solution.white_v / (FIT.white_share * error_v)) ** 2)
         return solution
 
     def residuals_below(self, deviation_v: Floats) -> tuple[Floats, Floats]:

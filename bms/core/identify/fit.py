@@ -10,10 +10,11 @@ import numpy as np
 
 from bms.core.cell.chemistry import TopKnee
 from bms.core.cell.electrodes import Potential
+from bms.core.filter import tuning as filter_tuning
 from bms.core.identify import smoother
 from bms.core.identify.meancell import MeanCell, Parameters, Prediction
 from bms.core.identify.potentials import CHARGE_GRID
-from bms.core.identify.record import HYSTERESIS_SPANS, Record
+from bms.core.identify.record import Record
 from bms.core.identify.smoother import CHARGE, WALK, Solution, System
 from bms.core.identify.tuning import FIT
 from bms.core.numeric import Bools, Floats
@@ -91,11 +92,9 @@ class Fitter:
         self._after_gap = record.steps("gaps") > 0
         self._persistence = error_persistence(record)
         self._drift_time = -record.steps("flowing_h")
-        self._resting = np.exp(-((record["slow_1_c_rate"] / FIT.rest_c_rate) ** 2))
         days = record.steps("clock_s") / 86400
         counting_variance = (
-            FIT.counting_per_capacity**2 * record.steps("throughput")
-            + FIT.counting_per_day**2 * days
+            filter_tuning.DRIFT.counting_soc**2 * record.steps("throughput")
             + FIT.zero_reading_per_day**2 * record.steps("zero_h") * 3600 / 86400
             + record.steps("missed_variance")
             + GAP_SIGMA**2 * self._after_gap
@@ -116,14 +115,12 @@ class Fitter:
             FIT.error_v**2 + (FIT.error_charge * slope_v) ** 2 + (FIT.error_load_share * predicted.overpotential_v) ** 2
         )
         error_v = usual_error_v * fit.error_v / FIT.error_v
-        hysteresis_v = fit.parameters.hysteresis_v[: len(HYSTERESIS_SPANS)].sum()
-        resting_v = FIT.rest_hysteresis_share * hysteresis_v * self._resting
         curvature_v = CURVATURE_SHARE * self._record["span"] * slope_v * (abs(slope_v) / KNEE_SLOPE_V).clip(max=1)
         # A gap may have hidden any charge: the more it seems to, the more it may.
         process_variance = self._process_variance.copy()
         process_variance[CHARGE] += self._after_gap * np.diff(fit.charge - self._counted, prepend=0) ** 2
         return System(
-            h=np.array([slope_v, -predicted.negative_slope_v, np.zeros_like(slope_v), np.hypot(error_v, resting_v)]),
+            h=np.array([slope_v, -predicted.negative_slope_v, np.zeros_like(slope_v), error_v]),
             process_variance=process_variance,
             drift_time=self._drift_time,
             persistence=self._persistence,

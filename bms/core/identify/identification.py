@@ -114,7 +114,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
         Q_Li=Q_Li,
         full_sigma=ends.full_sigma(mean_cell, pack, fit),
         deviations=deviations.parameters[:, :KEPT_DEVIATIONS],
-        deviation_sigma=np.sqrt(deviations.covariance @ gradient @ gradient + DEVIATION.least_capacity_sigma**2),
+        deviation_sigma=np.sqrt(deviations.covariance @ gradient @ gradient + DEVIATION.least_sigma**2),
         offset_c_rate=float(fit.solution.states[DRIFT, -1]),
     )
     windows = model.cell_windows(mean_cell, pack)
@@ -126,7 +126,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
         known=np.isfinite(record.deviation_v).sum(axis=0) >= min(LEAST_CELL_ROWS, len(record) / 2),
         capacity=np.array([window.capacity for window in windows]),
         stored=q - [window.q_0 for window in windows],
-        stored_sigma=np.sqrt(q_variance + DEVIATION.least_charge_sigma**2),
+        stored_sigma=np.sqrt(q_variance + DEVIATION.least_sigma**2),
         trends=trends(record, fit, deviations, top_knee, fast_v),
         fast_v=fast_v,
     )

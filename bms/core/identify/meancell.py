@@ -97,7 +97,7 @@ class MeanCell:
             "zero_reading_c_rate": [ZERO_READING_C_RATE],
             "diffusion_lead": [DIFFUSION_LEAD] * 2 * (1 + len(SLOW_TAU_S)),
             "resistance_v": [(mean * self.fast_v, sigma * self.fast_v) for mean, sigma in resistance_shares],
-            "hysteresis_v": [hysteresis_part] * len(HYSTERESIS_SPANS) + [(0, PRIOR.hysteresis_shape_v)] * len(KNOTS),
+            "hysteresis_v": [hysteresis_part] * len(HYSTERESIS_SPANS) + [(0, PRIOR.hysteresis_v)] * len(KNOTS),
             "entropy_v_per_k": [ENTROPY_V_PER_K] * len(ENTROPY_KNOTS),
         }
         ends = np.cumsum([len(priors[name]) for name in FITTED])

@@ -84,8 +84,7 @@ class Potentials:
             [level.shape[1], broad.shape[1], shoulders.shape[1]],
         )
         self.negative_basis = _gaussians(CHARGE_GRID, FINE_SPACING, *FINE_RANGE)
-        fine_sigma_v = np.hypot(PRIOR.fine_v, PRIOR.fine_charge * self.usual_slope_v)
-        self.negative_sigmas_v = np.full(self.negative_basis.shape[1], fine_sigma_v)
+        self.negative_sigmas_v = np.full(self.negative_basis.shape[1], PRIOR.fine_v)
 
     def negative_v(self, x: Floats, blur: Floats | float) -> Floats:
         """U_n without corrections."""

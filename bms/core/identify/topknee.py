@@ -10,7 +10,7 @@ from bms.core.identify.fit import KNEE_CHARGE, Fit, fitted_voltage_v
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.potentials import CHARGE_GRID
 from bms.core.identify.record import Record
-from bms.core.identify.tuning import TOP
+from bms.core.identify.tuning import DEVIATION, TOP
 from bms.core.numeric import Floats
 
 GENTLE_C_RATE = 0.03  # physics: under this current, a cell's voltage in the knee is its own
@@ -30,7 +30,7 @@ def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations)
         return np.asarray(np.interp(positive_v, np.maximum.accumulate(U_p.voltage_v[steep]), CHARGE_GRID[steep]))
 
     fullest = charge_in_knee(fitted_voltage_v(record, mean_cell.model.properties.top_knee) - all_but_positive_v)
-    rows = np.flatnonzero((fullest > TOP.fullest_charge) & (abs(record["c_rate"]) < GENTLE_C_RATE))
+    rows = np.flatnonzero((fullest > KNEE_CHARGE) & (abs(record["c_rate"]) < GENTLE_C_RATE))
     if not len(rows):
         return None
 
@@ -70,7 +70,7 @@ def with_top_knees(
     for _ in range(ROUNDS):  # the deviations must have a mean of 0, and moving Q_Li for that moves each bound
         posterior, variance = _truncated_normal(least - Q_Li, prior, np.sqrt(prior_variance))
         posterior = np.where(shown, tops - Q_Li, posterior)
-        variance = np.where(shown, TOP.knee_sigma**2, variance)
+        variance = np.where(shown, DEVIATION.least_sigma**2, variance)
         Q_Li += posterior.mean()
         posterior -= posterior.mean()
     gain = cross_covariance / prior_variance[:, None]

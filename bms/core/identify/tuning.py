@@ -13,28 +13,22 @@ class PriorTuning(NamedTuple):
     broad_charge: float = 0.06  # tuned on histories: of a broad correction to U_p, along its usual slope
     shoulder_v: float = 0.015  # tuned on histories: of a correction under a top knee
     fine_v: float = 0.003  # tuned on histories: of a fine correction to U_n
-    fine_charge: float = 0.015  # tuned on histories: and more, along the usual slope of U_p
-    hysteresis_v: float = 0.008  # tuned on histories: of each part of hysteresis
-    hysteresis_shape_v: float = 0.004  # tuned on histories: of its change with charge
+    hysteresis_v: float = 0.008  # tuned on histories: of each part of hysteresis, and of its change with charge
 
 
 class FitTuning(NamedTuple):
     """The noise in the fit of the mean cell."""
 
     lithium_loss_per_day: float = 0.0008  # tuned on histories: by ageing, and by the balancer's work
-    counting_per_capacity: float = 0.002  # tuned on histories: the count's error over one capacity of throughput
-    counting_per_day: float = 0.0007  # tuned on histories: and over time
-    zero_reading_per_day: float = 0.01  # tuned on histories: and while the sensor reads exactly 0
+    zero_reading_per_day: float = 0.01  # tuned on histories: the count's error while the sensor reads exactly 0
     error_lasts_s: float = 21600.0  # tuned on histories: the model's error is a new one after this time,
     error_lasts_charge: float = 0.1  # tuned on histories: or after this throughput
     error_v: float = 0.0015  # tuned on histories: that error at rest, for which the next two hold
     error_charge: float = 0.002  # tuned on histories: along the curve's slope
     error_load_share: float = 0.04  # tuned on histories: of the overpotential
     least_error_v: float = 0.0007  # tuned on histories: no fit is taken to be better
-    white_share: float = 0.3  # tuned on histories: the noise from row to row, over the model's error
+    white_share: float = 0.3  # tuned on histories: the noise from row to row, over a model's error
     independent_rows: float = 700.0  # tuned on histories: more rows repeat that error, and weigh no more
-    rest_c_rate: float = 0.004  # tuned on histories: so small a current may turn hysteresis either way,
-    rest_hysteresis_share: float = 0.5  # tuned on histories: by this share of it
     restart_error_v: float = 0.004  # tuned on histories: a fit with more error is also begun afresh
     worst_error_v: float = 0.02  # tuned on histories: and one with more than this is not used
 
@@ -45,21 +39,19 @@ class AlignmentTuning(NamedTuple):
     blurs: tuple[float, ...] = (0.75, 1.1, 1.55)  # tuned on electrodes: the widths of graphite's steps that are tried
     blur_chances: tuple[float, ...] = (0.4, 0.35, 0.25)  # tuned on electrodes: and how likely each is
     log_size: float = 0.05  # tuned on electrodes: the prior of log Q_n in another make
-    log_size_sigma: float = 0.11  # tuned on electrodes
+    log_size_sigma: float = 0.11  # tuned on electrodes: and its sigma
     size_by_capacity: float = 0.45  # tuned on electrodes: log Q_n follows log capacity by this share
     positive_by_size: float = 0.25  # tuned on electrodes: and log Q_p follows those two by this share
     noise_v: float = 0.0006  # tuned on electrodes: of each point of the OCV
-    noise_charge: float = 0.002  # tuned on electrodes: and more, along its slope
     edge_v: float = 0.005  # tuned on histories: more at the lowest point, which was seen in few ways,
     edge_width: float = 0.02  # tuned on histories: fading over this charge
     broad_charge: float = 0.035  # tuned on electrodes: the sigma of the shape of U_p, along its slope
     ripple_v: float = 0.001  # tuned on electrodes: of its ripples
     ripple_charge: float = 0.006  # tuned on electrodes: and more, along its slope
-    ripple_width: float = 0.12  # tuned on electrodes
-    stage_shift: float = 0.02  # tuned on electrodes: how far in x a stage may lie from where it usually does
-    stage_shift_width: float = 0.6  # tuned on electrodes: stages this near to each other shift alike
+    ripple_width: float = 0.12  # tuned on electrodes: the charge over which a ripple lasts
+    stage_shift: float = 0.02  # tuned on electrodes: how far in x the stages may lie from where they usually do
     stage_shape: float = 0.015  # tuned on electrodes: likewise, for the shape of one step
-    stage_shape_width: float = 0.04  # tuned on electrodes
+    stage_shape_width: float = 0.04  # tuned on electrodes: the charge over which that lasts
     stage_height_share: float = 0.18  # tuned on electrodes: the sigma of the steps' heights
     foot_x: float = 0.12  # tuned on electrodes: under this lies the foot, which defines the empty end
     hard_carbon_share: float = 0.6  # tuned on histories: with no stages, the sigma is this share of what is unseen
@@ -76,22 +68,17 @@ class TopTuning(NamedTuple):
     other_make_stretch: float = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones
     sigma_v: float = 0.005  # tuned on histories: of the voltage at the top
     unseen_share: float = 0.3  # tuned on histories: the sigma of an unseen top, over the charge up to it
-    most_sigma: float = 0.07  # tuned on histories
-    knee_shows_charge: float = 0.987  # tuned on histories: a cell shows its top knee above this,
-    fullest_charge: float = 0.994  # tuned on histories: when the fullest is above this
-    knee_sigma: float = 0.004  # tuned on histories: of a top that a knee has shown
+    most_sigma: float = 0.07  # tuned on histories: of any top
+    knee_shows_charge: float = 0.987  # tuned on histories: a cell shows its top knee above this
 
 
 class DeviationTuning(NamedTuple):
     """The fit of each cell's deviation from the mean cell."""
 
-    lithium_sigma: float = 0.02  # tuned on histories: the prior of Q_Li
-    size_sigma: float = 0.015  # tuned on histories: of both electrodes' capacities
+    balance_sigma: float = 0.02  # tuned on histories: the prior of Q_Li, and of both electrodes' capacities
     negative_size_sigma: float = 0.006  # tuned on histories: of Q_n alone
     offset_sigma_v: float = 0.003  # tuned on histories: of the cell's voltmeter
     load_share_sigma: float = 0.15  # tuned on histories: of its overpotential
-    slow_sigma_v: float = 0.01  # tuned on histories: of its slowest RC pair, at 1 C
-    hysteresis_sigma_v: float = 0.001  # tuned on histories
     shift_per_day: float = 0.0004  # tuned on histories: the process noise of its charge
     resistance_v_per_day: float = 0.002  # tuned on histories: of its resistance, at 1 C
     leak_change_per_day: float = 0.0001  # tuned on histories: and of its self-discharge a day
@@ -99,11 +86,8 @@ class DeviationTuning(NamedTuple):
     balancing_charge: float = 0.1  # tuned on histories: which is within this of the highest that was seen
     error_v: float = 0.0002  # tuned on histories: the least error of a deviation's model
     error_charge: float = 0.001  # tuned on histories: and more, along the curve's slope
-    error_load_share: float = 0.005  # tuned on histories: and of the overpotential
-    white_share: float = 0.7  # tuned on histories: the noise from row to row, over that error
     independent_rows: float = 70.0  # tuned on histories: more rows repeat that error
-    least_capacity_sigma: float = 0.005  # tuned on histories: of one cell against the others
-    least_charge_sigma: float = 0.004  # tuned on histories: of the charge that it holds
+    least_sigma: float = 0.005  # tuned on histories: of one cell's capacity or charge, against the others'
     bled_above_v: float = 0.003  # tuned on histories: a balancer may bleed a cell that is this far over the median,
     bled_share: float = 0.15  # tuned on histories: for this share of the time at the top
 
@@ -112,8 +96,8 @@ class HandoverTuning(NamedTuple):
     """The errors of a learnt model in the filter, whose circuit is cruder than the fit's equations."""
 
     error_ratio: float = 2.0  # tuned on histories: over the fit's error
-    least_error_v: float = 0.003  # tuned on histories
-    hysteresis_share: float = 0.35  # tuned on histories: of hysteresis
+    least_error_v: float = 0.003  # tuned on histories: and what the circuit adds
+    hysteresis_share: float = 0.35  # tuned on histories: and this share of hysteresis, which it has one state for
     knee_width_soc: float = 0.02  # tuned on histories: the curve's rise within this SOC to each side
     knee_share: float = 0.4  # tuned on histories: adds this share of itself
     load_share: float = 0.2  # tuned on histories: of the overpotential

@@ -12,6 +12,7 @@ from bms.core.cell.model import CellModel
 from bms.core.health.curves.curve import Curve
 from bms.core.health.curves.tuning import CURVE, MATCH
 from bms.core.health.measurement import Declined, Measurement, check_conditions
+from bms.core.health.tuning import FUSION
 from bms.core.numeric import Floats, compiled, inlined, lookup
 
 # Charges and capacities are shares of the rating.
@@ -73,7 +74,7 @@ def match(
     chance = np.exp((costs.min() - costs) / (2 * inflation)).sum(axis=0)
     mean = (chance * CAPACITIES).sum() / chance.sum()
     variance = (chance * (CAPACITIES - mean) ** 2).sum() / chance.sum()
-    return mean, math.sqrt(variance + MATCH.least_sigma**2 * inflation)
+    return mean, math.sqrt(variance + CURVE.least_sigma**2 * inflation)
 
 
 def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
@@ -96,5 +97,5 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
         ]
     )
     return Measurement("curve_match", *(found.T * rated_ah)).or_decline(
-        MATCH.worst_sigma * rated_ah, "no reference curve is like it"
+        FUSION.vaguest_sigma * rated_ah, "no reference curve is like it"
     )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.health.curves.curve import Curve
 from bms.core.health.curves.reference import fresh_curve
-from bms.core.health.curves.tuning import DISCHARGE_FIT
+from bms.core.health.curves.tuning import CURVE, DISCHARGE_FIT
 from bms.core.health.measurement import Declined, Measurement
 from bms.core.numeric import Floats, clamp, compiled
 
@@ -211,13 +211,12 @@ def _held_prior(model: CellModel, c_rate: float, temperature_c: float) -> tuple[
     """
     voltage_v, share = fresh_curve(model, -c_rate, temperature_c)
     drawn = (1 - OCV_SOC[::-1])[2:] * share
-    above = voltage_v[::-1][2:] > model.min_v + DISCHARGE_FIT.foot_v
+    above = voltage_v[::-1][2:] > model.min_v
     fresh = fit_curve(
         np.array([drawn * 3600 / c_rate, drawn, np.full(len(drawn), c_rate), voltage_v[::-1][2:]])[:, above]
     )
     values = fresh.values
     sigmas = np.array(DISCHARGE_FIT.held_sigmas)
-    sigmas[[K, R1]] += DISCHARGE_FIT.held_share * abs(values[[K, R1]])
     return values, sigmas, share / values[QM]
 
 
@@ -246,7 +245,7 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> tuple[Measuremen
                     np.linalg.norm(
                         [
                             fit.qm_sigma,
-                            DISCHARGE_FIT.least_sigma,
+                            CURVE.least_sigma,
                             DISCHARGE_FIT.undrawn_share * left,
                             start_sigma / start,
                         ]

@@ -129,7 +129,7 @@ def _pinned_ends(x_v: Floats, y: Trace) -> tuple[Ints, Ints]:
     path = warp(x_v, y.voltage_v, True)[1]
     padded_v = np.pad(y.voltage_v, SMOOTHED_POINTS // 2, "edge")
     slope_v = np.gradient(np.convolve(padded_v, np.ones(SMOOTHED_POINTS) / SMOOTHED_POINTS, "valid")) / STEP
-    inside = (x_v > y.voltage_v[0]) & (x_v < y.voltage_v.max() - DTW.top_margin_v)
+    inside = (x_v > y.voltage_v[0]) & (x_v < y.voltage_v.max())
     pinned = path[(slope_v[path[:, 1]] > DTW.steep_v) & inside[path[:, 0]]]
     bottom = pinned[pinned[:, 1] < (low + high) / 2]
     top = pinned[pinned[:, 1] > high - DTW.top_share * (high - low)]
@@ -228,7 +228,7 @@ def measure(curve: Curve, reference_v: Floats, reference_ah: float, rated_ah: fl
             shape = (0 if keeps_shape else DTW.changing_shape_sigma) + DTW.loose_sigma * loose_ends
             sigma[cell] = np.linalg.norm(
                 [
-                    DTW.least_sigma,
+                    CURVE.least_sigma,
                     DTW.bottom_share * bottom,
                     DTW.top_unmatched_share * top,
                     shape,

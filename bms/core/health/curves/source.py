@@ -83,9 +83,9 @@ class CurveSource:
         if self._recorder.count < LEAST_POINTS or (context.busy and not ended):
             return
         curve = self._recorder.curve()
-        full = curve.before_v >= min(model.ocv[-1] - CURVE.rested_full_v, model.max_v - CURVE.charged_full_v)
+        full = curve.before_v >= min(model.ocv[-1], model.max_v) - CURVE.full_v
         curve.start_soc[full] = 1.0
-        curve.start_sigma[full] = CURVE.full_sigma
+        curve.start_sigma[full] = 0.0
         work = partial(
             read_curve, Case(curve, model, context.pack.rated_ah, None if model.is_learnt else self.own_charge), ended
         )

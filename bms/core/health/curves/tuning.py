@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 class CurveTuning(NamedTuple):
     settling: float = 0.025  # tuned on ageing: the first charge is left out, as the voltage is still settling
-    rested_full_v: float = 0.02  # tuned on ageing: a cell starts full if it is this near the top of its OCV,
-    charged_full_v: float = 0.03  # tuned on ageing: or this near max_v
-    full_sigma: float = 0.002  # tuned on ageing: of its SOC then, against where the references start
+    full_v: float = 0.03  # tuned on ageing: a cell starts full if it is this near max_v or the top of its OCV
+    least_sigma: float = 0.01  # tuned on ageing: of any method's result
 
 
 class MatchTuning(NamedTuple):
@@ -16,19 +15,14 @@ class MatchTuning(NamedTuple):
     shape_sigma_v: float = 0.003  # tuned on ageing: of what is left,
     shape_length: float = 0.4  # tuned on ageing: which lasts over this charge
     noise_v: float = 0.0007  # tuned on ageing: from point to point
-    least_sigma: float = 0.007  # tuned on ageing: of a result
-    worst_sigma: float = 0.06  # tuned on ageing: a vaguer one is declined
 
 
 class DischargeFitTuning(NamedTuple):
     # The sigmas of the nine parameters about a fresh cell's
     held_sigmas: tuple[float, ...] = (0.5, 0.3, 0.002, 0.01, 0.005, 0.03, 0.1, 1e-4, 0.005)  # tuned on ageing
-    held_share: float = 0.5  # tuned on ageing: more for k and r1, as a share of their values
     misfit_v: float = 0.008  # tuned on ageing: of the paper's model to a real curve,
     independent_points: float = 6.0  # tuned on ageing: in about this many places
-    foot_v: float = 0.1  # tuned on ageing: the last of a fresh curve, over min_v, is left out
-    least_sigma: float = 0.012  # tuned on ageing: of a result
-    undrawn_share: float = 0.35  # tuned on ageing: and more, as a share of the charge that was not drawn
+    undrawn_share: float = 0.35  # tuned on ageing: a result's sigma, over the charge that was not drawn
 
 
 class DtwTuning(NamedTuple):
@@ -39,10 +33,8 @@ class DtwTuning(NamedTuple):
     worst_misfit: float = 25.0  # tuned on used LFP: likewise, the mean of a match that is declined
     shift_in_pack_v: float = 0.005  # tuned on used LFP: the sigma of one cell's overpotential against another's
     shift_to_reference_v: float = 0.02  # tuned on used LFP: and of the pack's against the reference's
-    top_margin_v: float = 0.005  # tuned in simulation: a point this near the reference's top pins nothing
     top_share: float = 0.1  # tuned in simulation: the path is pinned in this last part of the plateau
-    least_sigma: float = 0.012  # tuned on used LFP: of a result
-    bottom_share: float = 0.1  # tuned on used LFP: more, as a share of the SOC that is unmatched at the bottom
+    bottom_share: float = 0.1  # tuned on used LFP: a result's sigma, over the SOC that is unmatched at the bottom
     top_unmatched_share: float = 0.25  # tuned on used LFP: and at the top
     loose_sigma: float = 0.03  # tuned on used LFP: more for each end that lies on the plateau
     stretch_share: float = 0.1  # tuned on used LFP: and as a share of the stretch

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bms.core.filter.tuning import DRIFT
 from bms.core.filter.view import View
 from bms.core.health.rests.relaxation import Relaxed
-from bms.core.health.rests.tuning import REST
 from bms.core.health.rests.twopoint import Anchors
 from bms.core.numeric import Records, Saved, record
 
@@ -31,7 +31,7 @@ class AnchorLog:
         charge_ah = current_a * step_s / 3600
         self.charge_ah += charge_ah
         self.counted_s += step_s
-        self.uncounted_ah2 += REST.counting_per_capacity**2 * abs(charge_ah) * self._rated_ah
+        self.uncounted_ah2 += DRIFT.counting_soc**2 * abs(charge_ah) * self._rated_ah
 
     def uncounted(self, share: float) -> None:
         """Charge of this sigma, as a share of rated capacity, may have moved unseen."""

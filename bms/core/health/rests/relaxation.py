@@ -67,5 +67,5 @@ class RestRecorder:
         kept = float(np.clip(ratio, 0, SLOWEST_RATIO))
         drift_v = np.where(known, second_v, after_v)
         to_come_v = drift_v * kept / (1 - REST.ratio_decay * kept)
-        sigma_v = np.sqrt((REST.to_come_share * to_come_v) ** 2 + (REST.drift_share * drift_v) ** 2 + LEAST_SIGMA_V**2)
+        sigma_v = np.hypot(REST.to_come_share * to_come_v, LEAST_SIGMA_V)
         return Relaxed(late_v + to_come_v, sigma_v, loaded=bool(ratio > LOADED_RATIO and abs(after_v) > LOADED_V))

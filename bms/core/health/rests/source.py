@@ -16,6 +16,7 @@ from bms.core.health.rests.relaxation import Relaxed, RestRecorder
 from bms.core.health.rests.silence import Silence
 from bms.core.health.rests.tuning import REST, TWO_POINT
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, own_soc, recalibrate
+from bms.core.health.tuning import FUSION
 from bms.core.numeric import Floats, Saved
 
 REST_C_RATE = 0.01  # physics: the drop of this mean current is under a millivolt
@@ -154,7 +155,7 @@ class RestSource:
         fit = outcome.fit
         refitted = np.zeros(len(soc), bool)
         if fit is not None and outcome.curves is not None:
-            if (sharp := fit.capacity_sigma_ah < TWO_POINT.worst_sigma * context.pack.rated_ah).any():
+            if (sharp := fit.capacity_sigma_ah < FUSION.vaguest_sigma * context.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
                 measurement = measurement.under(context.view.model, context.pack.rated_ah)
                 refitted = context.report(measurement, f"rest {rest_number}")

@@ -8,25 +8,19 @@ class RestTuning(NamedTuple):
     drift_noise_v: float = 0.0003  # tuned on rests: a smaller drift says nothing of how fast it fades
     ratio_decay: float = 0.8  # tuned on rests: the ratio of one octave's drift to the last shrinks by this
     to_come_share: float = 0.7  # tuned on rests: the sigma of the drift that is to come, as a share of it
-    drift_share: float = 0.3  # tuned on rests: and more, as a share of the last octave's
     woken_sigma_v: float = 0.002  # tuned on rests: of the first reading after a silence
     unsettled_sigma_v: float = 0.01  # tuned on rests: and more, after the shortest
-    counting_per_capacity: float = 0.003  # tuned on packs: the count's error over one capacity of throughput
 
 
 class TwoPointTuning(NamedTuple):
     least_swing: float = 0.2  # tuned on packs: between rests
-    worst_sigma: float = 0.06  # tuned on packs: a vaguer capacity is declined
-    usual_lithium_loss: float = 0.3  # tuned on packs: the scale of its exponential prior
     negative_share: float = 0.3  # tuned on packs: the negative's loss, and its sigma, over that of lithium
-    least_negative_sigma: float = 0.01  # tuned on packs
+    least_negative_sigma: float = 0.01  # tuned on packs: of that loss, in a new cell
     size_sigmas: tuple[float, float] = (0.025, 0.25)  # tuned on packs: of a cell that is rated rightly, and wrongly
-    wrong_rating_chance: float = 0.3  # tuned on packs
     shape_sigma: float = 0.03  # tuned on packs: of SOC in mid-range, for each unit of loss
     alike_charge: float = 0.04  # tuned on packs: rests this close share the model's error
     hidden_ratio: float = 1.6  # tuned on packs: a cell whose top rest is this much vaguer than the best is on a plateau
     spread_freedom: int = 15  # tuned on packs: of Student's t, for such a cell about the others
-    stray_chance: float = 1e-4  # tuned on packs: and its floor
 
 
 REST = RestTuning()

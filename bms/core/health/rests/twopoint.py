@@ -128,11 +128,8 @@ class AgedCurves:
         self.lithium, self.negative = (grid.ravel() for grid in np.meshgrid(LITHIUM_LOSSES, NEGATIVE_LOSSES))
         # Cells lose lithium first, and seldom more of the negative electrode than of it.
         spread = TWO_POINT.least_negative_sigma + TWO_POINT.negative_share * self.lithium
-        self.log_prior = (
-            -0.5 * ((self.negative - TWO_POINT.negative_share * self.lithium) / spread) ** 2
-            - np.log(spread)
-            - self.lithium / TWO_POINT.usual_lithium_loss
-        )
+        self.log_prior = -0.5 * ((self.negative - TWO_POINT.negative_share * self.lithium) / spread) ** 2
+        self.log_prior -= np.log(spread)
         if model.is_learnt or not model.generic:  # as likely as not, the cells are as they were when it was fitted
             self.log_prior[0] = np.log(np.exp(self.log_prior).sum())
 
@@ -187,9 +184,8 @@ def _fit_curves(
     soc, sigma = _read_rests(family.model, ocv, anchors)
     charge = anchors.charge_ah / rated_ah
     slope = 1 / share[:, None]
-    alike = np.exp(-0.5 * ((charge[:, None] - charge) / TWO_POINT.alike_charge) ** 2).sum(
-        axis=1
-    )  # these share the model's error
+    # Rests at nearly one charge share the model's error, so together they count as one.
+    alike = np.exp(-0.5 * ((charge[:, None] - charge) / TWO_POINT.alike_charge) ** 2).sum(axis=1)
     shape = (
         TWO_POINT.shape_sigma * (family.lithium + family.negative)[curves, None, None] * np.sqrt(4 * soc * (1 - soc))
     )
@@ -204,8 +200,7 @@ def _fit_curves(
 def _rating_chances(chance: Floats) -> Floats:
     """That the rating is right, and that it is wrong. The cells are not independent witnesses of that."""
     witnesses = min(chance.shape[-1], MOST_WITNESSES)
-    prior = 1 - TWO_POINT.wrong_rating_chance, TWO_POINT.wrong_rating_chance
-    support = np.log(chance.sum(axis=1) + 1e-300).mean(axis=1) * witnesses + np.log(prior)
+    support = np.log(chance.sum(axis=1) + 1e-300).mean(axis=1) * witnesses
     return np.asarray(np.exp(support - support.max()) + LEAST_RATING_CHANCE)
 
 
@@ -218,7 +213,7 @@ def _drawn_to_the_others(family: AgedCurves, anchors: Anchors, capacity: Floats,
     on_plateau = top_sigma > TWO_POINT.hidden_ratio * np.nanmin(top_sigma, initial=1)
     freedom = TWO_POINT.spread_freedom
     student = (1 + ((capacity - usual) / spread) ** 2 / freedom) ** -((freedom + 1) // 2)
-    return np.where(on_plateau, student + TWO_POINT.stray_chance, 1)
+    return np.where(on_plateau, student, 1)
 
 
 def recalibrate(
