@@ -15,7 +15,7 @@ from bms.core.engine import Engine
 from bms.core.numeric import Floats, rms
 from bms.core.settings import CellSettings, Pack
 from bms.core.snapshot import Snapshot
-from bms.files.modelfile import load_model
+from bms.files.modelfile import library, load_model
 from bms_sim.history.draw import KINDS, History, draw
 from bms_sim.history.packs import CUT_OFFS_V
 from bms_sim.physics import DAY_S
@@ -26,7 +26,9 @@ SEEDS = range(100, 108)
 def owners_engine(chemistry: str, rated_ah: float, cell_count: int) -> Engine:
     """All that an owner knows."""
     min_v, max_v = CUT_OFFS_V[chemistry]
-    return Engine(Pack(load_model(chemistry), cell_count, CellSettings(capacity_ah=rated_ah, min_v=min_v, max_v=max_v)))
+    pack = Pack(load_model(chemistry), cell_count, CellSettings(capacity_ah=rated_ah, min_v=min_v, max_v=max_v))
+    pack.library = library
+    return Engine(pack)
 
 
 @dataclass(frozen=True)

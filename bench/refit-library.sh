@@ -14,6 +14,8 @@ bms fit a123_lfp/ocv_* a123_lfp/charge_* a123_lfp/drive_udds_m15c* a123_lfp/driv
     --credit "A123 LFP, measured by G. Plett, University of Colorado Colorado Springs (ESC toolbox)"
 bms fit calce_cs2/cs2_35/cycles.csv.gz --capacity-ah 1.1 --generic lco --out "$library/lco.yaml" \
     --credit "CS2 prismatic LCO, measured by CALCE, University of Maryland"
+bms fit nissan_leaf/cell_hppc_25c.csv.gz --capacity-ah 30.5 --generic lmo --out "$library/lmo.yaml" \
+    --credit "Nissan Leaf cell, measured by G. Wiggins, S. Allu and H. Wang, Oak Ridge, doi:10.5281/zenodo.2580327"
 bms fit ../field/sodium_18650/* --capacity-ah 1.5 --generic sodium --out "$library/sodium.yaml" \
     --credit "Hakadi sodium-ion 18650, measured by Max Mönikes (GitHub MaxMax-embedded/hakadi_soidum_ion_18650)"
 PYTHONPATH=$(dirname "$0")/.. python -m bench.prismatic >"$library/lfp.yaml"

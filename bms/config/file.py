@@ -12,9 +12,9 @@ from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model
 from bms import DATA, MAX_CELLS
 from bms.core.protect.stages import stage_voltages
 from bms.core.section import Positive, RelativePath, Section, hexadecimal, listed
-from bms.core.settings import AlarmSettings, CellSettings, ChargingSettings, LimitSettings, Pack
+from bms.core.settings import LEAST_RANGE_V, AlarmSettings, CellSettings, ChargingSettings, LimitSettings, Pack
 from bms.errors import InputError
-from bms.files.modelfile import load_model
+from bms.files.modelfile import library, load_model
 from bms.files.yamlfile import Document, Place
 
 Text = Annotated[str, Field(min_length=1, max_length=200)]
@@ -295,13 +295,14 @@ class Config(Installation):
         pack = Pack(model, len(cell_max_age_s), self.cell, self.limits, self.alarms)
         if self.signals.extremes and self.cell.count:
             pack.cell_count, pack.extremes_only = self.cell.count, True
-        if pack.min_v + 0.2 > pack.max_v:
+        if pack.min_v + LEAST_RANGE_V > pack.max_v:
             raise self.error(("cell",), f"min_v ({pack.min_v:g}) must be well below max_v ({pack.max_v:g}).")
         if pack.max_v > model.max_v + USUAL_OVER_V + 1e-9:
             problem = (
                 f"{model.chemistry} cells end at about {model.max_v:g} V, and every limit rests on this. Check it."
             )
             log.warning("%s", self.error(("cell", "max_v"), problem))
+        pack.library = library
         pack.cell_max_age_s, pack.deadband_a = cell_max_age_s, self.signals.current.deadband_a
         pack.temperature_required, pack.charging = bool(self.signals.temperatures), self.charging
         self.check_charging(pack)

@@ -63,6 +63,7 @@ class Engine:
         self._coasted_soc = 0.0  # the sigma of what has flowed while the current was in doubt
         self._was_live = False
         self._outliers = 0
+        self._safe_max_v = math.inf
         self._patience_s = float(np.max(pack.cell_max_age_s))  # for the first reading of every cell
 
         self._since_full_s = math.inf
@@ -70,7 +71,7 @@ class Engine:
         self._staged_s = 0.0  # when the stage was last looked at
         self._findings: tuple[Finding, ...] = ()
         self._found: tuple[object, object] = (), ()  # the screen's and health's, from which those were made
-        self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"])
+        self._tick = Tick(0.0, 0.0, 0.0, screen.fresh_v, screen.readings["voltage_v"], screen.live_v)
         self._no_values = np.full(pack.tracked, np.nan)
 
     def step(self, sample: Sample) -> Snapshot:
@@ -148,11 +149,23 @@ class Engine:
             self._gap_timed = True
             for source in sources:
                 source.wake(gap)
+        ammeter = self._screen.ammeter
+        tick.miscount_variance = 0.0
+        tick.resolution_c_rate = ammeter.resolution
+        if ammeter.is_frozen or ammeter.resolution:
+            tick.miscount_variance = ammeter.miscount_variance(step_s)
+            self._ekf.miscount(tick.miscount_variance, ammeter.unseen_c_rate * ammeter.is_frozen)
         if check.suspect or current_a != self._current_a:
             self._coast(step_s, current_a)
         else:
             self._outliers += self._ekf.step(step_s, current_a, tick.fresh_v, paired_a)
-        if check.doubted:
+        if ammeter.faults.frozen:  # nothing is learnt from a sensor that has lately frozen
+            if not self._coasted_soc:
+                self._blind_health()
+                self._coasted_soc = ammeter.unseen_c_rate * ammeter.still_s / 3600 + 1e-9  # before it was noticed
+                self._ekf.miscount(self._coasted_soc**2, ammeter.unseen_c_rate)
+            self._coasted_soc = math.sqrt(self._coasted_soc**2 + tick.miscount_variance)
+        if check.doubted or ammeter.faults.frozen:
             return
         if self._coasted_soc:
             for source in sources:
@@ -161,6 +174,8 @@ class Engine:
         tick.clock_s = self._clock_s
         tick.step_s = step_s
         tick.current_a = current_a
+        tick.min_v = self._screen.summary.min_v
+        tick.max_v = self._screen.summary.max_v
         for source in sources:
             source.watch(tick)
 
@@ -182,6 +197,10 @@ class Engine:
         missing = 2 if status == "stale" else int(lacking and self._running_s > self._patience_s)
         current_a = self._believed_a if self._screen.current.refuted else self._current_a
         self._alarms.step(step_s, voltages, current_a, self._health.summary.drifting_cells, missing)
+        if (safe_max_v := self._health.summary.safe_max_v) != self._safe_max_v:
+            self._safe_max_v = safe_max_v
+            self._limits.set_max_v(min(safe_max_v, self.pack.max_v))
+            self._voltages.set_max_v(min(safe_max_v, self.pack.max_v))
         if status == "ok":
             self._limits.step(counted_s, self._alarms.stopped | CHARGE * (self._stages.stage == HOLD))
         else:
@@ -196,6 +215,7 @@ class Engine:
         stages = self._stages
         step_s = self._running_s - self._staged_s
         self._staged_s = self._running_s
+        self._screen.ammeter.watch_idling(step_s, self._current_a / pack.rated_ah, voltages.mean_v, soc)
         self._since_full_s = min(self._since_full_s, stages.since_full_s) + step_s
         count_sigma = math.sqrt(max(sigma**2 - ((1 - soc) * model.soh_sigma / model.soh) ** 2, 0.0))
         imbalance = self._health.summary.imbalance_loss_ah / pack.rated_ah * (pack.balancing != "none")
@@ -221,6 +241,7 @@ class Engine:
         voltages = screen.summary
         if (status := self._status(voltages, soc)) in ("starting", "stale"):
             sigma = min(math.hypot(sigma, STALE_C_RATE * self._unwatched_s / 3600), 0.5)
+        sigma = max(sigma, self._health.summary.least_soc_sigma)
         if not self._was_live or math.isnan(soc):
             soc = sigma = display = math.nan
         if full:
@@ -266,6 +287,7 @@ class Engine:
             cell_ocv=view.ocv,
             extra_headroom_ah=self._window.imbalance.extra_headroom_ah,
             model=view.model,
+            rated_share=view.rated_share,
             outliers=self._outliers,
             events=self.outbox.take_events(),
         )
@@ -275,6 +297,7 @@ class Engine:
         own: dict[str, _Part] = {
             "screen": self._screen,
             "thermometers": self._screen.thermometers,
+            "ammeter": self._screen.ammeter,
             "voltmeter": self._screen.pack_voltage,
             "stages": self._stages,
             "filter": self._ekf,
@@ -286,6 +309,7 @@ class Engine:
             "resistance": health.resistances,
             "history": health.history,
             "findings": health.diagnosis,
+            "check": health.check,
         }
         return {**own, **health.sources}
 
@@ -299,12 +323,13 @@ class Engine:
             "energy_out_wh": self._energy_out_wh,
             "unwatched_s": self._unwatched_s,
             "since_full_s": self._since_full_s,
+            "span": self.pack.span,
         }
         parts = {"totals": totals} | {name: part.export() for name, part in self._parts().items()}
         return {name: {key: np.array(value) for key, value in saved.items()} for name, saved in parts.items()}
 
     def restore(self, parts: dict[str, Saved]) -> None:
-        totals = {key: float(value) for key, value in parts["totals"].items()}
+        totals = {key: float(value) for key, value in parts["totals"].items() if key != "span"}
         self.time_s = totals["time_s"]
         self._clock_s = totals["clock_s"]
         self._unwatched_s = totals["unwatched_s"]

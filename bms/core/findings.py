@@ -12,6 +12,7 @@ CAUSES = (
     "voltage_sensor",
     "current_sensor",
     "temperature_sensor",
+    "model",
 )
 
 

@@ -1,14 +1,17 @@
 """What the engine can be told about a pack. These are sections of the configuration file."""
 
+from collections.abc import Callable, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from bms.core.cell.model import CellModel
+from bms.core.cell.span import Span
 from bms.core.sample import GAP_S, PLAUSIBLE_C
 from bms.core.section import Positive, Section
 
 DISCHARGE_C_RATE = 3.0  # design: the discharge limit, until the user gives one
+LEAST_RANGE_V = 0.2  # design: between two cut-offs
 FULL_MARGIN_V = 0.03  # design: a charger may stop this far short of max_v
 
 Balancing = Literal["none", "passive", "active"]
@@ -19,9 +22,16 @@ class CellSettings(Section):
     capacity_ah: Annotated[float, Field(ge=1e-4, le=1e6)] | None = None
     min_v: CellVolts | None = None
     max_v: CellVolts | None = None
+    rated_v: tuple[CellVolts, CellVolts] | None = None
     balancing: Balancing = "none"
     learn: bool | None = None
     taper_c: Annotated[float, Field(gt=0, le=0.5)] = 0.05  # a C-rate
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.rated_v and self.rated_v[0] + LEAST_RANGE_V > self.rated_v[1]:
+            raise ValueError("give rated_v as [lowest, highest]: the voltages between which a cell holds its rating")
+        return self
 
 
 class Levels(Section):
@@ -107,6 +117,11 @@ class Pack:
         self.rated_ah = cell.capacity_ah or model.capacity_ah
         self.min_v = cell.min_v or model.min_v
         self.max_v = cell.max_v or model.max_v
+        self.rated_v = cell.rated_v or (min(self.min_v, model.min_v), max(self.max_v, model.max_v))
+        self.span = Span.of(model, self.min_v, self.max_v)
+        self.cut_model = self.span.cut_model(model, self.min_v, self.max_v)
+        # Of the rating, what the configured model puts between the cut-offs
+        self.rated_share = model.rated_share * self.span.share / Span.of(model, *self.rated_v).share
         self.balancing = cell.balancing
         self.taper_c_rate = cell.taper_c
         self.max_charge_a = self.limits.max_charge_a or self.rated_ah
@@ -119,6 +134,7 @@ class Pack:
         self.temperature_required = False
         self.deadband_a = 0.0
         self.charging: ChargingSettings | None = None
+        self.library: Callable[[], Sequence[CellModel]] = tuple  # the built-in models, which only a job asks for
         self.extremes_only = False  # it sends only its lowest and highest cell
 
     @property

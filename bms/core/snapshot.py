@@ -18,6 +18,7 @@ from bms.core.settings import Pack
 
 STATUSES = ("starting", "ok", "degraded", "stale")
 MOVING_C_RATE = 0.01  # design: under this, there is no time to full or to empty
+OUTSIDE_SIGMA_SHARE = 0.3  # tuned on makes: of the capacity outside the cut-offs, which is never seen
 _SLICES = (np.arange(10) + 0.5) / 10  # numerical: of the charge that is left
 
 
@@ -60,6 +61,7 @@ class Snapshot:
     cell_ocv: Floats  # [cell, SOC]
     extra_headroom_ah: Floats  # each cell's, beyond the others'
     model: CellModel  # the one in use
+    rated_share: float  # of the capacity between the rated voltages, what lies between the cut-offs
     outliers: int  # since the start
     events: list[Event]  # since the last snapshot
 
@@ -68,8 +70,21 @@ class Snapshot:
         return self.status in ("ok", "degraded")
 
     @property
+    def new_ah(self) -> float:
+        """What a pack at its rating holds between the cut-offs."""
+        return self.pack.rated_ah * self.rated_share
+
+    @property
     def soh(self) -> float:
-        return self.capacity_ah / self.pack.rated_ah
+        return self.capacity_ah / self.new_ah
+
+    @property
+    def soh_sigma(self) -> float:
+        return float(self.soh_sigma_of(self.capacity_sigma_ah))
+
+    def soh_sigma_of(self, sigma_ah: Floats | float) -> Floats:
+        """SOH is between the rated voltages, so it is also in doubt by what lies outside the cut-offs."""
+        return np.asarray(np.hypot(sigma_ah / self.new_ah, OUTSIDE_SIGMA_SHARE * (1 / self.rated_share - 1)))
 
     @property
     def capacity_sigma_ah(self) -> float:
@@ -82,7 +97,7 @@ class Snapshot:
 
     @property
     def cell_soc_sigma(self) -> Floats:
-        return soc_sigma_of(self.cell_rows)
+        return np.maximum(soc_sigma_of(self.cell_rows), self.health.least_soc_sigma)
 
     @property
     def alignment(self) -> Alignment:

@@ -1,5 +1,7 @@
 """Cell models on disk, and the built-in ones."""
 
+import os
+from functools import cache
 from pathlib import Path
 from typing import IO
 
@@ -21,7 +23,7 @@ def load_model(name: str | Path, folder: Path = Path()) -> CellModel:
     """A built-in model by its name, or a model file by its path from `folder`."""
     built_in = str(name).lower() in built_in_names()
     path = LIBRARY / f"{str(name).lower()}.yaml" if built_in else folder / Path(name).expanduser()
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110  # pathlib raises on a closed folder
         raise InputError(
             f"{path}: no such model file, nor a built-in model called {name}. {nearest(str(name), built_in_names())}"
         )
@@ -40,6 +42,11 @@ def load_model(name: str | Path, folder: Path = Path()) -> CellModel:
             raise document.error(("chemistry",), problem)
         document.data["properties"] = Document(LIBRARY / f"{chemistry}.yaml").data["properties"]
     return document.parse(CellModel)
+
+
+@cache
+def library() -> tuple[CellModel, ...]:
+    return tuple(load_model(name) for name in built_in_names())
 
 
 def write_model(model: CellModel, file: IO[str]) -> None:

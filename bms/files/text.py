@@ -92,7 +92,7 @@ class Source:
 
 @contextmanager
 def open_source(path: Path) -> Iterator[Source]:
-    if path.exists() and not path.is_file():
+    if os.path.exists(path) and not path.is_file():  # noqa: PTH110  # pathlib raises on a closed folder
         raise InputError(f"{path}: not a plain file. Give the name of a file, not of a folder or a pipe.")
     try:
         raw = path.open("rb")

@@ -12,7 +12,7 @@ from bms.config.file import Config
 from bms.core.sample import GAP_S, Sample
 from bms.core.settings import CellSettings, Pack
 from bms.errors import InputError
-from bms.files.modelfile import load_model
+from bms.files.modelfile import library, load_model
 from bms.files.samples import CsvSamples
 from bms.files.text import Source
 
@@ -62,6 +62,7 @@ def open_recording(
         )
     else:
         pack = Pack(load_model(model or ""), samples.cell_count, CellSettings(capacity_ah=capacity_ah))
+        pack.library = library
         if pack.model.generic and not capacity_ah:
             log.warning(
                 "Taking the cells to be of %g Ah, as the model's are. If not, give --capacity-ah", pack.rated_ah

@@ -19,7 +19,7 @@ class ResultWriter:
         self._cells_format = ",%.3f,%.3f,%.6g,%.4g" * count
 
     def write(self, s: Snapshot) -> None:
-        soh, dominant = s.capacity_ah / s.pack.rated_ah, s.dominant_cell or ""
+        soh, dominant = s.soh, s.dominant_cell or ""
         time_s = s.time_s if s.time_s % 1 == 0 else round(s.time_s, 6)
         figures = 100 * s.soc, 100 * s.soc_sigma, 100 * soh, s.capacity_ah, dominant, 100 * s.display_soc
         line = "%.16g,%s,%.3f,%.3f,%.2f,%.6g,%s,%.3f" % (time_s, s.status, *figures)  # noqa: UP031  # twice as fast

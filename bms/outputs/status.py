@@ -30,7 +30,7 @@ def _estimates(s: Snapshot) -> dict[str, float | None]:
         "DisplaySoc": 100 * s.display_soc,
         "SocSigma": 100 * s.soc_sigma,
         "Soh": 100 * s.soh,
-        "SohSigma": 100 * s.capacity_sigma_ah / s.pack.rated_ah,
+        "SohSigma": 100 * s.soh_sigma,
         "Capacity": s.capacity_ah,
         "DominantCell": s.dominant_cell,
         "CellMin": s.cell_min_v,

@@ -41,7 +41,7 @@ def _cells(page: Page, snapshot: Snapshot, last: Payload) -> None:
     with page.figure("Cell", "Ah") as axes:
         colours = np.where(cells.method, "#2f6fde", "#b8c0cc")
         axes.bar(numbers, now.capacity_ah, color=colours, yerr=2 * cells.sigma_ah, error_kw={"lw": 0.6})
-        axes.axhline(snapshot.pack.rated_ah, color="k", lw=0.8, ls="--", label="rated")
+        axes.axhline(snapshot.new_ah, color="k", lw=0.8, ls="--", label="rated")
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if np.isnan(now.soc).all():
         return

@@ -94,6 +94,14 @@ def _from_2(state: SavedState, model: CellModel) -> SavedState:
     Its learnt models were relative to the configured one. If that has changed since, they are dropped on loading.
     """
     new = state.arrays | blank("thermometers", 0) | blank("voltmeter", 0) | blank("stages", 0)
+    new |= blank("count", len(new["filter.started"]))
+    new |= blank("check", 0) | blank("ammeter", 0)
+    for key in ("count.totals_then", "check.since_s", "check.capacity"):
+        new[key] = new[key] + np.nan
+    new["check.safe_max_v"] = np.array(np.inf)
+    new["check.change"] = np.array([1, -np.inf])
+    new["record.scale"] = np.array(1.0)
+    new["record.from_s"] = np.array(-np.inf)
     new["voltmeter.gap_v"] = np.array(np.nan)
     new["stages.target_v"] = np.array(np.inf)
     new["stages.since_full_s"] = np.array(np.inf)
@@ -101,6 +109,11 @@ def _from_2(state: SavedState, model: CellModel) -> SavedState:
         new[f"record.{key}"] = new.pop(f"record.{before}")
     parameters = physical_parameters(new.pop("record.parameters"), model)
     new |= {f"record.{name}": values for name, values in parameters.items()}
+    # Its SOC was between the cut-offs only under a learnt model.
+    is_learnt = new["capacity.method"][-1].any()
+    new["totals.span"] = np.array([np.nan, np.nan] if is_learnt else [0.0, 1.0])
+    for key in [key for key in new if key.startswith("capacity.")]:  # an empty track for what is counted
+        new[key] = np.vstack([new[key], new[key][:1] * (key not in ("capacity.method", "capacity.outlier_side"))])
     return SavedState(state.header | {"format": 3, "plateau": state.header["chemistry"] == "lfp"}, new)
 
 

@@ -37,6 +37,7 @@ PARTS: dict[str, dict[str, str]] = {
         "energy_out_wh": "float",
         "unwatched_s": "float",
         "since_full_s": "float",
+        "span": "float 2",  # the configured model's SOC at the cut-offs; NaN if that is not known
     },
     "screen": dict.fromkeys(("beside_v", "usual_v", "noise_v", "fault_v", "doubted_s", "last_median_v"), "float cell"),
     "thermometers": dict.fromkeys(("expected_c", "jump_k", "landed_c", "jumped_s", "probation_s"), "float probe"),
@@ -84,11 +85,11 @@ PARTS: dict[str, dict[str, str]] = {
     },
     "imbalance": {"extra_room_ah": "float cell", "variance": "float cell"},
     "capacity": {
-        "capacity_ah": "float 3 cell",  # from rests, from curves, and learnt
-        "sigma_ah": "float 3 cell",
-        "measured_s": "float 3 cell",
-        "method": "int 3 cell",
-        "outlier_side": "int 3 cell",
+        "capacity_ah": "float 4 cell",  # from rests, from curves, learnt, and counted
+        "sigma_ah": "float 4 cell",
+        "measured_s": "float 4 cell",
+        "method": "int 4 cell",
+        "outlier_side": "int 4 cell",
     },
     "resistance": {"weighted_factor": "float cell", "weight": "float cell"},
     "history": {
@@ -124,6 +125,21 @@ PARTS: dict[str, dict[str, str]] = {
         "lithium_loss": "float cell",
         "negative_loss": "float cell",
     },
+    "count": {
+        "totals": "float 4",
+        "totals_then": "float 2 4",  # at the last visit to the empty end, and to the full one; NaN for none
+        "distance": "float 2 2 cell",  # from that end, and its sigma
+        "last_end": "int",
+    },
+    "check": {
+        "since_s": "float",  # of the model finding; NaN for none
+        "mistakes": "bool 3",  # which are likely: another chemistry, a wrong rating, and the current's sign
+        "capacity": "float",
+        "chemistries": "int letter",  # in UTF-8
+        "safe_max_v": "float",
+        "change": "float 2",  # the ratio of the last step in capacity, and its clock
+    },
+    "ammeter": {"resolution_a": "float", "frozen_a": "float", "distrusted_s": "float"},
     "curves": {"own_charge_v": "float 201", "own_charge_ah": "float"},
     "record": {
         **{f"rows.{name}": "float row" for name in ROW_KEYS},
@@ -131,6 +147,8 @@ PARTS: dict[str, dict[str, str]] = {
         "running": "float 2 19",  # the open row
         "sums_v": "float 2 cell",
         "rated_ah": "float",  # 0 if there is no record yet
+        "scale": "float",  # the capacity that the models' charges are shares of, over the rating
+        "from_s": "float",  # earlier rows are of the pack before it changed
         "due_s": "float",
         "fitted_s": "float",
         # Along `model` lie the candidate, and then the adopted one. docs/identification.md defines their parameters.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bms.core.engine import Engine
 from bms.errors import BmsError, InputError
-from bms.state import archive, envelope
+from bms.state import archive, cutoffs, envelope
 from bms.state.envelope import DamagedError
 from bms.state.migrations import migrate
 from bms.state.schema import FORMAT, SavedState, SchemaError
@@ -115,7 +115,7 @@ class Store:
     def adopt(self, state: SavedState, engine: Engine) -> None:
         """Restore the engine from a whole state, which may have been learnt under another configuration."""
         self._require_same_pack(self.path, state, engine)
-        engine.restore(state.parts())
+        engine.restore(cutoffs.within(state, engine.pack.span).parts())
         if _has_changed(state, engine):
             engine.doubt_model()
             self.rewrite_archive()

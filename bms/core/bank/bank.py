@@ -39,6 +39,7 @@ class BankSnapshot:
     capacity_ah: float
     capacity_sigma_ah: float
     soh: float
+    soh_sigma: float
     current_a: float
     voltage_v: float
     temperature_min_c: float
@@ -158,6 +159,7 @@ class Bank:
         target_v = _over(min, [self._stages.target_v * count, *(s.charge_voltage_v for s in counted)])
         read_v = charge.mean_v * count, charge.min_v, charge.max_v
         self._voltages.step(step_s, read_v, current_a if safe else math.nan, limits_a.item(0, -1), target_v)
+        new_ah = _over(sum, (s.new_ah for s in known))
         return BankSnapshot(
             pack=self.pack,
             time_s=time_s,
@@ -168,7 +170,8 @@ class Bank:
             display_soc=weighted("display_soc"),
             capacity_ah=capacity_ah,
             capacity_sigma_ah=_over(sum, (s.capacity_sigma_ah for s in known)),
-            soh=capacity_ah / _over(sum, (s.pack.rated_ah for s in known)),
+            soh=capacity_ah / new_ah,
+            soh_sigma=_over(sum, (s.soh_sigma * s.new_ah for s in known)) / new_ah,
             current_a=current_a,
             voltage_v=_over(_mean, (s.voltage_v for s in counted)),
             temperature_min_c=_over(min, (s.temperature_min_c for s in counted)),

@@ -27,6 +27,9 @@ class TopKnee(Section):
 class Properties(Section):
     negative: Literal["graphite", "hard_carbon"]  # graphite's stages are landmarks in the OCV; hard carbon has none
     negative_foot_soc: Annotated[float, Field(gt=0.1, lt=0.9)]  # design: under this, the OCV's shape is the negative's
+    makes_differ_soc: Positive = 0.075  # tuned on makes: the sigma of another make's SOC at one voltage, in mid-range
+    makes_differ_v: Positive = 0.005  # tuned on makes: and of the level of its whole curve
+    diffusion_lag: Positive = 0.06  # tuned on drives: the charge that a cut-off leaves behind, at 1 C and 25 degrees
     may_hold_silicon: bool = False  # which adds capacity under graphite's foot
     typical_positive_v: list[float] | None = None  # over all makes: a polynomial in SOC, highest power first
     plateau: Plateau | None = None

@@ -96,6 +96,7 @@ class CellModel(Section):
     capacity_ah: Positive
     soh: Positive = 1.0  # the share of capacity_ah that the cell held when it was modelled
     soh_sigma: Annotated[float, Field(ge=0)] = 0.0  # above 0 if it was learnt from use, and its empty end is a guess
+    rated_share: Positive = 1.0  # of the capacity between the rated voltages, what lies between these two:
     min_v: Positive
     max_v: Positive
     hysteresis_soc: Positive  # the charge that takes h from one branch to the other
@@ -136,6 +137,11 @@ class CellModel(Section):
     @property
     def is_learnt(self) -> bool:
         return self.soh_sigma > 0
+
+    @property
+    def of_any_make(self) -> bool:
+        """It stands for a whole chemistry, and not for the cells in hand."""
+        return self.generic and not self.is_learnt
 
     @cached_property
     def fingerprint(self) -> str:

@@ -85,3 +85,9 @@ def observe(arrays: Arrays, c: int, soc: float) -> float:
     work[H + LOAD_ERROR, c] = between(curves, LOAD_V, inside) * max(x[RESISTANCE, c] / READING.poor_resistance, 1.0)
     own_v: float = (x[RESISTANCE, c] - 1) * fast_v + x[SLOW_CURRENT, c] * slow_v + x[BRANCH, c] * branch_v + extra_v
     return lookup(arrays.ocv, c, soc) + between(curves, TOTAL_V, inside) + own_v
+
+
+@inlined
+def make_error_soc(string: Records, soc: float) -> float:
+    """The sigma of the SOC at which another make has the model's voltage."""
+    return float(string["make_soc"] * clamp(min(soc, 1 - soc) / READING.make_edge_soc, 0.0, 1.0))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bms.core.cell.model import OCV_SOC, REFERENCE_C, TABLE_SOC, CellModel, drop_v
+from bms.core.cell.span import Span
 from bms.core.filter import kalman, states, step, view
 from bms.core.filter.reset import restart
 from bms.core.filter.states import GAIN, LOAD_ERROR, OFFSET, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
@@ -51,10 +52,14 @@ def _has_sharp_knee(model: CellModel) -> bool:
     return bool(model.properties.top_knee) and model.generic and not model.charge
 
 
+def _offset_sigma_c_rate(model: CellModel) -> float:
+    return PRIOR.generic_offset_c_rate if model.of_any_make else PRIOR.offset_c_rate
+
+
 class CellFilter:
     def __init__(self, pack: Pack) -> None:
         count = pack.tracked
-        model = pack.model
+        model = pack.cut_model
         self._pack = pack
         self._rows = np.zeros((view.ROWS, count))
         self._charge_ah = 0.0
@@ -81,6 +86,9 @@ class CellFilter:
             table=read_only(arrays.table),
             ocv=arrays.ocv,
             model=model,
+            whole_model=pack.model,
+            span=pack.span,
+            rated_share=pack.rated_share,
             temperature_c=REFERENCE_C,
         )
         self._load_configured()
@@ -88,10 +96,13 @@ class CellFilter:
 
     def _load_configured(self) -> None:
         string = self._string
-        model = self._pack.model
+        model = self._pack.cut_model
+        self.view.whole_model = self._pack.model
+        self.view.span = self._pack.span
+        self.view.rated_share = self._pack.rated_share
         string["learnt"] = 0
         string["usual_offset_c_rate"] = 0
-        string["offset_sigma_c_rate"] = PRIOR.offset_c_rate
+        string["offset_sigma_c_rate"] = _offset_sigma_c_rate(model)
         string["zero_c_rate"] = np.nan
         string["empty_sigma"] = model.soh_sigma / model.soh
         string["full_sigma"] = 0
@@ -106,6 +117,9 @@ class CellFilter:
         string["zero_c_rate"] = learnt.zero_c_rate
         string["empty_sigma"] = learnt.empty_sigma
         string["full_sigma"] = learnt.full_sigma
+        self.view.whole_model = learnt.model
+        self.view.span = Span()
+        self.view.rated_share = learnt.model.rated_share
         self._load_model(learnt.model)
         self.set_curves(np.ones(len(learnt.ocv), bool), learnt.ocv)
         self._publish()
@@ -135,9 +149,14 @@ class CellFilter:
         self.view.model = model
         top_slope_v = (model.ocv[-1] - np.interp(1 - BOUNDS.top_slope_soc, OCV_SOC, model.ocv)) / BOUNDS.top_slope_soc
         overfull = np.clip((self._pack.max_v - model.max_v) / top_slope_v, 0, BOUNDS.most_overfull_soc)
-        string["top_soc"] = BOUNDS.top_soc + overfull
+        string["top_soc"] = BOUNDS.top_soc + max(overfull, min(1 - self.view.span.high, BOUNDS.most_overfull_soc))
+        string["make_soc"] = model.properties.makes_differ_soc * model.of_any_make / self.view.span.share
+        string["make_v"] = model.properties.makes_differ_v * model.of_any_make
+        # Makes with a plateau differ in where its steps lie, and that error is as short as a step.
+        lasting = model.of_any_make and not model.properties.plateau
+        string["static_error_soc"] = DRIFT.make_error_soc if lasting else DRIFT.static_error_soc
         string["tau_s"] = model.tau_s
-        string["knee_soc"] = READING.knee_soc if _has_sharp_knee(model) else np.inf
+        string["knee_soc"] = READING.knee_soc if _has_sharp_knee(self.view.whole_model) else np.inf
         string["hysteresis_soc"] = model.hysteresis_soc
         string["noise_v"] = model.errors.noise_v
         self._load_temperature(self.view.temperature_c)
@@ -177,6 +196,16 @@ class CellFilter:
         read = np.isfinite(cell_v) & cells["started"]
         residual_v = self._arrays.work[states.INNOVATION_V, read]
         return float(np.median(residual_v / x[RESISTANCE, read]) / drop_v(self._arrays.table)) if read.any() else 0.0
+
+    def miscount(self, variance: float, unseen_c_rate: float) -> None:
+        """The sensor cannot be counted on. The variance is of a share of the rating, and so much may flow unseen."""
+        _, p, cells = self._arrays[:3]
+        p[SOC, SOC] = np.minimum(
+            p[SOC, SOC] + variance * (self._pack.rated_ah / cells["capacity_ah"]) ** 2, PRIOR.soc_variance
+        )
+        self._missed_variance += variance
+        if unseen_c_rate:
+            self._string["unknown_c_rate"] = unseen_c_rate
 
     def wake(self, current_a: float, unwatched_s: float) -> float:
         """The current is known again, but not what the RC pairs hold. Returns the sigma of the SOC that was missed."""
@@ -246,12 +275,12 @@ class CellFilter:
         model = self.view.model
         gain_sigma = PRIOR.generic_gain if model.generic else PRIOR.fitted_gain
         cells[which] = 0
-        cells["capacity_ah"][which] = self._pack.rated_ah
+        cells["capacity_ah"][which] = self._pack.rated_ah * self._pack.rated_share
         cells["gain_sigma"][which] = gain_sigma
         x[:, which] = 0
         x[SOC, which] = 0.5
         x[RESISTANCE, which] = 1
-        sigmas = PRIOR.offset_c_rate, gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
+        sigmas = _offset_sigma_c_rate(model), gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
         p[:, :, which] = np.diag([PRIOR.soc_variance, *np.square(sigmas)])[:, :, None]
         self.set_curves(which, model.ocv)
         self._publish()

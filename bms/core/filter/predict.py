@@ -49,7 +49,7 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
     decay = string.decay
     decay[SOC] = decay[GAIN] = decay[RESISTANCE] = decay[BRANCH] = 1.0
     decay[OFFSET] = math.exp(-step_s / DRIFT.offset_memory_s)
-    decay[STATIC_ERROR] = math.exp(-moved / DRIFT.static_error_soc - step_s / DRIFT.static_error_s)
+    decay[STATIC_ERROR] = math.exp(-moved / string.static_error_soc - step_s / DRIFT.static_error_s)
     decay[LOAD_ERROR] = math.exp(-step_s / DRIFT.load_error_s)
     decay[SLOW_CURRENT] = math.exp(-step_s / string.tau_s[PAIRS - 1])
     coupling = arrays.work[COUPLING:PROCESS_NOISE]

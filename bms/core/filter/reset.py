@@ -65,7 +65,7 @@ def _weigh(arrays: Arrays, cells: Ints, soc: Floats, cell_v: Floats) -> tuple[Fl
     # The slope is taken towards the reading, so that the curve's steep foot cannot explain a voltage far above it.
     reach = np.copysign(max(RESTART.reach_sigmas * string["soc_error"], RESTART.least_reach_soc), residual_v)
     slope_v = (_lookup(arrays.ocv, cells, soc + reach) - ocv_v) / reach
-    variance = string["noise_v"] ** 2 + (slope_v * string["soc_error"]) ** 2
+    variance = string["noise_v"] ** 2 + string["make_v"] ** 2 + (slope_v * string["soc_error"]) ** 2
     variance += sum(effect_v**2 * variances[state] for state, effect_v in h.items())
     h |= {STATIC_ERROR: curve(ERROR_V), LOAD_ERROR: curve(LOAD_V) * (x[RESISTANCE] / READING.poor_resistance).clip(1)}
     # An unknown resistance may be many times the model's, so a large sag may be a poor cell and not an empty one.
@@ -87,6 +87,14 @@ def _take_soc(arrays: Arrays, cells: Ints, soc: Floats, variance: Floats, cell_v
         own_variance = effect_v**2 if is_error else arrays.p[state, state, cells]
         _start(arrays, state, cells, 0.0 if is_error else arrays.x[state, cells], own_variance)
         arrays.p[SOC, state, cells] = -explained * (1.0 if is_error else effect_v) * own_variance
+
+    # Another make has this voltage at another SOC. That moves SOC and the static error together.
+    make_soc = arrays.shared[0]["make_soc"] * (np.minimum(soc, 1 - soc) / READING.make_edge_soc).clip(0, 1)
+    around_v = _lookup(arrays.ocv, cells, (soc[:, None] + np.outer(make_soc, [-1, 1])).clip(0, 1))
+    make_v = (around_v[:, 1] - around_v[:, 0]) / 2
+    arrays.p[SOC, SOC, cells] += make_soc**2
+    arrays.p[STATIC_ERROR, STATIC_ERROR, cells] += make_v**2
+    arrays.p[SOC, STATIC_ERROR, cells] -= make_soc * make_v
 
 
 def _acquire(arrays: Arrays, cells: Ints, cell_v: Floats) -> Bools:

@@ -30,6 +30,9 @@ STRING = record(  # what all cells share, as they carry one current
     "load_share",
     "noise_v",
     "soc_error",
+    "make_soc",  # more such error, away from the ends, for a model that stands for any make
+    "make_v",  # and in its level
+    "static_error_soc",  # the charge over which the OCV's error lasts
     "top_soc",
     "knee_soc",  # readings above this are left out
     "deadband_c_rate",

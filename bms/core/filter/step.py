@@ -62,8 +62,10 @@ def publish(arrays: Arrays, rows: Floats) -> None:
         cell = arrays.cells[c]
         soc = x[SOC, c]
         ends_variance = ((1 - soc) * string["empty_sigma"]) ** 2 + (soc * string["full_sigma"]) ** 2
+        # The filter takes another make's curve for an error that averages out, but a part of it never does.
+        lasting_soc = circuit.make_error_soc(string, soc)
         rows[view.SOC, c] = soc
-        rows[view.SOC_VARIANCE, c] = p[SOC, SOC, c] + ends_variance
+        rows[view.SOC_VARIANCE, c] = p[SOC, SOC, c] + ends_variance + lasting_soc**2
         rows[view.SLOPE_V, c] = arrays.work[H + SOC, c]
         rows[view.STARTED, c] = cell["started"]
         rows[view.CAPACITY_AH, c] = cell["capacity_ah"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms.core.cell.model import REFERENCE_C, CellModel, drop_v
+from bms.core.cell.span import Span
 from bms.core.numeric import Bools, Floats, Records
 
 # Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
@@ -63,7 +64,10 @@ class View:
     string: Records  # an array of one: the currents in the RC pairs, hysteresis, and the sensor's offset
     table: Floats  # the cell model at the present temperature
     ocv: Floats  # [cell, SOC]. It is replaced, never changed, so it needs no copy
-    model: CellModel
+    model: CellModel  # with its SOC between the owner's cut-offs
+    whole_model: CellModel  # which that was cut from,
+    span: Span  # over this span
+    rated_share: float  # of the capacity between the rated voltages, what lies between the cut-offs
     temperature_c: float
 
     def __post_init__(self) -> None:

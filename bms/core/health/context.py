@@ -1,5 +1,6 @@
 """What every source of evidence is, and the estimator's context: all that a source may touch."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -31,6 +32,11 @@ class Tick:
     current_a: float
     fresh_v: Floats  # NaN for a cell without a new, believable reading
     last_v: Floats
+    live_v: Floats  # the last reading, or NaN if that is stale or in doubt
+    min_v: float = math.nan  # of those
+    max_v: float = math.nan
+    resolution_c_rate: float = 0.0  # of the current sensor, if that is coarse
+    miscount_variance: float = 0.0  # of the charge in this step, as a share of the rating, if the sensor is coarse
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,7 @@ class Context:
         self.view = estimators.ekf.view
         self._ekf, self._window, self._fusion, self._history, self._diagnosis = estimators
         self._outbox = outbox
+        self.restarts = 0  # times that learning has begun anew
 
     @property
     def busy(self) -> bool:
@@ -88,6 +95,28 @@ class Context:
     @property
     def capacity_sigma_ah(self) -> Floats:
         return self._fusion.sigma_ah
+
+    @property
+    def capacity_ah(self) -> Floats:
+        return self._fusion.capacity_ah
+
+    @property
+    def new_ah(self) -> float:
+        """What a cell at its rating holds between the cut-offs."""
+        return self.pack.rated_ah * self.view.rated_share
+
+    @property
+    def disagreement_ah(self) -> float:
+        return self._fusion.disagreement_ah
+
+    @property
+    def contradicted(self) -> bool:
+        """A measurement has contradicted the estimate since the last identification."""
+        return self._fusion.contradicted
+
+    @property
+    def extra_headroom_ah(self) -> Floats:
+        return self._window.imbalance.extra_headroom_ah
 
     def now(self) -> Instant:
         return self._ekf.now()
@@ -101,6 +130,49 @@ class Context:
     def report(self, measurement: Measurement, occasion: str) -> Bools:
         """Returns the cells that took it. A second measurement from one occasion replaces the first."""
         return self._fusion.update(measurement, occasion, self._outbox.time_s)
+
+    def report_count(self, measurement: Measurement, occasion: str, correction: Correction) -> bool:
+        """A count also says where each cell was at its last end. True if it was taken."""
+        taken = self._fusion.update(measurement, occasion, self._outbox.time_s)
+        if not taken.any():
+            return False
+        self._ekf.set_capacities(np.where(taken, self._fusion.capacity_ah, np.nan), self._fusion.sigma_ah)
+        self._ekf.correct(correction)
+        self._window.forget_ends()
+        if np.isfinite(correction.soc).all():
+            self._window.imbalance.take((1 - correction.soc) * self._fusion.capacity_ah)
+        return True
+
+    def reconsider(self) -> None:
+        """Have the summary made again at once."""
+        self._fusion.revision += 1
+
+    def doubt_capacities(self, by_model_ah: float, by_sensor_ah: float) -> None:
+        """The least sigmas."""
+        self._fusion.set_least_sigma(by_model_ah, by_sensor_ah)
+
+    def report_changed_cell(self, cell: int) -> None:
+        """What the other methods measured of it no longer holds."""
+        self._fusion.keep_only_learnt(cell)
+
+    def expect(self, scale: float) -> None:
+        """The pack is taken to be this many times its rating, until it is measured."""
+        self._fusion.expect(scale * self.pack.rated_ah * self.pack.rated_share)
+
+    def begin_anew(self, scale: float, has_changed: bool) -> None:
+        """Go back to the configured model, at another size. Unless the pack has changed, what was counted stands."""
+        if has_changed:
+            self._fusion.forget(slice(None))
+        else:
+            self._fusion.keep_only_counted()
+        self.expect(scale)
+        self._history.begin_anew()
+        self._ekf.doubt_model()
+        self._ekf.set_capacities(self._fusion.capacity_ah, self._fusion.sigma_ah)
+        self._window.forget()
+        for cell in range(self.pack.tracked):
+            self._diagnosis.forget(cell)
+        self.restarts += 1
 
     def report_unseen_use(self, duration_s: float, chance: float = 1.0) -> None:
         self._fusion.unseen(duration_s, chance)
@@ -127,6 +199,6 @@ class Context:
             self._history.revise(change_ah - aged_ah)
         if abs(change_ah) > MOVED_ENDS * self.pack.rated_ah or aged_ah is None:
             self._window.forget_ends()
-        self._fusion.take_learnt(measurement, self._outbox.time_s)
+        self._fusion.take_learnt(measurement, self._outbox.time_s, aged_ah or 0.0)
         self._ekf.adopt(replace(learnt, capacity_ah=self._fusion.capacity_ah), correction)
         self._window.imbalance.take((1 - correction.soc) * self._fusion.capacity_ah)

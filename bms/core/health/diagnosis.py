@@ -67,6 +67,8 @@ class Diagnosis:
         least = np.maximum(least, DIAGNOSIS.apart_sigmas * _scatter(since_onset))
         least = np.maximum(least, SMALL_SIGMAS * _scatter(np.diff(drained.T)).T) * self._hysteresis(LEAK)
         least = np.fmax(least, self._size[CAPACITY] / 2 / self._pack.rated_ah)
+        # Where the pack has not been before, cells of different sizes part from each other for the first time.
+        least = np.maximum(least, DIAGNOSIS.parting_share * trends.lower_by[onsets, None])
         beyond_swing = drained[-1] - np.maximum.accumulate(drained)[onsets]
         fits = steady & (beyond_swing > least)
 

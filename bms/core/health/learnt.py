@@ -1,8 +1,10 @@
 """The method `learnt`: keeping the record, running identification on it, and handing the result to the filter."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,19 @@ from bms.core.identify.ends import DeeperDischarge
 from bms.core.identify.identification import Inputs, PackEstimate, Result, Trajectory, identify
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.models import MeanCellModel, PackModel, export_models, restore_models
-from bms.core.identify.record import CHARGE, CLOCK_S, FLOWING_H, TEMPERATURE_C, Recorder
+from bms.core.identify.record import (
+    CHARGE,
+    CLOCK_S,
+    FLOWING_H,
+    MISSED_VARIANCE,
+    TEMPERATURE_C,
+    THROUGHPUT,
+    Record,
+    Recorder,
+)
+from bms.core.identify.tuning import FIT
 from bms.core.numeric import Floats, Saved
+from bms.core.settings import Pack
 
 SOONEST_S = 43200.0  # design: between identifications
 LATEST_S = 3 * 86400.0  # design: likewise
@@ -26,6 +39,7 @@ AGE_SHARE = 0.2  # design: between those two, the wait is this share of the reco
 LEAST_ROWS = 40  # design: for an identification,
 LEAST_NEW_ROWS = 20  # design: with this many since the last,
 LEAST_SWING = 0.25  # design: and over this much SOC
+MISFITS = 3  # design: so many poor fits in a row mean that the model does not suit the pack
 SURE_SOC = 0.03  # design: a cell's SOC that is identified this well is taken, whatever the filter says
 
 
@@ -34,8 +48,17 @@ class _Submitted:
     """Where things stood when an identification was submitted. The count had run on from its last row's mean."""
 
     instant: Instant
+    restarts: int
     charge_since_row: float
     flowing_since_row_h: float
+
+
+class Learnt(NamedTuple):
+    """Nothing in it changes later."""
+
+    mean_cell: MeanCell
+    model: PackModel | None
+    scale: float
 
 
 class LearntSource:
@@ -49,15 +72,55 @@ class LearntSource:
         self._adopted: PackModel | None = None
         self._deeper: DeeperDischarge | None = None
         self._progress: Learning | None = None
+        self._resolution_c_rate = 0.0
+        self._misfits = 0  # in a row
+        self.scale = 1.0  # the capacity that the models' charges are shares of, over the rating
+        self._from_s = -math.inf  # earlier rows are of the pack before it changed
 
     @cached_property
     def _mean_cell(self) -> MeanCell:
         return MeanCell(self._context.pack.model)
 
     @property
+    def _pack(self) -> Pack:
+        """As identification sees it."""
+        pack = copy(self._context.pack)
+        pack.rated_ah *= self.scale
+        return pack
+
+    @property
+    def throughput(self) -> float:
+        return float(self._recorder.now[THROUGHPUT])
+
+    @property
+    def misfit_v(self) -> float:
+        """The last fit's error, if several in a row have been too poor to be used; otherwise 0."""
+        return self._candidate.error_v if self._candidate and self._misfits >= MISFITS else 0.0
+
+    @property
+    def rounding_share(self) -> float:
+        """The sigma of the count's gain, from a coarse sensor. One that truncates loses half a step all the time."""
+        now = self._recorder.now
+        usual_c_rate = now[THROUGHPUT] / now[FLOWING_H] if now[THROUGHPUT] else math.inf
+        return float(min(self._resolution_c_rate / 4 / usual_c_rate, 0.5))
+
+    def so_far(self) -> Learnt:
+        return Learnt(self._mean_cell, self._adopted if self._context.pack.learns else None, self.scale)
+
+    def record(self) -> Record:
+        return self._recorder.record().since(self._from_s)
+
+    def begin_anew(self, scale: float, from_s: float) -> None:
+        """For a pack of another size. If it has changed, that was at `from_s`."""
+        self.doubt_model()
+        self.scale = scale
+        self._from_s = max(from_s, self._from_s)
+        self._context.begin_anew(scale, has_changed=math.isfinite(from_s))
+
+    @property
     def deviation_sigma_ah(self) -> Floats:
         """Of each cell's capacity against the others'; 0 where that has not been learnt."""
-        pack = self._context.pack
+        pack = self._pack
         if self._adopted and pack.learns:
             return self._adopted.deviation_sigma * pack.rated_ah
         return np.zeros(pack.tracked)
@@ -76,10 +139,13 @@ class LearntSource:
         view = self._context.view
         recorder.now[CLOCK_S] = tick.clock_s
         recorder.now[TEMPERATURE_C] = view.temperature_c
+        self._resolution_c_rate = tick.resolution_c_rate
+        recorder.now[MISSED_VARIANCE] += tick.miscount_variance
         c_rate = tick.current_a / self._context.pack.rated_ah
         if recorder.add(tick.step_s, c_rate, view.string, view.rows, tick.fresh_v):
             recorder.close()
-            if tick.clock_s >= self._due_s:
+            contradicted = self._context.contradicted and tick.clock_s >= self._candidate_s + SOONEST_S
+            if tick.clock_s >= self._due_s or (contradicted and not self._context.busy):
                 self._submit(tick.clock_s)
 
     def lose_sight(self, clock_s: float) -> None:
@@ -92,8 +158,8 @@ class LearntSource:
     def inputs(self) -> Inputs:
         return Inputs(
             mean_cell=self._mean_cell,
-            pack=self._context.pack,
-            record=self._recorder.record(),
+            pack=self._pack,
+            record=self.record().scaled(1 / self.scale),
             adopted=self._adopted.mean if self._adopted else None,
             candidate=self._candidate,
             candidate_s=self._candidate_s,
@@ -101,45 +167,58 @@ class LearntSource:
         )
 
     def _submit(self, clock_s: float) -> None:
-        rows = self._recorder.rows
+        rows = self._recorder.rows[self._recorder.rows["clock_s"] >= self._from_s]
         now = self._recorder.now
         new_rows = np.count_nonzero(rows["clock_s"] > self._candidate_s)
         if len(rows) < LEAST_ROWS or new_rows < LEAST_NEW_ROWS or np.ptp(rows["soc"]) < LEAST_SWING:
             return
         self._due_s = clock_s + LATEST_S  # in case it fails
-        then = _Submitted(self._context.now(), now[CHARGE] - rows["charge"][-1], now[FLOWING_H] - rows["flowing_h"][-1])
+        then = _Submitted(
+            instant=self._context.now(),
+            restarts=self._context.restarts,
+            charge_since_row=(now[CHARGE] - rows["charge"][-1]) / self.scale,
+            flowing_since_row_h=now[FLOWING_H] - rows["flowing_h"][-1],
+        )
         self._context.submit("identification", partial(identify, self.inputs()), partial(self._apply, then))
 
     def _apply(self, then: _Submitted, result: Result) -> None:
+        if then.restarts != self._context.restarts:  # it is of the pack as that was before
+            return
         clock_s = result.trajectory.clock_s
         lithium_loss = result.trajectory.lithium_loss
         aged = None  # the change of capacity since the last result, if there was one
         if self._adopted:
             aged = float(np.interp(self._candidate_s, clock_s, lithium_loss) - lithium_loss[-1])
         self._candidate = result.candidate
+        self._misfits = self._misfits + 1 if result.candidate.error_v >= FIT.worst_error_v else 0
         self._candidate_s = float(clock_s[-1])
         self._trajectory = result.trajectory
         if result.adopts:
             self._deeper = result.deeper
         if estimate := result.estimate:
             self._adopted = estimate.model
-            self._context.report_trends(estimate.trends, self._candidate_s, estimate.fast_v)
+            for cell in np.flatnonzero(estimate.changing).tolist():
+                self._context.report_changed_cell(cell)
+            self._context.report_trends(
+                estimate.trends.scaled(self.scale), self._candidate_s, estimate.fast_v / self.scale
+            )
             if self._context.pack.learns:
                 self._adopt(estimate, then, aged, is_new=result.adopts)
         wait_s = SOONEST_S
-        if self._adopted and not is_surer(result.candidate, self._adopted.mean):
+        is_changing = estimate is not None and estimate.changing.any()
+        if self._adopted and not (is_changing or is_surer(result.candidate, self._adopted.mean)):
             wait_s = float(np.clip(AGE_SHARE * (clock_s[-1] - clock_s[0]), SOONEST_S, LATEST_S))
         self._due_s = self._candidate_s + wait_s
 
     def _handover(self, model: PackModel) -> Handover:
-        pack = self._context.pack
+        pack = self._pack
         self._progress = progress.with_a_model(model, model.mean_window(self._mean_cell, pack), self._deeper)
-        return circuit.handover(self._mean_cell, model, pack)
+        return circuit.handover(self._mean_cell, model, pack, self._context.pack.rated_ah)
 
     def _adopt(self, estimate: PackEstimate, then: _Submitted, aged: float | None, is_new: bool) -> None:
         context = self._context
         model = estimate.model
-        rated_ah = context.pack.rated_ah
+        rated_ah = self._pack.rated_ah
         handover = self._handover(model)
         capacity_ah = np.where(estimate.known, handover.capacity_ah, np.nan)
         measurement = Measurement("learnt", capacity_ah, rated_ah * model.capacity_sigma)
@@ -162,11 +241,14 @@ class LearntSource:
         """The record still holds, and the next identification is soon."""
         self._trajectory = self._candidate = self._adopted = self._deeper = self._progress = None
         self._due_s = 0.0
+        self.scale = 1.0
         self._candidate_s = -math.inf
 
     def export(self) -> Saved:
         pack = self._context.pack
         own = {
+            "scale": self.scale,
+            "from_s": self._from_s,
             "due_s": self._due_s,
             "fitted_s": self._candidate_s,
             "rated_ah": pack.rated_ah,
@@ -178,6 +260,9 @@ class LearntSource:
         if not saved["rated_ah"]:  # there was no record yet
             return
         self._recorder.restore(saved, float(saved["rated_ah"]) / self._context.pack.rated_ah)
+        self.scale = float(saved["scale"])
+        self._from_s = float(saved["from_s"])
+        self._context.expect(self.scale)
         self._due_s = float(saved["due_s"])
         self._candidate_s = float(saved["fitted_s"])
         self._candidate, self._adopted = restore_models(saved)

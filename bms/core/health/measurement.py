@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from bms.core.cell.model import CellModel
+from bms.core.cell.span import Span
 from bms.core.health.tuning import FUSION
 from bms.core.numeric import Floats, rounded
 
-METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt")
+METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted")
 RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current
 
 
@@ -24,6 +25,7 @@ class Measurement:
     method: str
     capacity_ah: Floats
     sigma_ah: Floats
+    shared_ah: float = 0.0  # the part of that sigma which it has from a learnt model, and so shares with that
 
     def or_decline(self, worst_sigma_ah: float, reason: str) -> "Measurement":
         """Without the cells that are too vague; declines if that is all of them."""
@@ -39,7 +41,13 @@ class Measurement:
         ends = model.soh_sigma
         if model.generic and not (model.is_learnt or model.charge or self.method == "two_point"):  # that allows for it
             ends = FUSION.built_in_ends_sigma
-        return Measurement(self.method, self.capacity_ah, np.hypot(self.sigma_ah, ends * rated_ah))
+        sigma_ah = np.hypot(self.sigma_ah, ends * rated_ah)
+        return Measurement(self.method, self.capacity_ah, sigma_ah, model.soh_sigma * rated_ah)
+
+    def within(self, span: Span) -> "Measurement":
+        """From the whole model's capacity to that between the cut-offs."""
+        share = span.share
+        return Measurement(self.method, share * self.capacity_ah, share * self.sigma_ah, share * self.shared_ah)
 
     def summary(self) -> str:
         found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]

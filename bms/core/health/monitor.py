@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bms.core.filter.ekf import CellFilter
+from bms.core.health.consistency.check import ModelCheck
 from bms.core.health.context import Context, Estimators, Source
+from bms.core.health.counted.source import CountSource
 from bms.core.health.curves.source import CurveSource
 from bms.core.health.diagnosis import Diagnosis
 from bms.core.health.fusion import CapacityFusion
@@ -33,15 +35,20 @@ class HealthMonitor:
         self._pack = pack
         self._ekf = ekf
         self._imbalance = window.imbalance
-        self.fusion = CapacityFusion(pack.tracked, pack.rated_ah)
+        self.fusion = CapacityFusion(pack.tracked, pack.rated_ah * pack.rated_share)
         self.history = History(pack.tracked)
         self.resistances = Resistances(ekf.view, pack.rated_ah)
         self.diagnosis = Diagnosis(pack)
-        context = Context(pack, Estimators(ekf, window, self.fusion, self.history, self.diagnosis), outbox)
+        self._context = context = Context(
+            pack, Estimators(ekf, window, self.fusion, self.history, self.diagnosis), outbox
+        )
         self._learnt = LearntSource(context)
+        self.check = ModelCheck(context, self._learnt)
+        self._restarts = 0
         self.sources: dict[str, Source] = {
             "rests": RestSource(context),
             "curves": CurveSource(context),
+            "count": CountSource(context),
             "record": self._learnt,
         }
         self._revision = self.fusion.revision
@@ -60,6 +67,7 @@ class HealthMonitor:
         self._cycles = self._cycles + moved / 2
         self._days = self._days + self._elapsed_s / 86400
         self._elapsed_s = 0.0
+        self.check.upkeep()
         if clock_s - self._summed_s > min(SUMMARY_S, self._running_s / 4):
             self.fusion.age(self._cycles, self._days)
             self._cycles = self._days = 0.0
@@ -69,6 +77,12 @@ class HealthMonitor:
         """Hand new capacities to the filter."""
         if self._revision == self.fusion.revision:
             return
+        if self._restarts != self._context.restarts:
+            self._restarts = self._context.restarts
+            self.resistances.forget(slice(None))
+            for source in self.sources.values():
+                for cell in range(self._pack.tracked) if source is not self._learnt else ():
+                    source.forget(cell)
         self._revision = self.fusion.revision
         fusion = self.fusion
         measured_ah = np.where(fusion.measured, fusion.capacity_ah, np.nan)
@@ -87,6 +101,8 @@ class HealthMonitor:
 
     def doubt_model(self) -> None:
         self.fusion.doubt_model()
+        self.check.forget()
+        self._context.expect(1.0)
         self.history.begin_anew()
         self.resistances.forget(slice(None))
         for source in self.sources.values():
@@ -116,6 +132,7 @@ class HealthMonitor:
         fusion = self.fusion
         pack = self._pack
         diagnosis = self.diagnosis
+        doubt = self.check.conclude(clock_s)
         now = self._aligned()
         deviation_sigma_ah = self._deviation_sigma_ah()
         leak_ah_day = diagnosis.leak_a_day * pack.rated_ah
@@ -124,16 +141,20 @@ class HealthMonitor:
         cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
         findings = diagnosis.findings(measured)
         self.summary = Health(
-            cells, self._learnt.progress(), drifting_cells=diagnosis.drifting_cells, findings=findings
+            cells=cells,
+            learning=self._learnt.progress(),
+            drifting_cells=diagnosis.drifting_cells,
+            findings=(doubt.finding, *findings) if doubt.finding else findings,
+            least_soc_sigma=doubt.least_soc_sigma,
+            safe_max_v=doubt.safe_max_v,
         )
         if not np.isfinite(measured.stored_ah).any():
             return
         weakest = int(np.nanargmin(measured.capacity_ah))
         least_ah = float(fusion.capacity_ah[weakest])
         method = METHODS[fusion.method[weakest]]
-        life = self.history.remaining_life(
-            now, float(fusion.sigma_ah[weakest]), pack.rated_ah, pack.balancing != "none"
-        )
+        new_ah = pack.rated_ah * self._ekf.view.rated_share
+        life = self.history.remaining_life(now, float(fusion.sigma_ah[weakest]), new_ah, pack.balancing != "none")
         self.summary = replace(self.summary, source=method, measured_s=float(fusion.measured_s[weakest]), life=life)
         if not pack.extremes_only:
             surely = (
@@ -141,7 +162,7 @@ class HealthMonitor:
             )
             self.summary = replace(
                 self.summary,
-                ageing_loss_ah=pack.rated_ah - least_ah,
+                ageing_loss_ah=new_ah - least_ah,
                 imbalance_loss_ah=max(least_ah - now.pack_ah, 0.0),
                 replace_cell=weakest + 1 if surely else None,
             )

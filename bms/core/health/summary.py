@@ -46,3 +46,5 @@ class Health:
     drifting_cells: tuple[int, ...] = ()
     findings: tuple[Finding, ...] = ()
     life: Life | None = None
+    least_soc_sigma: float = 0.0  # while the model is in doubt
+    safe_max_v: float = math.inf  # of one cell, likewise

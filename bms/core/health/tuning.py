@@ -23,6 +23,7 @@ class DiagnosisTuning(NamedTuple):
     least_leak_per_day: float = 0.0004  # tuned on histories
     least_drained: float = 0.012  # tuned on histories: by a leak, in all
     steady_share: float = 0.25  # tuned on histories: of that, what each half of the time must have
+    parting_share: float = 0.2  # tuned on histories: of the charge by which the pack has gone lower than before
     joint_share: float = 0.15  # tuned on histories: the least growth of a joint, over the cell's resistance
     joint_follow_days: float = 200.0  # tuned on histories: slower growth is ageing
     life_sooner: float = 3.0  # tuned on ageing: fade may speed up by this factor, at a knee

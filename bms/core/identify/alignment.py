@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.core.identify.meancell import USUAL_SOH
-from bms.core.identify.potentials import CHARGE_GRID, OWN_NEGATIVE, Alignment, Potentials, broad_basis, on_grid
+from bms.core.identify.potentials import (
+    BROAD_SPACING,
+    CHARGE_GRID,
+    OWN_NEGATIVE,
+    Alignment,
+    Potentials,
+    broad_basis,
+    on_grid,
+)
 from bms.core.identify.tuning import ALIGNMENT, PRIOR
 from bms.core.numeric import Floats, Ints
 
@@ -26,7 +34,7 @@ SLOPE_X = 0.01  # numerical: the slope of U_n is taken this far to each side
 OWN_MAKE_CHANCE = 0.3  # design: that the cells are of the built-in model's own make
 OWN_MAKE_SHARE = 0.3  # design: they then differ from it by this share of what makes differ by
 OWN_POSITIVE_BY_SIZE = 0.45  # design: as `positive_by_size`, for that make
-SOH_SIGMA = 0.08  # design: about the usual SOH
+SOH_SIGMA = 0.1  # design: about the usual SOH
 FREEDOM = 6.0  # design: of Student's t for the priors of SOH and size, as a rating may be wrong
 
 
@@ -106,7 +114,8 @@ def _grid_of_trials(potentials: Potentials, lowest: float, full: float, own_make
     """Each with its prior; and each one's Q_p."""
     blurs = np.array([OWN_NEGATIVE] if own_make else ALIGNMENT.blurs)
     blur_chances = np.array([OWN_MAKE_CHANCE] if own_make else ALIGNMENT.blur_chances)
-    grids = np.meshgrid(X_0_CHARGES[lowest > X_0_CHARGES], LOG_SIZES, range(len(blurs)))
+    below = X_0_CHARGES[: max(np.count_nonzero(lowest > X_0_CHARGES), 1)]
+    grids = np.meshgrid(below, LOG_SIZES, range(len(blurs)))
     x_0_charge, log_size, kind = (grid.ravel() for grid in grids)
     soh = (full - x_0_charge).clip(POINT_SPACING) / potentials.soh
     usual_soh = ALIGNMENT.oxide_soh if potentials.any_oxide else USUAL_SOH
@@ -118,12 +127,17 @@ def _grid_of_trials(potentials: Potentials, lowest: float, full: float, own_make
     return _Trials(x_0_charge, potentials.soh * np.exp(log_size), blurs[kind], log_chance), Q_p
 
 
-def _weigh(potentials: Potentials, ocv_v: Floats, seen: tuple[float, float], full: float, own_make: bool) -> _Trials:
+def _weigh(
+    potentials: Potentials, ocv_v: Floats, seen: tuple[float, float], full: float, *, load_v: float, own_make: bool
+) -> _Trials:
     """The likeliest alignments of the model's own electrodes, or of any make's, with their posterior."""
     charges = np.linspace(*seen, max(round((seen[1] - seen[0]) / POINT_SPACING), 2) + 1)
     voltage_v = on_grid(ocv_v).at(charges)
     make_share = OWN_MAKE_SHARE if own_make and potentials.any_graphite else 1
     common_v2 = _positive_covariance_v2(potentials, charges, make_share)
+    load_v = max(load_v - ALIGNMENT.gentle_load_v, 0)
+    common_v2 += (ALIGNMENT.load_ripple_share * load_v) ** 2 * _correlation(charges, ALIGNMENT.ripple_width / 2)
+    common_v2 += (ALIGNMENT.load_broad_share * load_v) ** 2 * _correlation(charges, BROAD_SPACING)
     trials, Q_p = _grid_of_trials(potentials, seen[0], full, own_make)
     positive_v = potentials.own_positive_v if own_make else potentials.positive_v
 
@@ -136,17 +150,23 @@ def _weigh(potentials: Potentials, ocv_v: Floats, seen: tuple[float, float], ful
         negative_v = potentials.negative_v(trials.take(some).x_at(charges), trials.blur[some, None])
         rough_cost[some] += (((shown_negative_v(some) - negative_v) @ whitening.T) ** 2).sum(axis=1) / 2
     best = np.argsort(rough_cost)[: SHORTLIST * len(np.unique(trials.blur))]
-    weight = ALIGNMENT.oxide_weight if potentials.any_oxide else ALIGNMENT.likelihood_weight
     for some in _batches(best, WEIGHED_AT_ONCE):
         found = _log_likelihood(potentials, trials.take(some), charges, shown_negative_v(some), common_v2, make_share)
-        trials.log_chance[some] += weight * found
+        trials.log_chance[some] += ALIGNMENT.likelihood_weight * found
     return trials.take(best)
 
 
-def align_negative(potentials: Potentials, ocv_v: Floats, seen: tuple[float, float], full: float) -> Aligned:
-    """`ocv_v` is over CHARGE_GRID, and holds between the charges `seen`. `full` is where it meets the top cut-off."""
+def align_negative(
+    potentials: Potentials, ocv_v: Floats, seen: tuple[float, float], full: float, load_v: float
+) -> Aligned:
+    """`ocv_v` is over CHARGE_GRID, and holds between the charges `seen`. `full` is where it meets the top cut-off.
+
+    It was seen through an overpotential of `load_v`, and the larger that is, the less its details can be trusted.
+    """
     makes = (True, False) if potentials.any_graphite else (True,)
-    trials = _Trials._make(np.hstack([_weigh(potentials, ocv_v, seen, full, own_make) for own_make in makes]))
+    trials = _Trials._make(
+        np.hstack([_weigh(potentials, ocv_v, seen, full, load_v=load_v, own_make=own) for own in makes])
+    )
     chance = np.exp(trials.log_chance - trials.log_chance.max())
     chance /= chance.sum()
     x_0_charge = float(chance @ trials.x_0_charge)

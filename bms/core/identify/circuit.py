@@ -103,6 +103,7 @@ def cell_model(mean_cell: MeanCell, identified: PackModel, pack: Pack) -> CellMo
         capacity_ah=pack.rated_ah,
         soh=round(window.capacity, 5),
         soh_sigma=round(identified.ends_sigma, 5),
+        rated_share=round(identified.rated_share(mean_cell, pack), 5),
         min_v=pack.min_v,
         max_v=pack.max_v,
         hysteresis_soc=round(float(np.clip(hysteresis_soc, *HYSTERESIS_SOC_RANGE)), 4),
@@ -126,15 +127,21 @@ def cell_model(mean_cell: MeanCell, identified: PackModel, pack: Pack) -> CellMo
     )
 
 
-def handover(mean_cell: MeanCell, identified: PackModel, pack: Pack) -> Handover:
+def handover(mean_cell: MeanCell, identified: PackModel, pack: Pack, rated_ah: float) -> Handover:
+    """The filter's C-rates are of `rated_ah`. The pack that was identified may have been given another size."""
+    scale = pack.rated_ah / rated_ah
     model = cell_model(mean_cell, identified, pack)
+    share = model.soh
+    if scale != 1:
+        changes = {"capacity_ah": rated_ah, "soh": scale * share, "soh_sigma": scale * model.soh_sigma}
+        model = CellModel.model_validate(model.model_dump() | changes)
     windows = identified.cell_windows(mean_cell, pack)
     return Handover(
         model=model,
         ocv=np.array([window.ocv_v for window in windows]),
         capacity_ah=np.array([window.capacity for window in windows]) * pack.rated_ah,
-        empty_sigma=identified.mean.empty_sigma / model.soh,
-        full_sigma=identified.full_sigma / model.soh,
-        offset_c_rate=identified.offset_c_rate,
-        zero_c_rate=float(identified.mean.parameters.zero_reading_c_rate[0]),
+        empty_sigma=identified.mean.empty_sigma / share,
+        full_sigma=identified.full_sigma / share,
+        offset_c_rate=scale * identified.offset_c_rate,
+        zero_c_rate=scale * float(identified.mean.parameters.zero_reading_c_rate[0]),
     )

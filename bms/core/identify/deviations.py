@@ -6,6 +6,10 @@
 q is the charge in the negative electrode. `shift` and `size` are the tf and sf of Dubarry et al. 2015, and a cell with
 more `lithium` reaches its top later. The smoother's states are here the shift, the resistance (WALK), the
 self-discharge (DRIFT), and the model's own error. Charges are shares of the rating, and resistances are volts at 1 C.
+
+A cell may also fail, or be replaced. So its size and lithium may change in each of a few intervals before the last row,
+about its full end, which leaves `shift` to mean its balance alone. The prior of each change is narrow but has long
+tails, so that a sound cell keeps one size, and a failing one is followed.
 """
 
 from dataclasses import dataclass
@@ -25,6 +29,11 @@ from bms.core.numeric import Bools, Floats
 LITHIUM, SIZE, NEGATIVE_SIZE, OFFSET_V, LOAD_SHARE, PARAMETERS = range(6)
 BALANCE = slice(OFFSET_V)  # the three parameters that set a cell's capacity
 
+CHANGE_DAYS = np.array([38, 25, 16, 9, 4, 0])  # design: before the last row, where those intervals end
+RECENT_INTERVALS = 2  # design: a cell that has changed in the last so many is still changing
+FASTEST_LEAK = 0.01  # design: a day; a faster shift is someone's doing,
+SUDDEN_GAIN = 2.0  # numerical: and its next sigma is this many times itself, so that a ramp sharpens into a step
+FIRST_CHANGE_SIGMA = 0.1  # numerical: of each change in the first step, so that the fit does not stay at none
 FIRST_SHIFT_SIGMA = 0.04  # design: at the first row
 FIRST_RESISTANCE_SIGMA_V = 0.1  # design: likewise
 FIRST_LEAK_SIGMA = 0.0003  # design: likewise, of the self-discharge a day
@@ -43,11 +52,20 @@ SETTLED_SHIFT = 0.002  # numerical: the fit has converged when the last step was
 
 @dataclass(frozen=True)
 class Deviations:
-    parameters: Floats  # [cell, parameter]
+    parameters: Floats  # [cell, parameter], as of the last row
     covariance: Floats  # [cell, 3, 3]: of BALANCE
     shift_sigma: Floats  # by cell, at the last row
-    shift: Floats  # [row, cell]
+    shift: Floats  # [row, cell], for those parameters
     resistance_v: Floats  # [row, cell]
+    lately_gained: Floats  # by cell, of capacity
+    still_full: Bools  # by cell: it still reaches its top knee
+
+    def capacity(self, Q_Li: float) -> Floats:
+        """Each cell's, less the mean cell's."""
+        return self.parameters[:, BALANCE] @ capacity_gradient(Q_Li)
+
+    def capacity_sigma(self, Q_Li: float) -> Floats:
+        return np.sqrt(self.covariance @ capacity_gradient(Q_Li) @ capacity_gradient(Q_Li))
 
 
 def capacity_gradient(Q_Li: float) -> Floats:
@@ -74,7 +92,17 @@ def _prior_sigmas() -> Floats:
     )
 
 
+def _changes_so_far(record: Record) -> Floats:
+    """[interval, row]: the share of each interval's change that has come about. The record spans these intervals."""
+    days_ago = (record["clock_s"][-1] - record["clock_s"]) / 86400
+    ends = CHANGE_DAYS[days_ago[0] - CHANGE_DAYS[-2] > CHANGE_DAYS]
+    starts = np.append(days_ago[0], ends[:-1])[: len(ends)]
+    return np.asarray(((starts[:, None] - days_ago) / (starts - ends)[:, None]).clip(0, 1))
+
+
 class _CellFitter:
+    """Its parameters are those at the first row, then the changes of size, and then those of lithium."""
+
     def __init__(self, mean_cell: MeanCell, record: Record, fit: Fit) -> None:
         top_knee = mean_cell.model.properties.top_knee
         self._mean = mean = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss)
@@ -83,6 +111,15 @@ class _CellFitter:
         x_0_charge = fit.parameters.alignment.x_0_charge
         self._positive_q = mean.positive_charge - fit.lithium_loss - x_0_charge
         self._negative_q = mean.negative_charge - x_0_charge
+
+        self._Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
+
+        # On a plateau, only the top knee parts a loss of lithium from a leak. So there it is left to topknee.py.
+        self._resized = _changes_so_far(record)
+        self._relithiated = self._resized[: 0 if top_knee else None]
+        self._sizes = slice(PARAMETERS, PARAMETERS + len(self._resized))
+        self._lithiums = slice(self._sizes.stop, self._sizes.stop + len(self._relithiated))
+        self._prior_sigma = np.append(_prior_sigmas(), [DEVIATION.change_sigma] * (self._lithiums.stop - PARAMETERS))
 
         self._usable = mean.positive_charge < (PARTING_CHARGE if top_knee else np.inf)
         self._lowest = mean.negative_charge.min() - BEYOND_CHARGE
@@ -113,6 +150,9 @@ class _CellFitter:
         """Where the cell's positive and negative are, on the mean cell's charge axis."""
         positive = shift - parameters[LITHIUM] - parameters[SIZE] * self._positive_q
         negative = shift - (parameters[SIZE] + parameters[NEGATIVE_SIZE]) * self._negative_q
+        resized = parameters[self._sizes] @ self._resized
+        positive += resized * (self._Q_Li - self._positive_q)
+        negative += resized * (self._Q_Li - self._negative_q) + parameters[self._lithiums] @ self._relithiated
         return self._mean.positive_charge + positive, self._mean.negative_charge + negative
 
     def _step(
@@ -124,7 +164,7 @@ class _CellFitter:
         used = self._usable & np.isfinite(deviation_v) & (positive < self._highest) & (negative > self._lowest)
 
         # The parameters and the states are solved for whole, so the linear part of their present effect is added back.
-        columns = np.empty((len(shift), 1 + PARAMETERS))
+        columns = np.empty((len(shift), 1 + len(parameters)))
         ocv_deviation_v = self._U_p.at(positive) - self._U_n.at(negative) - self._mean_ocv_v
         columns[:, 0] = np.where(used, deviation_v, 0) - ocv_deviation_v
         columns[:, 0] += positive_slope_v * (positive - self._mean.positive_charge)
@@ -132,10 +172,16 @@ class _CellFitter:
         columns[:, 1 + LITHIUM] = -positive_slope_v
         columns[:, 1 + NEGATIVE_SIZE] = -negative_slope_v * self._negative_q
         columns[:, 1 + SIZE] = columns[:, 1 + NEGATIVE_SIZE] - positive_slope_v * self._positive_q
-        columns[:, 1 + OFFSET_V :] = self._linear.T
+        effects = columns[:, 1:]
+        effects[:, OFFSET_V:PARAMETERS] = self._linear.T
+        by_size_v = positive_slope_v * (self._Q_Li - self._positive_q) + negative_slope_v * (
+            self._Q_Li - self._negative_q
+        )
+        effects[:, self._sizes] = (self._resized * by_size_v).T
+        effects[:, self._lithiums] = (self._relithiated * negative_slope_v).T
 
         process_variance = self._process_variance.copy()
-        process_variance[CHARGE] += self._after_gap * np.diff(shift, prepend=shift[0]) ** 2
+        process_variance[CHARGE] += self._tinkered(shift) ** 2
         system = System(
             h=np.array([positive_slope_v + negative_slope_v, self._c_rate, np.zeros_like(shift), error_v]),
             process_variance=process_variance,
@@ -143,10 +189,33 @@ class _CellFitter:
             persistence=self._persistence,
             white_v2=np.where(used, (FIT.white_share * error_v) ** 2 * inflation, 1e9),
         )
-        return smoother.solve(system, columns, np.zeros(PARAMETERS), self.repeats / _prior_sigmas() ** 2)
+        prior_variance = self._prior_sigma**2 * smoother.student_inflation((parameters / self._prior_sigma) ** 2)
+        changes = parameters[PARAMETERS:]
+        prior_variance[PARAMETERS:] += changes**2 if changes.any() else FIRST_CHANGE_SIGMA**2
+        return smoother.solve(system, columns, np.zeros(len(parameters)), self.repeats / prior_variance)
+
+    def _tinkered(self, shift: Floats) -> Floats:
+        """By row, the sigma of what someone may have charged or bled. The more it seems so, the more it may be."""
+        steps = np.diff(shift, prepend=shift[0])
+        day = self._days.cumsum()
+        over_two_days = np.interp(day + 1, day, shift) - np.interp(day - 1, day, shift)  # daily swings cancel in this
+        sudden = (abs(over_two_days) > 2 * FASTEST_LEAK) & (steps * over_two_days > 0)
+        return np.asarray(steps * np.where(sudden, SUDDEN_GAIN, self._after_gap))
+
+    def as_of_last_row(self, solution: Solution) -> tuple[Floats, Floats, Floats]:
+        """The parameters with every change made, their covariance, and the shift that goes with them."""
+        summing = np.eye(PARAMETERS, len(solution.parameters))
+        summing[SIZE, self._sizes] = summing[LITHIUM, self._lithiums] = 1
+        moved = self._Q_Li * solution.parameters[self._sizes].sum() + solution.parameters[self._lithiums].sum()
+        covariance = self.repeats * summing @ solution.covariance[STATES:, STATES:] @ summing.T
+        return summing @ solution.parameters, covariance[BALANCE, BALANCE], solution.states[CHARGE] + moved
+
+    def lately_gained(self, solution: Solution) -> float:
+        resized, relithiated = (solution.parameters[part][-RECENT_INTERVALS:] for part in (self._sizes, self._lithiums))
+        return float(self._Q_Li * resized.sum() + relithiated.sum())
 
     def fit(self, deviation_v: Floats) -> Solution:
-        parameters = np.zeros(PARAMETERS)
+        parameters = np.zeros(len(self._prior_sigma))
         shift = np.zeros(len(deviation_v))
         inflation = np.ones(len(deviation_v))
         error_v = FIRST_ERROR_RATIO * self._least_error_v
@@ -154,10 +223,11 @@ class _CellFitter:
         for step in range(MOST_STEPS):
             solution = self._step(deviation_v, parameters, shift, error_v, inflation)
             shift_step = solution.states[CHARGE] - shift
+            changes_step = abs(solution.parameters - parameters)[PARAMETERS:].sum()
             damping = 1 / max(abs(shift_step).max() / MOST_SHIFT_STEP, 1)
             parameters = parameters + damping * (solution.parameters - parameters)
             shift = shift + damping * shift_step
-            if step > 1 and abs(shift_step).max() < SETTLED_SHIFT:
+            if step > 1 and max(abs(shift_step).max(), changes_step) < SETTLED_SHIFT:
                 break
             if used.any():
                 error_v = np.maximum(error_v * smoother.robust_sigma(solution.innovations[used]), self._least_error_v)
@@ -169,7 +239,7 @@ class _CellFitter:
         solution = self.fit(deviation_v)
         positive, negative = self._surfaces(solution.parameters, solution.states[CHARGE])
         residual_v = deviation_v - (self._U_p.at(positive) - self._U_n.at(negative) - self._mean_ocv_v)
-        residual_v -= solution.parameters[OFFSET_V:] @ self._linear + solution.states[WALK] * self._c_rate
+        residual_v -= solution.parameters[OFFSET_V:PARAMETERS] @ self._linear + solution.states[WALK] * self._c_rate
         mean_lowest = self._mean.negative_charge[self._gentle].min(initial=1)
         below = (negative < mean_lowest) & self._gentle & np.isfinite(residual_v)
         return negative[below], residual_v[below]
@@ -184,13 +254,14 @@ def fit_deviations(mean_cell: MeanCell, record: Record, fit: Fit) -> Deviations:
         shift_sigma=np.empty(count),
         shift=cast(Floats, np.empty((len(record), count), np.float32)),  # a large pack has many
         resistance_v=cast(Floats, np.empty((len(record), count), np.float32)),
+        lately_gained=np.empty(count),
+        still_full=np.zeros(count, bool),
     )
     for cell in range(count):
         solution = fitter.fit(record.deviation_v[:, cell].astype(float))
-        found.parameters[cell] = solution.parameters
-        found.covariance[cell] = fitter.repeats * solution.covariance[STATES:, STATES:][BALANCE, BALANCE]
+        found.parameters[cell], found.covariance[cell], found.shift[:, cell] = fitter.as_of_last_row(solution)
+        found.lately_gained[cell] = fitter.lately_gained(solution)
         found.shift_sigma[cell] = np.sqrt(solution.covariance[CHARGE, CHARGE])
-        found.shift[:, cell] = solution.states[CHARGE]
         found.resistance_v[:, cell] = solution.states[WALK]
     return found
 

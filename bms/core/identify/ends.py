@@ -13,13 +13,15 @@ from bms.core.identify.fit import Fit
 from bms.core.identify.meancell import MeanCell, Parameters
 from bms.core.identify.models import MeanCellModel, cut_offs_v
 from bms.core.identify.potentials import CHARGE_GRID, CHARGE_STEP, OWN_NEGATIVE
-from bms.core.identify.record import Record
-from bms.core.identify.tuning import TOP
-from bms.core.numeric import Floats
+from bms.core.identify.record import ROW_CHARGE, Record
+from bms.core.identify.tuning import ALIGNMENT, TOP
+from bms.core.numeric import Bools, Floats
 from bms.core.settings import Pack
 
 STRAY_ROWS = 2  # design: so many of the lowest and of the highest rows do not count as seen
+MOST_LOWER = 0.15  # design: than that, the emptiest cell may show the curve
 SEEN_QUANTILES = (0.01, 0.99)  # design: of temperature
+GENTLE_QUANTILE = 0.25  # design: of the rows, by their load
 DEEPER_SOCS = (0.2, 0.1, 0.05)  # design: the discharges that the user may be advised,
 DEEPER_BY = 0.04  # design: if they go this much under what was seen,
 DEEPER_WORTH_SHARE = 0.75  # design: and would leave under this share of the sigma
@@ -36,19 +38,51 @@ def ends_of(mean_cell: MeanCell, parameters: Parameters, pack: Pack) -> tuple[fl
     return empty, full
 
 
+def _is_counted_into(record: Record, charge: Floats) -> Bools:
+    """The rows in the part of the curve that the count has joined up.
+
+    After a gap, only its voltage says where a row lies. If no count leads there from the rest, the fit is free to draw
+    the curve out to it, and that would pass for capacity.
+    """
+    counted = np.flatnonzero(record.steps("gaps")[1:] == 0)
+    starts, ends = np.sort([charge[counted], charge[counted + 1]], axis=0)
+    order = np.argsort(starts)
+    reached = np.maximum.accumulate(ends[order])
+    breaks = starts[order][1:][starts[order][1:] > reached[:-1] + ROW_CHARGE]
+    part = np.searchsorted(breaks, charge, "right")
+    inside = (charge >= starts.min(initial=np.inf)) & (charge <= ends.max(initial=-np.inf))
+    joined = inside & (part == np.bincount(part).argmax())
+    return np.asarray(joined | (joined.sum() <= 2 * STRAY_ROWS))
+
+
+def _widest_count(record: Record, fit: Fit) -> float:
+    """The most charge that was counted in one run. Runs that overlap are pieced together by their voltages alone."""
+    uncounted = np.diff(fit.charge, prepend=fit.charge[0]) - record.steps("charge")
+    breaks = np.flatnonzero((record.steps("gaps") > 0) & (abs(uncounted) > ROW_CHARGE))
+    return max(float(np.ptp(run)) for run in np.split(fit.charge, breaks))
+
+
 def _seen_curve(mean_cell: MeanCell, record: Record, fit: Fit) -> tuple[Floats, float, float]:
     """The OCV as of the last row, and the lowest and highest charge between which it holds."""
     loss = float(fit.lithium_loss[-1])
-    low = float(np.sort(fit.charge - fit.lithium_loss + loss)[STRAY_ROWS])
-    high = float(np.sort(fit.charge)[-1 - STRAY_ROWS])
+    counted = _is_counted_into(record, fit.charge)
+    low = float(np.sort((fit.charge - fit.lithium_loss + loss)[counted])[STRAY_ROWS])
+    high = float(np.sort(fit.charge[counted])[-1 - STRAY_ROWS])
     ocv_v = mean_cell.ocv_v(fit.parameters, loss)
     charges, residuals_v = emptiest_cells_residuals(mean_cell, record, fit)
-    lower = charges + loss < low
+    lower = (charges + loss < low) & (charges + loss > low - MOST_LOWER)
     if lower.any():
         charges = np.append(charges[lower] + loss, low)
         ocv_v = rising(ocv_v + np.interp(CHARGE_GRID, charges, np.append(residuals_v[lower], 0)))
         low = float(charges[0])
     return ocv_v, low, high
+
+
+def usual_load_v(mean_cell: MeanCell, record: Record, fit: Fit) -> float:
+    """The overpotential through which the lower half of the curve was seen, in its gentler rows."""
+    overpotential_v = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss).overpotential_v
+    lower_half = fit.charge <= (fit.charge.min() + fit.charge.max()) / 2
+    return float(np.quantile(abs(overpotential_v[lower_half]), GENTLE_QUANTILE))
 
 
 def extend_to_cut_offs(mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit) -> tuple[MeanCellModel, Fit]:
@@ -72,15 +106,18 @@ def extend_to_cut_offs(mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit
         return np.where(high > CHARGE_GRID, np.interp(CHARGE_GRID - slide, CHARGE_GRID, seen_v), above_v)
 
     ocv_v = with_top_v(1)
-    aligned = align_negative(potentials, ocv_v, (low, high), full=float(np.interp(top_v, ocv_v, CHARGE_GRID)))
-    ocv_v = with_top_v(TOP.other_make_stretch**aligned.other_make_chance)
+    load_v = usual_load_v(mean_cell, record, fit)
+    aligned = align_negative(potentials, ocv_v, (low, high), float(np.interp(top_v, ocv_v, CHARGE_GRID)), load_v)
+    ocv_v = with_top_v(TOP.other_make_stretch ** (aligned.other_make_chance * potentials.any_oxide))
     kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
     kept = np.arange(low - 5 * CHARGE_STEP, kept_up_to, 2 * CHARGE_STEP)
     parameters = mean_cell.realigned(fit.parameters, aligned.alignment, ocv_v, kept)
+    empty_sigma = math.hypot(aligned.sigma, ALIGNMENT.unjoined_share * max(high - low - _widest_count(record, fit), 0))
     low_c, high_c = np.quantile(record["temperature_c"], SEEN_QUANTILES).tolist()
-    model = MeanCellModel(parameters, fit.error_v, (low, high), (low_c, high_c), aligned.sigma)
+    model = MeanCellModel(parameters, fit.error_v, (low, high), (low_c, high_c), empty_sigma)
     lithium_loss = fit.lithium_loss - fit.lithium_loss[-1]
-    return model, replace(fit, parameters=parameters, charge=fit.charge + slide, lithium_loss=lithium_loss)
+    charge = (fit.charge + slide).clip(low - 2 * ROW_CHARGE + lithium_loss)  # so that a stray row starts afresh
+    return model, replace(fit, parameters=parameters, charge=charge, lithium_loss=lithium_loss)
 
 
 def full_sigma(mean_cell: MeanCell, pack: Pack, fit: Fit) -> float:
@@ -92,7 +129,7 @@ def full_sigma(mean_cell: MeanCell, pack: Pack, fit: Fit) -> float:
     return min(math.hypot(TOP.sigma_v / slope_v, TOP.unseen_share * unseen), TOP.most_sigma)
 
 
-def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel) -> DeeperDischarge | None:
+def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel, load_v: float) -> DeeperDischarge | None:
     """The shallowest one that would narrow the error bar much."""
     ocv_v = mean_cell.ocv_v(model.parameters)
     empty, full = ends_of(mean_cell, model.parameters, pack)
@@ -100,7 +137,7 @@ def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel) -> D
     for soc in DEEPER_SOCS:
         low = empty + soc * (full - empty)
         if low < lowest - DEEPER_BY:
-            share = align_negative(mean_cell.potentials, ocv_v, (low, highest), full).sigma / model.empty_sigma
+            share = align_negative(mean_cell.potentials, ocv_v, (low, highest), full, load_v).sigma / model.empty_sigma
             if share < DEEPER_WORTH_SHARE:
                 return DeeperDischarge(soc, share)
     return None

@@ -35,6 +35,7 @@ MOST_CHARGE_STEP = 0.04  # numerical: in one step of Gauss-Newton
 MOST_STEP_SIGMAS = 4.0  # numerical: likewise, of a parameter
 SETTLED_CHARGE = 0.003  # numerical: the fit has converged when the last step was under this,
 SETTLED_SHARE = 0.98  # numerical: in this share of the rows
+BOUND_PRECISION = 1000.0  # numerical: of a bound, over that of the prior
 MOST_INFLATION = 1e4  # numerical: of an outlier's variance
 
 
@@ -90,6 +91,8 @@ class Fitter:
         self._counted = record["charge"] - record["charge"][0]
         self._zero_h = record["zero_h"] - record["zero_h"][0]
         self._after_gap = record.steps("gaps") > 0
+        self._may_be_uncounted = self._after_gap | (record.steps("flowing_h") == 0)
+        self._may_be_uncounted[0] = False
         self._persistence = error_persistence(record)
         self._drift_time = -record.steps("flowing_h")
         days = record.steps("clock_s") / 86400
@@ -116,9 +119,9 @@ class Fitter:
         )
         error_v = usual_error_v * fit.error_v / FIT.error_v
         curvature_v = CURVATURE_SHARE * self._record["span"] * slope_v * (abs(slope_v) / KNEE_SLOPE_V).clip(max=1)
-        # A gap may have hidden any charge: the more it seems to, the more it may.
+        # A gap, or a reading of exactly 0, may have hidden any charge: the more it seems to, the more it may.
         process_variance = self._process_variance.copy()
-        process_variance[CHARGE] += self._after_gap * np.diff(fit.charge - self._counted, prepend=0) ** 2
+        process_variance[CHARGE] += self._may_be_uncounted * np.diff(fit.charge - self._counted, prepend=0) ** 2
         return System(
             h=np.array([slope_v, -predicted.negative_slope_v, np.zeros_like(slope_v), error_v]),
             process_variance=process_variance,
@@ -149,8 +152,12 @@ class Fitter:
         if free:
             columns[:, 1 + zero_reading] = system.h[CHARGE] * cell.prior_sigma[zero_reading] * self._zero_h
         to_prior = (cell.prior_mean - fit.parameters.vector) / cell.prior_sigma
-        prior_precision = np.full(count, max(len(columns) / FIT.independent_rows, 1))
-        solution = smoother.solve(system, columns, to_prior[:count], prior_precision)
+        prior_precision = np.full(len(to_prior), max(len(columns) / FIT.independent_rows, 1.0))
+        # A parameter that no cell could have is drawn firmly back to 0.
+        impossible = cell.never_negative & (fit.parameters.vector < 0)
+        to_prior[impossible] = -(fit.parameters.vector / cell.prior_sigma)[impossible]
+        prior_precision[impossible] *= BOUND_PRECISION
+        solution = smoother.solve(system, columns, to_prior[:count], prior_precision[:count])
 
         change_sigmas = solution.parameters if free else np.zeros_like(to_prior)
         change = change_sigmas * cell.prior_sigma

@@ -13,7 +13,7 @@ from bms.core.cell.model import REFERENCE_C, drop_v
 from bms.core.identify import ends
 from bms.core.identify.adoption import HELD_STEPS, predicts_better
 from bms.core.identify.circuit import cell_model
-from bms.core.identify.deviations import capacity_gradient, fit_deviations
+from bms.core.identify.deviations import fit_deviations
 from bms.core.identify.ends import DeeperDischarge
 from bms.core.identify.fit import Fit, Fitter
 from bms.core.identify.meancell import MeanCell, Parameters
@@ -28,6 +28,7 @@ from bms.core.settings import Pack
 
 FIRST_STEPS = 14  # numerical: of Gauss-Newton, from the filter's SOC
 LATER_STEPS = 8  # numerical: and from the last fit's trajectory
+CHANGING = 0.015  # design: of capacity; a cell that has lately gained or lost this much is changing
 LEAST_CELL_ROWS = 200  # design: of a cell that has been replaced, before it has a capacity
 
 
@@ -57,6 +58,7 @@ class PackEstimate:
 
     model: PackModel
     known: Bools  # the cells that the record has enough of
+    changing: Bools  # the cells whose capacity has moved in the last days
     capacity: Floats
     stored: Floats  # the charge above the cell's empty end
     stored_sigma: Floats
@@ -108,13 +110,12 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     deviations = fit_deviations(mean_cell, record, fit)
     if top_knee:
         deviations, Q_Li = with_top_knees(mean_cell, record, fit, deviations, Q_Li)
-    gradient = capacity_gradient(Q_Li)
     model = PackModel(
         mean=mean,
         Q_Li=Q_Li,
         full_sigma=ends.full_sigma(mean_cell, pack, fit),
         deviations=deviations.parameters[:, :KEPT_DEVIATIONS],
-        deviation_sigma=np.sqrt(deviations.covariance @ gradient @ gradient + DEVIATION.least_sigma**2),
+        deviation_sigma=np.hypot(deviations.capacity_sigma(Q_Li), DEVIATION.least_sigma),
         offset_c_rate=float(fit.solution.states[DRIFT, -1]),
     )
     windows = model.cell_windows(mean_cell, pack)
@@ -124,6 +125,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     return PackEstimate(
         model=model,
         known=np.isfinite(record.deviation_v).sum(axis=0) >= min(LEAST_CELL_ROWS, len(record) / 2),
+        changing=abs(deviations.lately_gained) > CHANGING,
         capacity=np.array([window.capacity for window in windows]),
         stored=q - [window.q_0 for window in windows],
         stored_sigma=np.sqrt(q_variance + DEVIATION.least_sigma**2),
@@ -146,5 +148,7 @@ def identify(inputs: Inputs) -> Result:
     adopted = inputs.candidate if adopts else inputs.adopted
     if not adopted or fit.error_v >= FIT.worst_error_v:
         return Result(candidate, trajectory, adopts=False, estimate=None, deeper=None)
-    deeper = ends.deeper_discharge(mean_cell, pack, adopted) if adopts else None
+    deeper = (
+        ends.deeper_discharge(mean_cell, pack, adopted, ends.usual_load_v(mean_cell, record, fit)) if adopts else None
+    )
     return Result(candidate, trajectory, adopts, _estimate_pack(inputs, fitter, adopted, fit), deeper)

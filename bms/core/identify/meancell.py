@@ -103,6 +103,9 @@ class MeanCell:
         ends = np.cumsum([len(priors[name]) for name in FITTED])
         self.part = {name: slice(end - len(priors[name]), end) for name, end in zip(FITTED, ends, strict=True)}
         self.prior_mean, self.prior_sigma = np.concatenate([priors[name] for name in FITTED]).T
+        self.never_negative = np.zeros(len(self.prior_mean), bool)
+        self.never_negative[self.part["diffusion_lead"]] = True
+        self.never_negative[self.part["resistance_v"]][-len(SLOW_TAU_S) :] = True
 
     def parameters(self, alignment: Alignment, vector: Floats) -> Parameters:
         return Parameters(alignment, **{name: vector[part] for name, part in self.part.items()})
@@ -110,7 +113,7 @@ class MeanCell:
     def prior(self) -> Parameters:
         """The configured model; if that is a built-in one, somewhat worn."""
         model = self.model
-        soh = model.soh * (USUAL_SOH if model.generic and not model.is_learnt else 1)
+        soh = model.soh * (USUAL_SOH if model.of_any_make else 1)
         return self.parameters(Alignment(x_0_charge=1 - soh, Q_n=model.soh), self.prior_mean)
 
     def electrodes(self, parameters: Parameters) -> Electrodes:

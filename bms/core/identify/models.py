@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms.core.cell.electrodes import Balance, Window
+from bms.core.cell.span import TAPER_V
 from bms.core.identify.deviations import LITHIUM, NEGATIVE_SIZE, OFFSET_V, SIZE
 from bms.core.identify.meancell import FITTED, MeanCell, Parameters
 from bms.core.identify.potentials import CHARGE_GRID, Alignment
+from bms.core.identify.tuning import FIT
 from bms.core.numeric import Floats, Saved
 from bms.core.settings import Pack
 
-TAPER_V = 0.012  # physics: a cell settles this far under the voltage at which its taper ended
 GAIN_SIGMA = 0.006  # design: of the current sensor, in whose amp-hours capacity is
 KEPT_DEVIATIONS = OFFSET_V + 1  # of each cell: those that shape its OCV
 
@@ -50,9 +51,10 @@ class PackModel:
     @property
     def capacity_sigma(self) -> Floats:
         """Of each cell's."""
-        return np.asarray(np.sqrt(self.ends_sigma**2 + self.deviation_sigma**2 + GAIN_SIGMA**2))
+        misfit_sigma = FIT.capacity_sigma_per_v * self.mean.error_v
+        return np.asarray(np.sqrt(self.ends_sigma**2 + self.deviation_sigma**2 + GAIN_SIGMA**2 + misfit_sigma**2))
 
-    def _windows(self, mean_cell: MeanCell, pack: Pack, deviations: Floats) -> list[Window]:
+    def _windows(self, mean_cell: MeanCell, ends_v: tuple[float, float], deviations: Floats) -> list[Window]:
         x_0_charge = self.mean.parameters.alignment.x_0_charge
         electrodes = mean_cell.electrodes(self.mean.parameters)
         electrodes = electrodes._replace(U_n=electrodes.U_n.counted_from(x_0_charge))
@@ -63,15 +65,21 @@ class PackModel:
                 Q_p=1 + own[SIZE],
                 Q_Li=self.Q_Li * (1 + own[SIZE]) + own[LITHIUM],
             )
-            window = electrodes.window(balance, cut_offs_v(pack), CHARGE_GRID - x_0_charge)
+            window = electrodes.window(balance, ends_v, CHARGE_GRID - x_0_charge)
             windows.append(window._replace(ocv_v=window.ocv_v + own[OFFSET_V]))
         return windows
 
     def mean_window(self, mean_cell: MeanCell, pack: Pack) -> Window:
-        return self._windows(mean_cell, pack, np.zeros((1, KEPT_DEVIATIONS)))[0]
+        return self._windows(mean_cell, cut_offs_v(pack), np.zeros((1, KEPT_DEVIATIONS)))[0]
+
+    def rated_share(self, mean_cell: MeanCell, pack: Pack) -> float:
+        """Of the mean cell's capacity between the rated voltages, what lies between the cut-offs."""
+        rated_v = pack.rated_v[0], pack.rated_v[1] - TAPER_V
+        (rated,) = self._windows(mean_cell, rated_v, np.zeros((1, KEPT_DEVIATIONS)))
+        return mean_cell.model.rated_share * self.mean_window(mean_cell, pack).capacity / rated.capacity
 
     def cell_windows(self, mean_cell: MeanCell, pack: Pack) -> list[Window]:
-        return self._windows(mean_cell, pack, self.deviations)
+        return self._windows(mean_cell, cut_offs_v(pack), self.deviations)
 
 
 def export_models(candidate: MeanCellModel | None, adopted: PackModel | None, cell_count: int) -> Saved:

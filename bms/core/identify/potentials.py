@@ -59,7 +59,7 @@ class Potentials:
 
     def __init__(self, model: CellModel) -> None:
         properties = model.properties
-        any_make = model.generic and not model.is_learnt
+        any_make = model.of_any_make
         self.soh = model.soh
         self.any_graphite = any_make and properties.negative == "graphite"
         self.any_hard_carbon = any_make and properties.negative == "hard_carbon"

@@ -78,6 +78,18 @@ class Record:
     def last(self, count: int) -> "Record":
         return Record(self.rows[-count:], self.deviation_v[-count:])
 
+    def since(self, clock_s: float) -> "Record":
+        kept = self.rows["clock_s"] >= clock_s
+        return Record(self.rows[kept], self.deviation_v[kept])
+
+    def scaled(self, factor: float) -> "Record":
+        """With every charge and current multiplied."""
+        rows = self.rows.copy()
+        for name in _SCALED_BY_RATING:
+            rows[name] *= factor
+        rows["missed_variance"] *= factor**2
+        return Record(rows, self.deviation_v)
+
     def steps(self, name: str) -> Floats:
         """A total's change since the row before."""
         return np.diff(self[name], prepend=self[name][:1])

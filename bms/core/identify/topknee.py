@@ -11,16 +11,17 @@ from bms.core.identify.meancell import MeanCell
 from bms.core.identify.potentials import CHARGE_GRID
 from bms.core.identify.record import Record
 from bms.core.identify.tuning import DEVIATION, TOP
-from bms.core.numeric import Floats
+from bms.core.numeric import Bools, Floats
 
 GENTLE_C_RATE = 0.03  # physics: under this current, a cell's voltage in the knee is its own
-MEMORY_DAYS = 10.0  # design: cells age, so earlier tops count for less
+MEMORY_DAYS = 3.0  # design: a cell may be failing, so earlier tops count for less
+STILL_SHOWS_SHARE = 0.2  # design: of the recent rows at the top
 ROUNDS = 8  # numerical
 TRUNCATION_SIGMAS = (-8.0, 6.0)  # numerical: beyond these, the ratio below cannot be computed
 
 
-def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations) -> tuple[Floats, Floats] | None:
-    """Each cell's q when it is full, or NaN if its knee never showed; and the least that this can be."""
+def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations) -> tuple[Floats, Floats, Bools] | None:
+    """Each cell's q when it is full, or NaN if its knee never showed; the least that this can be; if it still shows."""
     U_p = mean_cell.electrodes(fit.parameters).U_p
     predicted = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss)
     all_but_positive_v = predicted.voltage_v - U_p.at(predicted.positive_charge)
@@ -44,7 +45,7 @@ def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations)
     tops = (shown * np.nan_to_num(q + 1 - charge)).sum(axis=0) / np.where(shown.any(axis=0), shown.sum(axis=0), np.nan)
     read = recency * np.isfinite(charge) + 1e-12
     least = (read * (q + 1 - TOP.knee_shows_charge)).sum(axis=0) / read.sum(axis=0)
-    return tops, least
+    return tops, least, shown.sum(axis=0) > STILL_SHOWS_SHARE * read.sum(axis=0)
 
 
 def _truncated_normal(bound: Floats, mean: Floats, sigma: Floats) -> tuple[Floats, Floats]:
@@ -61,20 +62,22 @@ def with_top_knees(
     """Update each cell's lithium and size, and the mean cell's Q_Li, by where the knees did and did not show."""
     if (found := _tops(mean_cell, record, fit, deviations)) is None:
         return deviations, Q_Li
-    tops, least = found
+    tops, least, still_full = found
     shown = np.isfinite(tops)
     gradient = capacity_gradient(Q_Li)
-    prior = deviations.parameters[:, BALANCE] @ gradient
+    prior = deviations.capacity(Q_Li)
     cross_covariance = deviations.covariance @ gradient
     prior_variance = cross_covariance @ gradient
     for _ in range(ROUNDS):  # the deviations must have a mean of 0, and moving Q_Li for that moves each bound
         posterior, variance = _truncated_normal(least - Q_Li, prior, np.sqrt(prior_variance))
         posterior = np.where(shown, tops - Q_Li, posterior)
-        variance = np.where(shown, DEVIATION.least_sigma**2, variance)
+        variance = np.where(
+            shown, np.minimum(DEVIATION.least_sigma**2 + deviations.shift_sigma**2, prior_variance), variance
+        )
         Q_Li += posterior.mean()
         posterior -= posterior.mean()
     gain = cross_covariance / prior_variance[:, None]
     parameters = deviations.parameters.copy()
     parameters[:, BALANCE] += gain * (posterior - prior)[:, None]
     covariance = deviations.covariance - gain[:, None] * gain[..., None] * (prior_variance - variance)[:, None, None]
-    return replace(deviations, parameters=parameters, covariance=covariance), Q_Li
+    return replace(deviations, parameters=parameters, covariance=covariance, still_full=still_full), Q_Li

@@ -1,6 +1,6 @@
 """How the cells' deviations move over weeks: a charge that drains away, and a resistance that changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ class Trends:
     days: float
     drained: Floats  # as a share of the rating, but for what a balancer may have taken
     resistance_v: Floats  # at 1 C and 25 degrees
+    lower_by: Floats  # by point: how much lower the pack has lately been than ever before that point
+
+    def scaled(self, scale: float) -> "Trends":
+        """For a pack that is this many times its rating."""
+        return replace(self, drained=self.drained * scale, resistance_v=self.resistance_v / scale)
 
 
 def _against_median(values: NDArray[Any]) -> Floats:
@@ -49,4 +54,9 @@ def trends(record: Record, fit: Fit, deviations: Deviations, top_knee: TopKnee |
 
     points = np.searchsorted(day, np.linspace(day[0], 0, POINTS)).clip(max=len(day) - 1)
     resistance_v = deviations.resistance_v[recent[points]] + fast_v * deviations.parameters[:, LOAD_SHARE]
-    return Trends(float(-day[0]), falls.cumsum(axis=0, out=falls)[points], _against_median(resistance_v))
+    drained = falls.cumsum(axis=0, out=falls)[points]
+    # A cell that has less at the bottom, and yet still gets full, has lost lithium and not charge.
+    drained -= deviations.still_full * (shift[0] - shift[points]).clip(0, drained.clip(0))
+    lowest_before = np.minimum.accumulate(fit.charge)[recent[points]]
+    lower_by = (lowest_before - fit.charge[recent[points[-3]] :].min()).clip(0)
+    return Trends(float(-day[0]), drained, _against_median(resistance_v), lower_by)

@@ -29,6 +29,7 @@ class FitTuning(NamedTuple):
     least_error_v: float = 0.0007  # tuned on histories: no fit is taken to be better
     white_share: float = 0.3  # tuned on histories: the noise from row to row, over a model's error
     independent_rows: float = 700.0  # tuned on histories: more rows repeat that error, and weigh no more
+    capacity_sigma_per_v: float = 3.0  # tuned on real use: a fit with a large error has also miscounted
     restart_error_v: float = 0.004  # tuned on histories: a fit with more error is also begun afresh
     worst_error_v: float = 0.02  # tuned on histories: and one with more than this is not used
 
@@ -45,20 +46,23 @@ class AlignmentTuning(NamedTuple):
     noise_v: float = 0.0006  # tuned on electrodes: of each point of the OCV
     edge_v: float = 0.005  # tuned on histories: more at the lowest point, which was seen in few ways,
     edge_width: float = 0.02  # tuned on histories: fading over this charge
-    broad_charge: float = 0.035  # tuned on electrodes: the sigma of the shape of U_p, along its slope
+    broad_charge: float = 0.025  # tuned on electrodes: the sigma of the shape of U_p, along its slope
     ripple_v: float = 0.001  # tuned on electrodes: of its ripples
     ripple_charge: float = 0.006  # tuned on electrodes: and more, along its slope
     ripple_width: float = 0.12  # tuned on electrodes: the charge over which a ripple lasts
+    gentle_load_v: float = 0.02  # tuned on histories: the sigmas above allow for this much overpotential
+    load_ripple_share: float = 0.15  # tuned on real use: of any more, what it leaves in the OCV as ripples,
+    load_broad_share: float = 0.4  # tuned on real use: and as a broad error
+    unjoined_share: float = 0.3  # tuned on real use: the sigma of the part of the curve that no one count spans
     stage_shift: float = 0.02  # tuned on electrodes: how far in x the stages may lie from where they usually do
     stage_shape: float = 0.015  # tuned on electrodes: likewise, for the shape of one step
     stage_shape_width: float = 0.04  # tuned on electrodes: the charge over which that lasts
     stage_height_share: float = 0.18  # tuned on electrodes: the sigma of the steps' heights
     foot_x: float = 0.12  # tuned on electrodes: under this lies the foot, which defines the empty end
     hard_carbon_share: float = 0.6  # tuned on histories: with no stages, the sigma is this share of what is unseen
-    likelihood_weight: float = 0.55  # tuned on electrodes: as shapes differ in more ways than these
-    oxide_weight: float = 0.35  # tuned on histories: and more so, where U_p is only typical of many makes
+    likelihood_weight: float = 0.7  # tuned on electrodes: as shapes differ in more ways than these
     oxide_soh: float = 0.88  # tuned on histories: the prior of such a cell in use, as it ages faster
-    silicon_sigma: float = 0.025  # tuned on histories: of the capacity that silicon may hold,
+    silicon_sigma: float = 0.015  # tuned on histories: of the capacity that silicon may hold,
     silicon_seen_v: float = 3.3  # tuned on histories: unless the curve was seen down to this
 
 
@@ -67,7 +71,7 @@ class TopTuning(NamedTuple):
 
     other_make_stretch: float = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones
     sigma_v: float = 0.005  # tuned on histories: of the voltage at the top
-    unseen_share: float = 0.3  # tuned on histories: the sigma of an unseen top, over the charge up to it
+    unseen_share: float = 0.22  # tuned on histories: the sigma of an unseen top, over the charge up to it
     most_sigma: float = 0.07  # tuned on histories: of any top
     knee_shows_charge: float = 0.987  # tuned on histories: a cell shows its top knee above this
 
@@ -77,6 +81,7 @@ class DeviationTuning(NamedTuple):
 
     balance_sigma: float = 0.02  # tuned on histories: the prior of Q_Li, and of both electrodes' capacities
     negative_size_sigma: float = 0.006  # tuned on histories: of Q_n alone
+    change_sigma: float = 0.002  # tuned on histories: of a change of either, in one interval
     offset_sigma_v: float = 0.003  # tuned on histories: of the cell's voltmeter
     load_share_sigma: float = 0.15  # tuned on histories: of its overpotential
     shift_per_day: float = 0.0004  # tuned on histories: the process noise of its charge

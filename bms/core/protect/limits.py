@@ -207,6 +207,10 @@ class Limits:
             weights=np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS)),
         )
 
+    def set_max_v(self, max_v: float) -> None:
+        """Of one cell, in place of the configured one."""
+        self._ways[0, 0] = max_v - TOP_GUARD_V
+
     def withhold(self) -> None:
         """In place of a step, while the cells or the current are unseen."""
         self.values = np.zeros_like(self._borne)

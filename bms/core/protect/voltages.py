@@ -2,7 +2,7 @@
 
 import math
 
-from bms.core.protect.bounds import Bounds
+from bms.core.protect.bounds import TOP_GUARD_V, Bounds
 from bms.core.protect.tuning import LIMIT
 from bms.core.settings import Pack
 
@@ -23,8 +23,12 @@ class VoltageLimits:
         self._count = pack.cell_count
         self._rated_ah = pack.rated_ah
         self._range = Bounds.of(pack).voltage_v
-        self._cap_v = self._range.high
+        self._ceiling_v = self._cap_v = self._range.high
         self.charge_v = self.discharge_v = math.nan
+
+    def set_max_v(self, max_v: float) -> None:
+        """Of one cell, in place of the configured one."""
+        self._ceiling_v = self._range.clip(self._count * (max_v - TOP_GUARD_V))
 
     def step(
         self,
@@ -37,7 +41,8 @@ class VoltageLimits:
         """`read_v` is the pack's, the lowest cell's and the highest's. `target_v` is the stage's, for the pack."""
         pack_v, low_v, high_v = read_v
         count = self._count
-        floor_v, ceiling_v = self._range
+        floor_v = self._range.low
+        ceiling_v = self._ceiling_v
         if math.isnan(pack_v):
             self.charge_v = self.discharge_v = math.nan
             return

@@ -26,7 +26,7 @@ class CurrentCheck:
 
     def __init__(self, pack: Pack, drop_v: float) -> None:
         self._model_v = drop_v
-        self._drop_v = drop_v
+        self.drop_v = drop_v
         self._steps = 0
         self._noise_v = 0.0
         self._absurd = ABSURD_RATIO * max(pack.max_charge_a, pack.max_discharge_a) / pack.rated_ah
@@ -54,6 +54,11 @@ class CurrentCheck:
     @property
     def suspect(self) -> bool:
         return self.doubted or self._count > 0
+
+    @property
+    def believed_c_rate(self) -> float:
+        """The last reading that the voltages bore out."""
+        return self._anchor_c_rate
 
     @property
     def refuted(self) -> bool:
@@ -84,7 +89,7 @@ class CurrentCheck:
         )
 
     def _contradicts(self, rise_v: float) -> bool:
-        expected_v = self._drop_v * self._rise_c_rate
+        expected_v = self.drop_v * self._rise_c_rate
         least_v = SCREEN.least_step_v + SCREEN.step_noises * self._noise_v + SCREEN.tail_share * self._tail_v
         if abs(rise_v - expected_v) < least_v:
             return False
@@ -101,7 +106,7 @@ class CurrentCheck:
             self._count = self._count + 1
             self._suspect_s = self._suspect_s + self._sweep_s
             if self._count >= CONFIRM_SWEEPS and self._suspect_s >= CONFIRM_S:
-                self.estimate_c_rate = self._anchor_c_rate + (self._rise_v / self._drop_v if self._steps else 0.0)
+                self.estimate_c_rate = self._anchor_c_rate + (self._rise_v / self.drop_v if self._steps else 0.0)
                 self.doubted = True
                 self.doubted_s = 0.0
                 self.worst_c_rate = 0.0
@@ -117,15 +122,15 @@ class CurrentCheck:
             return
         if usable and not self._count:
             self._noise_v += FOLLOW_SHARE * (
-                min(abs(self._rise_v - self._drop_v * self._rise_c_rate), SCREEN.least_step_v + self._noise_v)
+                min(abs(self._rise_v - self.drop_v * self._rise_c_rate), SCREEN.least_step_v + self._noise_v)
                 - self._noise_v
             )
             if telling:
-                most_v = SURE_SHARES[1] * self._drop_v if self._steps >= SURE_STEPS else math.inf
+                most_v = SURE_SHARES[1] * self.drop_v if self._steps >= SURE_STEPS else math.inf
                 self._steps += 1
                 share = max(FOLLOW_SHARE, 1 / self._steps)
-                self._drop_v += share * (min(self._rise_v / self._rise_c_rate, most_v) - self._drop_v)
-        self._early_v = self._rise_v - self._drop_v * self._rise_c_rate if usable and not telling else 0.0
+                self.drop_v += share * (min(self._rise_v / self._rise_c_rate, most_v) - self.drop_v)
+        self._early_v = self._rise_v - self.drop_v * self._rise_c_rate if usable and not telling else 0.0
         self._tail_v = max(abs(self._rise_v), self._tail_v * SCREEN.tail_share)
         self._rise_v = self._rise_c_rate = self._suspect_s = 0.0
         self._count = 0

@@ -9,6 +9,9 @@ from bms.core.findings import Finding
 from bms.core.numeric import Saved, boxed
 from bms.core.sample import Sample
 from bms.core.screen import cells
+from bms.core.screen import current as current_check
+from bms.core.screen.ammeter import Ammeter, Faults
+from bms.core.screen.cellcount import CellCount
 from bms.core.screen.cells import READING, STATE, SUMMARY, TOLD_AFTER_S, Summary, is_told, screen_cells
 from bms.core.screen.current import CurrentCheck
 from bms.core.screen.extremes import MEAN, Extremes
@@ -55,11 +58,13 @@ class Screen:
         self.guard_v = self._out[: cells.FRESH]
         self._suspects = np.zeros(1, SUSPECTS)[0]
         self.current = CurrentCheck(pack, float(self._state["drop_v"][0]))
+        self._cell_count = CellCount(pack.cell_count)
+        self.ammeter = Ammeter(pack.rated_ah)
         self.thermometers = Thermometers(pack.temperature_required)
         self.pack_voltage = PackVoltage()
         self.extremes = Extremes(pack) if pack.extremes_only else None
         self.findings: tuple[Finding, ...] = ()
-        self._told = (0, False, 0, False)
+        self._told = (0, False, 0, False, Faults(), 0)
         self.miscounted = False
         self.summary = Summary._make(self.summary_record.item())
 
@@ -67,6 +72,7 @@ class Screen:
         """After a gap the cells may be anywhere, but one that was in doubt stays so."""
         self.readings["deviation_v"][self.readings["fault_v"] == 0] = np.nan
         self.current.lose_sight()
+        self.ammeter.lose_sight()
 
     def step(self, sample: Sample, clock_s: float, step_s: float, current_a: float) -> float:
         """Returns the current to count."""
@@ -91,15 +97,23 @@ class Screen:
         elif sample.pack_v > 0 and summary.sum_v > 0 and not suspects["count"]:
             self._hear_pack_voltage(step_s, sample.pack_v, summary.sum_v)
         self.thermometers.step(sample, step_s, pack_is_heard=summary.live > 0)
-        if not math.isnan(c_rate) and pack.tracked > 1:
+        if not math.isnan(c_rate):
             at_an_end = summary.min_v < self._ends_v[0] or summary.max_v > self._ends_v[1]
-            if (counted := current.step(step_s, c_rate, summary, at_an_end)) != c_rate:
+            telling = not (at_an_end or suspects["count"] or summary.told)
+            self.ammeter.step(step_s, c_rate, summary.mean_v if telling else math.nan, current.drop_v)
+            if pack.tracked > 1 and (counted := current.step(step_s, c_rate, summary, at_an_end)) != c_rate:
                 current_a = counted * pack.rated_ah
+            if current.doubted and self.ammeter.still_s > current.doubted_s > current_check.CONFIRM_S:
+                self.ammeter.freeze(abs(current.believed_c_rate - c_rate))
         told = (
             summary.told,
             current.doubted,
             self.thermometers.temperatures.reported,
             (self.extremes or self.pack_voltage).doubted_s > TOLD_AFTER_S,
+            self.ammeter.faults,
+            self._cell_count.step(
+                step_s, sample.pack_v, summary.min_v, summary.max_v, math.nan if self.extremes else summary.sum_v
+            ),
         )
         if told != self._told:
             self._told = told
@@ -152,10 +166,30 @@ class Screen:
         size_k = float(np.nan_to_num(first["reading_c"] - mean_c))
         return Finding(None, "temperature_sensor", clock_s - first["faulty_s"], size_k, "K", " ".join(sentences))
 
+    def _ammeter_finding(self, clock_s: float) -> Finding:
+        ammeter = self.ammeter
+        rated_ah = self._pack.rated_ah
+        if ammeter.faults.frozen:
+            size_a = ammeter.unseen_c_rate * rated_ah
+            text = (
+                "The current's reading stands still while the cells' voltages move, so SOC now rests on those: "
+                "check its sensor, its range, and that every load and charger passes it."
+            )
+        elif ammeter.faults.misses_a_load:
+            size_a = ammeter.missed * rated_ah
+            text = f"The cells run down by about {size_a:.2g} A that the current does not show: look for a small load."
+        else:
+            size_a = ammeter.resolution * rated_ah
+            text = (
+                f"The current comes in steps of {size_a:.2g} A, which is coarse for this pack, "
+                "so the error bars are wider: use a finer signal if there is one."
+            )
+        return Finding(None, "current_sensor", clock_s - ammeter.still_s, size_a, "A", text)
+
     def _findings(self, clock_s: float) -> tuple[Finding, ...]:
         told = [index for index, cell in enumerate(self.readings) if is_told(cell)]
         found = [self._cell_finding(index, clock_s) for index in told]
-        _, current, heat, pack_voltage = self._told
+        _, current, heat, pack_voltage, ammeter, more_cells = self._told
         if len(told) == len(self.readings) > 1:
             text = (
                 "Every cell's voltage stands still while charge moves: check the cell monitor, and the current sensor."
@@ -165,6 +199,8 @@ class Screen:
             size_a = (self._state["c_rate"][0] - self.current.estimate_c_rate) * self._pack.rated_ah
             text = "The current does not agree with the cells' voltages, so SOC now rests on those: check its sensor."
             found.append(Finding(None, "current_sensor", clock_s, float(size_a), "A", text))
+        elif any(ammeter):
+            found.append(self._ammeter_finding(clock_s))
         if heat:
             found.append(self._thermometer_finding(clock_s))
         if pack_voltage:
@@ -172,6 +208,12 @@ class Screen:
             check = "cell.count, and " * bool(self.extremes)
             text = f"The pack's voltage does not agree with the sum of its cells: check {check}its sensor."
             found.append(Finding(None, "voltage_sensor", clock_s - meter.doubted_s, meter.fault_v, "V", text))
+        if more_cells:
+            text = (
+                f"The pack's voltage is that of {self._pack.cell_count + more_cells} cells, and not of "
+                f"{self._pack.cell_count}: check the count of cells. One that is not read is not protected."
+            )
+            found.append(Finding(None, "model", clock_s, more_cells, "cells", text))
         return tuple(found)
 
     def forget(self, cell: int) -> None:

@@ -16,13 +16,14 @@ from bms_sim.physics import DAY_S
 KINDS = ("lfp_solar", "lfp_winter", "lfp_shallow", "nmc_commute", "nmc_solar", "sodium_solar")
 RARE_KINDS = ("lfp_commute", "nmc_winter", "nmc_shallow", "sodium_winter", "sodium_shallow", "sodium_commute")
 JOINT_GROWS_S = 15 * DAY_S
+FAILS_OVER_DAYS = 21
 
 
 @dataclass(frozen=True)
 class Fault:
     cell: int = 0  # from 0
     from_day: float = 0.0
-    size: float = 0.0  # of a leak, the share of the rating a day; of a joint, the share of a cell's resistance
+    size: float = 0.0  # a share of the rating (of a leak, each day); of a joint, a share of a cell's resistance
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class History:
     pack_ah: Floats
     cell_soc: Floats
     cell_ah: Floats
+    pack_v: Floats | None = None  # as the pack's own voltmeter reads it, if it has one
 
     @property
     def capacity_ah(self) -> Floats:
@@ -46,7 +48,8 @@ class History:
 
     def samples(self) -> Iterator[Sample]:
         rows = self.time_s.tolist(), self.current_a.tolist(), self.cell_v, self.temperature_c.tolist()
-        return (Sample(*row) for row in zip(*rows, strict=True))
+        pack_v = np.full(len(self.time_s), np.nan) if self.pack_v is None else self.pack_v
+        return (Sample(*row, pack_v=volts) for *row, volts in zip(*rows, pack_v.tolist(), strict=True))
 
 
 def _read(rng: np.random.Generator, truth: Truth) -> tuple[Floats, Floats]:
@@ -66,6 +69,9 @@ def draw(
     *,
     leak: Fault = Fault(),
     joint: Fault = Fault(),
+    added: Fault = Fault(),
+    failing: Fault = Fault(),
+    colder_k: float = 0.0,
     cell_count: int | None = None,
     rated_ah: float | None = None,
 ) -> History:
@@ -86,7 +92,12 @@ def draw(
         joint_v=(number == joint.cell) * joint.size * (cells.ohmic_v.mean() + cells.transfer_v),
         joint_from_s=joint.from_day * DAY_S,
         joint_grows_s=JOINT_GROWS_S,
+        added_charge=(number == added.cell) * added.size,
+        added_s=added.from_day * DAY_S,
+        failing_a_day=(number == failing.cell) * failing.size / FAILS_OVER_DAYS,
+        failing_s=(failing.from_day * DAY_S, (failing.from_day + FAILS_OVER_DAYS) * DAY_S),
     )
+    demand = demand._replace(ambient_c=demand.ambient_c - colder_k)
     truth = run(cells, defects, controls, demand, uses.STEP_S, CUT_OFFS_V[chemistry])
     read_c_rate, read_v = _read(rng, truth)
     awake = np.ones(len(read_c_rate), bool)

@@ -22,6 +22,10 @@ class Defects(NamedTuple):
     joint_v: Floats  # a loose joint, once it has grown
     joint_from_s: float
     joint_grows_s: float
+    added_charge: Floats  # by the owner, at once
+    added_s: float
+    failing_a_day: Floats  # more loss of lithium, between these two times
+    failing_s: tuple[float, float]
 
 
 class Controls(NamedTuple):
@@ -77,10 +81,15 @@ def _run(
         time_s = step * step_s
         cell_v = truth.cell_v[step]
         if step % int(DAY_S / AGEING_STEPS_A_DAY / step_s) == 0:
-            cells.lithium[:] -= defects.lithium_loss_a_day / AGEING_STEPS_A_DAY
-            cells.charge[:] -= defects.lithium_loss_a_day / AGEING_STEPS_A_DAY
+            is_failing = defects.failing_s[0] <= time_s < defects.failing_s[1]
+            loss = (defects.lithium_loss_a_day + defects.failing_a_day * is_failing) / AGEING_STEPS_A_DAY
+            cells.lithium[:] -= loss
+            cells.charge[:] -= loss
             empty = charge_at(cells, cut_offs_v[0])
             full = charge_at(cells, cut_offs_v[1])
+
+        if time_s <= defects.added_s < time_s + step_s:
+            cells.charge[:] += defects.added_charge
 
         wanted = demand.c_rate[step]
         load_is_off = soc < controls.floor_soc + RECONNECT_SOC * load_is_off

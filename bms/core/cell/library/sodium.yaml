@@ -7,6 +7,8 @@ chemistry: sodium
 properties:
   negative: hard_carbon
   negative_foot_soc: 0.28
+  makes_differ_soc: 0.1
+  makes_differ_v: 0.05
 generic: true
 capacity_ah: 1.5
 soh: 1.0

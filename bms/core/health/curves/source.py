@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from bms.core.cell.model import OCV_SOC
+from bms.core.cell.span import Span
 from bms.core.filter.view import CAPACITY_AH, SOC, SOC_VARIANCE
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.curves.curve import CurveRecorder
 from bms.core.health.curves.methods import CURVE_METHODS, Case, OwnCharge, Reading
 from bms.core.health.curves.tuning import CURVE
-from bms.core.health.measurement import Declined
+from bms.core.health.measurement import Declined, Measurement
 from bms.core.numeric import Saved
 
 FLOWING_C_RATE = 0.03  # design: a smaller current ends a curve
@@ -19,18 +20,30 @@ TAPERED_C_RATE = 0.07  # design: the voltage at a smaller charging current is on
 SHORTEST = 0.3  # design: of a curve, as a share of rated capacity
 LEAST_POINTS = 10  # design
 REREAD = 0.05  # design: of rated capacity; a discharge may be cut off unseen, so it is read again after each such step
+EARLY_KNEE_LAGS = 2.0  # tuned on real use: the sigma of that, over the charge that a cut-off leaves behind
 
 Outcome = tuple[list[Reading], dict[str, str]]  # and why each other method declined
 
 
-def read_curve(case: Case, ended: bool) -> Outcome:
+def _allowing_for_load(measurement: Measurement, case: Case) -> Measurement:
+    """Under load, a discharge's knee comes early. Only a model that was fitted to tests knows by how much."""
+    if case.curve.charging or not case.model.generic:
+        return measurement
+    lag_ah = case.model.properties.diffusion_lag * case.curve.c_rate(case.rated_ah) * case.rated_ah
+    return replace(measurement, sigma_ah=np.hypot(measurement.sigma_ah, EARLY_KNEE_LAGS * lag_ah))
+
+
+def read_curve(case: Case, ended: bool, span: Span) -> Outcome:
     readings = []
     declined = {}
     for name, method in CURVE_METHODS.items():
         if method.charging == case.curve.charging and (ended or method.midway):
             try:
                 reading = method.read(case)
-                readings.append(replace(reading, measurement=reading.measurement.under(case.model, case.rated_ah)))
+                measurement = (
+                    _allowing_for_load(reading.measurement, case).under(case.model, case.rated_ah).within(span)
+                )
+                readings.append(replace(reading, measurement=measurement))
             except Declined as reason:
                 declined[name] = str(reason)
     return readings, declined
@@ -56,14 +69,14 @@ class CurveSource:
             before_v = self._before_v if self._idle_before else np.nan
             self.lose_sight(tick.clock_s)
             soc = view.rows[SOC] - tick.current_a * tick.step_s / 3600 / view.rows[CAPACITY_AH]
-            recorder.begin(direction, before_v, soc, view.rows[SOC_VARIANCE])
+            recorder.begin(direction, before_v, view.span.to_model(soc), view.rows[SOC_VARIANCE] * view.span.share**2)
             self._due_ah = SHORTEST * rated_ah
         self._idle_before = 0 <= c_rate < TAPERED_C_RATE or not direction
         if self._idle_before:
             self._before_v[:] = tick.last_v
         if direction:
             recorder.add(tick.step_s, tick.current_a, view.temperature_c, tick.fresh_v)
-            if direction < 0 and recorder.charge_ah >= self._due_ah and view.model.discharge:
+            if direction < 0 and recorder.charge_ah >= self._due_ah and view.whole_model.discharge:
                 self._due_ah = recorder.charge_ah + REREAD * rated_ah
                 self._submit(ended=False)
 
@@ -79,22 +92,21 @@ class CurveSource:
 
     def _submit(self, ended: bool) -> None:
         context = self._context
-        model = self._context.view.model
+        model = self._context.view.whole_model
         if self._recorder.count < LEAST_POINTS or (context.busy and not ended):
             return
         curve = self._recorder.curve()
         full = curve.before_v >= min(model.ocv[-1], model.max_v) - CURVE.full_v
         curve.start_soc[full] = 1.0
         curve.start_sigma[full] = 0.0
-        work = partial(
-            read_curve, Case(curve, model, context.pack.rated_ah, None if model.is_learnt else self.own_charge), ended
-        )
+        case = Case(curve, model, context.pack.rated_ah, None if model.is_learnt else self.own_charge)
+        work = partial(read_curve, case, ended, context.view.span)
         context.submit("curve reading", work, partial(self._apply, self._number, ended))
 
     def _apply(self, number: int, ended: bool, outcome: Outcome) -> None:
         readings, declined = outcome
         context = self._context
-        model = self._context.view.model
+        model = self._context.view.whole_model
         if readings:  # methods that read one curve are not independent evidence, so only the surest counts
             surest = min(readings, key=lambda reading: float(np.nanmedian(reading.measurement.sigma_ah)))
             context.report(surest.measurement, f"curve {number}")

@@ -1,14 +1,15 @@
 """Turning rests into corrections: each cell's SOC from one, and its capacity and OCV curve from two or more."""
 
 import math
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from bms.core.cell.electrodes import aged_window
 from bms.core.cell.tuning import CIRCUIT
-from bms.core.filter.view import OFFSET_VARIANCE, Correction, Instant
+from bms.core.filter.view import OFFSET_VARIANCE, Correction, Instant, View
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.measurement import Measurement
 from bms.core.health.rests.anchors import AnchorLog
@@ -59,6 +60,7 @@ class RestSource:
 
     def watch(self, tick: Tick) -> None:
         self.anchors.counted(tick.step_s, tick.current_a)
+        self.anchors.uncounted_ah2 += tick.miscount_variance * self._context.pack.rated_ah**2
         c_rate = tick.current_a / self._context.pack.rated_ah
         c_rate = min(c_rate, c_rate - self._context.view.offset_c_rate, key=abs)
         self._smooth_c_rate += (c_rate - self._smooth_c_rate) * min(tick.step_s / SMOOTHING_S, 1.0)
@@ -128,25 +130,28 @@ class RestSource:
         anchors = self.anchors.add(clock_s, relaxed, view, same_rest)
         offset_c_rate = math.sqrt(np.median(view.rows[OFFSET_VARIANCE]))
         drift_a = math.hypot(offset_c_rate, BALANCER_C_RATE[context.pack.balancing]) * context.pack.rated_ah
-        if self._family.model is not view.model:
-            self._family = AgedCurves(view.model)
+        if self._family.model is not view.whole_model:
+            self._family = AgedCurves(view.whole_model)
         measure = self._can_measure(anchors)
         if view.model.is_learnt:  # then it is only a check on what was learnt
             measure &= clock_s > self._checked_s + CHECK_S
             if not measure:
                 return
             self._checked_s = clock_s
-        work = partial(self._work, self._family, anchors, view.ocv, drift_a, measure)
+        work = partial(self._work, self._family, anchors, copy(view), drift_a, measure)
         context.submit("rest recalibration", work, partial(self._apply, self._rest_number, context.now()))
 
-    def _work(self, family: AgedCurves, anchors: Anchors, ocv: Floats, drift_a: float, measure: bool) -> _Outcome:
-        pack = self._context.pack
-        soc, sigma = own_soc(family.model, ocv, anchors)
+    def _work(self, family: AgedCurves, anchors: Anchors, view: View, drift_a: float, measure: bool) -> _Outcome:
+        """Of the view, it reads only what is replaced and never changed."""
+        soc, sigma = own_soc(view.model, view.ocv, anchors)
         if not measure:
             return _Outcome(soc, sigma)
-        fit = recalibrate(family, anchors, pack.rated_ah, drift_a)
+        span = view.span
+        fit = recalibrate(family, anchors, self._context.pack.rated_ah, drift_a)
+        fit = replace(fit, soc=span.from_model(fit.soc), soc_sigma=fit.soc_sigma / span.share)
         losses = np.nan_to_num([fit.lithium_loss, fit.negative_loss]).T
-        return _Outcome(soc, sigma, fit, np.array([aged_window(family.model, *pair).ocv_v for pair in losses]))
+        curves = np.array([aged_window(family.model, *pair).ocv_v for pair in losses])
+        return _Outcome(soc, sigma, fit, span.cut(curves))
 
     def _apply(self, rest_number: int, instant: Instant, outcome: _Outcome) -> None:
         context = self._context
@@ -157,9 +162,12 @@ class RestSource:
         if fit is not None and outcome.curves is not None:
             if (sharp := fit.capacity_sigma_ah < FUSION.vaguest_sigma * context.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
-                measurement = measurement.under(context.view.model, context.pack.rated_ah)
+                measurement = measurement.under(context.view.model, context.pack.rated_ah).within(context.view.span)
                 refitted = context.report(measurement, f"rest {rest_number}")
                 refitted &= fit.capacity_sigma_ah < 2 * context.capacity_sigma_ah
+                refitted &= (
+                    context.view.model is context.pack.cut_model
+                )  # identification gives the curves of a learnt model
                 self._losses[:, refitted] = fit.lithium_loss[refitted], fit.negative_loss[refitted]
                 context.set_curves(refitted, outcome.curves)
                 soc = np.where(refitted, fit.soc, soc)
@@ -185,4 +193,4 @@ class RestSource:
         self.anchors.restore(saved)
         self._losses[:] = saved["lithium_loss"], saved["negative_loss"]
         curves = np.array([aged_window(self._context.pack.model, *losses).ocv_v for losses in self._losses.T])
-        self._context.set_curves(np.asarray(self._losses.any(axis=0)), curves)
+        self._context.set_curves(np.asarray(self._losses.any(axis=0)), self._context.pack.span.cut(curves))

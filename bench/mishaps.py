@@ -1,0 +1,165 @@
+"""Things that owners do or suffer, each imitated on simulated histories. Is the answer still honest, and is it named?
+
+Each comes from another project's bug report. The first ten were in view while the estimator was built.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from multiprocessing import Pool
+
+import numpy as np
+
+from bench.data import table
+from bench.learning import owners_engine
+from bms.core.numeric import Floats
+from bms_sim.history.draw import Fault, History, draw
+from bms_sim.physics import DAY_S
+
+KINDS = ("lfp_solar", "nmc_solar")
+DAYS, ONSET_DAY, GRACE_DAYS, CELLS = 32, 14, 3, 8
+HONEST_SHARE = 0.9  # of the time after the days of grace, SOC must be within three sigma or three points
+
+
+def sound(kind: str, seed: int, **changes: object) -> History:
+    return draw(kind, seed, DAYS, cell_count=CELLS, rated_ah=100, **changes)  # type: ignore[arg-type]
+
+
+def _later(history: History, days: float = np.inf) -> Floats:
+    return (history.time_s > ONSET_DAY * DAY_S) & (history.time_s < (ONSET_DAY + days) * DAY_S)
+
+
+def _only(history: History, rows: Floats) -> History:
+    arrays = {name: value[rows] for name, value in vars(history).items() if isinstance(value, np.ndarray)}
+    return replace(history, **arrays)
+
+
+def _rescaled(history: History, factor: Floats) -> History:
+    """Capacity is in the sensor's amp-hours, so it goes with the current."""
+    return replace(history, current_a=history.current_a * factor, pack_ah=history.pack_ah * factor)
+
+
+def shunt_reads_low(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    return _rescaled(history, np.where(_later(history), 0.69, 1))
+
+
+def current_clips(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    most_a = 2 / 3 * np.quantile(abs(history.current_a), 0.99)
+    return replace(history, current_a=history.current_a.clip(-most_a, most_a))
+
+
+def load_past_the_shunt(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    return replace(history, current_a=np.where(_later(history), history.current_a.clip(0), history.current_a))
+
+
+def voltages_sorted(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    sorted_rows = np.random.default_rng(seed).random(len(history.time_s)) < 1 / 3
+    return replace(history, cell_v=np.where(sorted_rows[:, None], -np.sort(-history.cell_v), history.cell_v))
+
+
+def bleed_in_sense_wires(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    cell_v = history.cell_v.copy()
+    rows = np.flatnonzero((history.soc > np.quantile(history.soc, 0.85)) & (history.time_s // 120 % 2 == 0))
+    bled = cell_v[rows].argmax(axis=1)
+    cell_v[rows, bled] -= 0.15
+    cell_v[rows, (bled + 1) % CELLS] += 0.05
+    return replace(history, cell_v=cell_v)
+
+
+def frost_reads_hot(kind: str, seed: int) -> History:
+    history = sound(kind, seed, colder_k=18)
+    read_c = np.where(history.temperature_c < 0, 100 - history.temperature_c, history.temperature_c)
+    return replace(history, temperature_c=read_c)
+
+
+def weakest_cells_unseen(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    kept = np.sort(np.argsort(history.capacity_ah)[2:])
+    return replace(
+        history, cell_v=history.cell_v[:, kept], cell_ah=history.cell_ah[:, kept], pack_v=history.cell_v.sum(1)
+    )
+
+
+def parallel_pack_sleeps(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    return _rescaled(history, np.where(_later(history, days=6), 0.5, 1))
+
+
+def unmatched_module(kind: str, seed: int) -> History:
+    history = sound(kind, seed, added=Fault(2, ONSET_DAY + 0.2, 0.22))
+    return _only(history, abs(history.time_s - (ONSET_DAY + 0.2) * DAY_S) > 1200)  # it is off meanwhile
+
+
+def cold_nights(kind: str, seed: int) -> History:
+    return sound(kind, seed, colder_k=24)
+
+
+BUILT_ON: dict[str, Callable[[str, int], History]] = {
+    "A shunt reads 31 % low after an update (diyBMSv4ESP32 223)": shunt_reads_low,
+    "Large currents are clipped (diyBMS-CurrentShunt 8)": current_clips,
+    "The load is wired past the shunt (xiaoxiangBMS 181)": load_past_the_shunt,
+    "The voltages are sometimes sorted (DieBieMS-Firmware 1)": voltages_sorted,
+    "Bleed current falsifies the readings (diyBMSv4Code 55)": bleed_in_sense_wires,
+    "Frost is decoded as 100 degrees (dbus-serialbattery 339)": frost_reads_hot,
+    "The weakest cells are not read (Open-Vehicle-Monitoring-System-3 493)": weakest_cells_unseen,
+    "A parallel pack sleeps for six days (dbus-aggregate-batteries 61)": parallel_pack_sleeps,
+    "A module is fitted 22 points fuller (SimpBMS 9)": unmatched_module,
+    "The pack lives around freezing (LiFePO4wered-Pi 67)": cold_nights,
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    soc_honest_share: float
+    capacity_sigmas: float
+    causes: frozenset[str]  # of the findings about the pack or a sensor, at any time
+    blamed: frozenset[tuple[int, str]]  # sound cells, at any time after the first days
+
+    @property
+    def honest(self) -> bool:
+        return self.soc_honest_share >= HONEST_SHARE and self.capacity_sigmas < 3 and not self.blamed
+
+
+def follow(history: History) -> Outcome:
+    engine = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1])
+    small = set(np.flatnonzero(history.capacity_ah < np.median(history.capacity_ah) - 0.02 * history.rated_ah) + 1)
+    rows, found = [], set()
+    for sample in history.samples():
+        last = engine.step(sample)
+        rows.append((last.soc, last.soc_sigma))
+        if sample.time_s > GRACE_DAYS * DAY_S:
+            found |= {(finding.cell, finding.cause) for finding in last.findings}
+    soc, sigma = np.array(rows).T
+    judged = history.time_s > (ONSET_DAY + GRACE_DAYS) * DAY_S
+    of_cells = {(cell, cause) for cell, cause in found if cause in ("self_discharge", "connection", "capacity")}
+    return Outcome(
+        soc_honest_share=float(np.mean(~(abs(soc - history.soc) > np.maximum(3 * sigma, 0.03))[judged])),
+        capacity_sigmas=float(abs(last.capacity_ah - history.pack_ah[-1]) / last.capacity_sigma_ah),
+        causes=frozenset(cause for _, cause in found - of_cells),
+        blamed=frozenset((cell, cause) for cell, cause in of_cells if not (cause == "capacity" and cell in small)),
+    )
+
+
+def _drawn(mishap: Callable[[str, int], History], kind: str, seed: int) -> Outcome:
+    return follow(mishap(kind, seed))
+
+
+def _rows(mishaps: dict[str, Callable[[str, int], History]], seeds: range) -> Iterator[list[object]]:
+    with Pool() as pool:
+        for name, mishap in mishaps.items():
+            found = pool.starmap(_drawn, [(mishap, kind, seed) for kind in KINDS for seed in seeds], 1)
+            named = sorted({f"`{cause}`" for outcome in found for cause in outcome.causes})
+            yield [name, f"{sum(outcome.honest for outcome in found)} of {len(found)}", ", ".join(named) or "Nothing"]
+
+
+def main() -> None:
+    follow(draw(KINDS[0], 0, days=ONSET_DAY + GRACE_DAYS + 1, cell_count=3))  # so that the workers need not compile
+    table("Mishap | Honest | Named as", _rows(BUILT_ON, range(100, 102)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Has the whole pack's capacity stepped, as when cells are added or the current's scale is changed?
+
+This is a cumulative test (Page 1954). Each stretch of the record is fitted to the learnt curve at many capacities, and
+the newest stretches' evidence for another capacity is summed, back to each possible time of change.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.core.health.consistency.coarse import INDEPENDENT_CHARGE, MOST_SHAPE_V, ROW_CHARGE, Stretches, log_student
+from bms.core.health.consistency.tuning import CONSISTENCY
+from bms.core.identify.fit import fitted_voltage_v
+from bms.core.identify.meancell import MeanCell
+from bms.core.identify.models import PackModel
+from bms.core.identify.record import Record
+from bms.core.identify.tuning import FIT, HANDOVER
+from bms.core.numeric import Floats
+
+RATIOS = 2 ** np.arange(-2, 2.01, 0.1)  # numerical: of the new capacity to the old, that are tried
+SAME_RATIOS = (0.9, 1.1)  # design: identification can follow a change within these by itself
+STARTS = np.arange(-0.1, 1.05, 0.01)  # numerical: the charges that are tried for a stretch's first row
+STRETCH_S = 30 * 3600.0  # design: with the sensor's offset learnt, the count holds for this long
+WORST_RESIDUAL_RATIO = 15.0  # design: over the model's error; a stretch that fits worse supports nothing
+LEAST_SWING = 0.2  # design: a narrower stretch shows only a resistance, which the weather changes too
+LEAST_STRETCHES = 2  # design: one odd day is no change
+
+
+class Change(NamedTuple):
+    ratio: float
+    from_s: float  # on the pack's clock; the rows from here on are of the changed pack
+
+
+def _log_likelihood(mean_cell: MeanCell, model: PackModel, record: Record, seen: Stretches, ratio: float) -> Floats:
+    """By stretch. In a larger pack, the same reading is a smaller current for each cell. Arrays are [row, start]."""
+    parameters = model.mean.parameters
+    U_p, U_n = mean_cell.electrodes(parameters)
+    rows = Record(record.rows[seen.rows], record.deviation_v[seen.rows]).scaled(1 / ratio)
+    lithium_loss = 1 - parameters.alignment.x_0_charge - model.Q_Li
+
+    # All but the two potentials changes little with the charge, so it is taken at half.
+    half = np.full(len(rows), 0.5)
+    predicted = mean_cell.predict(parameters, rows, half, np.full(len(rows), lithium_loss))
+    others_v = predicted.voltage_v - U_p.at(predicted.positive_charge) + U_n.at(predicted.negative_charge)
+    from_half = STARTS + seen.charge[:, None] / ratio - 0.5
+    positive = predicted.positive_charge[:, None] + from_half
+    negative = predicted.negative_charge[:, None] + from_half
+    reading_v = fitted_voltage_v(rows, mean_cell.model.properties.top_knee) - others_v
+    shape_v = np.minimum(HANDOVER.soc * abs(U_p.slope_at(positive) - U_n.slope_at(negative)), MOST_SHAPE_V)
+    level_v2 = (HANDOVER.error_ratio * model.mean.error_v) ** 2
+    load_v = FIT.error_load_share * ratio * predicted.overpotential_v[:, None]  # alike at every ratio, to favour none
+    each = log_student(reading_v[:, None] - U_p.at(positive) + U_n.at(negative), level_v2 + shape_v**2 + load_v**2)
+    return np.asarray(np.add.reduceat(each, seen.starts).max(axis=1))
+
+
+def find_change(mean_cell: MeanCell, model: PackModel, record: Record) -> Change | None:
+    """The record's charges are shares of the capacity that the model's are."""
+    seen = Stretches.of(record, model.offset_c_rate, 1.0, STRETCH_S, newest=len(record))
+    if len(seen.starts) < LEAST_STRETCHES or model.mean.error_v > FIT.restart_error_v:
+        return None
+    by_stretch = np.array([_log_likelihood(mean_cell, model, record, seen, ratio) for ratio in RATIOS])
+    same = (SAME_RATIOS[0] < RATIOS) & (SAME_RATIOS[1] > RATIOS)
+    against_same = by_stretch - by_stretch[same].max(axis=0)
+
+    # No one stretch may make the case, as a gap or a fault of the sensor can spoil one.
+    independent_rows = np.diff(seen.starts, append=len(seen.rows)) * ROW_CHARGE / INDEPENDENT_CHARGE
+    fits = by_stretch / independent_rows > -np.log(WORST_RESIDUAL_RATIO * model.mean.error_v)
+    wide = seen.swings / RATIOS[:, None] > LEAST_SWING
+    supporters = (fits & wide & (against_same > CONSISTENCY.change_evidence / 3)).cumsum(axis=1)
+    since = against_same.cumsum(axis=1)
+    # The stretches before must speak against the new capacity. If they do not, it is the model that is wrong.
+    before = since[:, -1:] - since
+    evidence = np.where((supporters >= LEAST_STRETCHES) & (before < -CONSISTENCY.change_evidence / 2), since, 0)
+    ratio, first = np.unravel_index(evidence.argmax(), evidence.shape)
+    if evidence[ratio, first] < CONSISTENCY.change_evidence:
+        return None
+    return Change(float(RATIOS[ratio]), float(seen.from_s[first - 1]))  # the first may hold the change itself

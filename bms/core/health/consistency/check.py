@@ -1,0 +1,173 @@
+"""The model check: running its tests now and then, and what follows while one of them fails."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bms.core.cell.model import drop_v
+from bms.core.filter.view import RESISTANCE
+from bms.core.findings import Finding
+from bms.core.health.consistency import words
+from bms.core.health.consistency.change import Change, find_change
+from bms.core.health.consistency.coarse import Stretches
+from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, SIGN, Mistake, find_mistakes
+from bms.core.health.consistency.tuning import CONSISTENCY
+from bms.core.health.context import Context
+from bms.core.health.learnt import Learnt, LearntSource
+from bms.core.identify.meancell import USUAL_SOH
+from bms.core.identify.record import Record
+from bms.core.numeric import Saved
+from bms.core.settings import Pack
+
+# Charges are shares of the rating.
+SOONEST = 0.05  # design: of throughput between two checks,
+LATEST = 1.5  # design: and the most,
+AGE_SHARE = 0.4  # design: and between those, this share of all so far
+STRETCH_S = 16 * 3600.0  # design: over a longer time, an unknown offset of the current sensor spoils the count
+NEWEST_STRETCHES = 4  # design: that are always among those that test the configuration
+RESCALE_RATIO = 1.4  # design: identification can fit a pack that is within this of the size that it expects
+CHANGE_TOLD_S = 14 * 86400.0  # design: for so long after a change, the finding stands
+ANY_SOC_SIGMA = 0.29  # physics: of an SOC that may be anywhere
+MISFIT_SIGMA = 0.1  # design: of SOC and capacity, while no model fits
+DISAGREEMENT = 0.15  # design: methods that contradict each other by this much are reported
+RATED_SIGMAS = 2.0  # design: a measured capacity must be implausible by so many
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """What the model check asks of the outputs."""
+
+    finding: Finding | None = None
+    least_soc_sigma: float = 0.0
+    safe_max_v: float = math.inf  # of one cell, under every likely cause
+
+
+def _run_tests(
+    pack: Pack, record: Record, learnt: Learnt, resistance_v: float
+) -> tuple[list[Mistake], Change | None] | None:
+    """None if the record has too little to go by."""
+    offset_c_rate = learnt.model.offset_c_rate * learnt.scale if learnt.model else 0.0
+    seen = Stretches.of(record, offset_c_rate, learnt.scale, STRETCH_S, NEWEST_STRETCHES)
+    if not len(seen.starts):
+        return None
+    change = learnt.model and find_change(learnt.mean_cell, learnt.model, record.scaled(1 / learnt.scale))
+    return find_mistakes(pack.model, pack.library(), seen, resistance_v), change
+
+
+class ModelCheck:
+    def __init__(self, context: Context, learnt: LearntSource) -> None:
+        self._context = context
+        self._learnt = learnt
+        self._due = SOONEST  # in throughput
+        self._since_s = math.nan
+        self.forget()
+
+    def forget(self) -> None:
+        """The configuration has changed."""
+        self._due = 0.0
+        self._kinds = np.zeros(SIGN + 1, bool)  # of the mistakes that are likely
+        self._capacity = math.nan  # under the likeliest
+        self._chemistries = ""
+        self._safe_max_v = math.inf
+        self._change = Change(1.0, -math.inf)
+
+    def upkeep(self) -> None:
+        context = self._context
+        view = context.view
+        throughput = self._learnt.throughput
+        if throughput < self._due or not (record := self._learnt.record()):
+            return
+        self._due = throughput + float(np.clip(AGE_SHARE * throughput, SOONEST, LATEST))
+        resistance_v = float(np.median(view.rows[RESISTANCE])) * drop_v(view.table)
+        work = partial(_run_tests, context.pack, record, self._learnt.so_far(), resistance_v)
+        context.submit("model check", work, self._apply)
+
+    def _apply(self, result: tuple[list[Mistake], Change | None] | None) -> None:
+        if result is None:
+            return
+        mistakes, change = result
+        learnt = self._learnt
+        if change:
+            self._change = change
+            scale = float(np.median(self._context.capacity_ah)) * change.ratio / self._context.new_ah / USUAL_SOH
+            learnt.begin_anew(scale, change.from_s)
+            self._due = 0.0
+            return
+        if mistakes and not self._kinds.any() and mistakes[0].evidence < CONSISTENCY.mistake_evidence:
+            mistakes = []
+        self._take(mistakes)
+        self._context.reconsider()
+        if mistakes and mistakes[0].kind == RATING and not self._kinds[CHEMISTRY]:
+            scale = self._capacity / USUAL_SOH
+            if abs(math.log(scale / learnt.scale)) > math.log(RESCALE_RATIO):
+                learnt.begin_anew(scale, -math.inf)
+
+    def _take(self, mistakes: Sequence[Mistake]) -> None:
+        others = [mistake.model for mistake in mistakes if mistake.kind == CHEMISTRY]
+        self._kinds = np.isin(range(SIGN + 1), [mistake.kind for mistake in mistakes])
+        self._capacity = mistakes[0].capacity if mistakes else math.nan
+        self._chemistries = " or ".join(dict.fromkeys(model.chemistry for model in others))
+        self._safe_max_v = min((model.max_v for model in others), default=math.inf)
+
+    def _measured_share(self) -> float:
+        """Of the rating, if it has been measured and is surely implausible; otherwise NaN."""
+        context = self._context
+        share = float(np.median(context.capacity_ah)) / context.new_ah
+        margin = RATED_SIGMAS * float(np.median(context.capacity_sigma_ah)) / context.new_ah
+        return share if not PLAUSIBLE[0] - margin < share < PLAUSIBLE[1] + margin else math.nan
+
+    def conclude(self, clock_s: float) -> Doubt:
+        """Also sets the least sigma of every capacity."""
+        context = self._context
+        context.doubt_capacities(0.0, 0.0)
+        share = float(np.median(context.capacity_ah)) / context.new_ah
+        sentences = []
+        soc_sigma = capacity_sigma = 0.0
+        if self._kinds[CHEMISTRY]:
+            sentences.append(words.chemistry(context.pack, self._chemistries, self._safe_max_v))
+        if self._kinds[SIGN]:
+            sentences.append(words.SIGN)
+        if sentences:
+            soc_sigma = ANY_SOC_SIGMA
+            capacity_sigma = max(abs(share - self._capacity) / 2, 2 * MISFIT_SIGMA)
+        if clock_s < self._change.from_s + CHANGE_TOLD_S:
+            sentences.append(words.change(self._change.ratio))
+        elif not sentences and math.isfinite(measured := self._measured_share()):
+            sentences.append(words.rating(measured))
+        elif self._kinds[RATING]:
+            sentences.append(words.rating(self._capacity))
+            capacity_sigma = max(capacity_sigma, abs(share - self._capacity) / 2)
+        if not sentences and self._learnt.misfit_v:
+            sentences.append(words.misfit(self._learnt.misfit_v))
+            soc_sigma = capacity_sigma = MISFIT_SIGMA
+        if not sentences and context.disagreement_ah > DISAGREEMENT * context.new_ah:
+            sentences.append(words.disagreement(context.disagreement_ah))
+        context.doubt_capacities(capacity_sigma * context.new_ah, share * self._learnt.rounding_share * context.new_ah)
+        if not sentences:
+            self._since_s = math.nan
+            return Doubt()
+        self._since_s = min(clock_s, self._since_s)
+        size_pct = 100 * (share if math.isnan(self._capacity) else self._capacity)
+        finding = Finding(None, "model", self._since_s, size_pct, "%", " ".join(sentences))
+        return Doubt(finding, soc_sigma, self._safe_max_v)
+
+    def export(self) -> Saved:
+        return {
+            "since_s": self._since_s,
+            "mistakes": self._kinds,
+            "capacity": self._capacity,
+            "chemistries": np.frombuffer(self._chemistries.encode(), np.uint8),
+            "safe_max_v": self._safe_max_v,
+            "change": np.array(self._change),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        self._since_s = float(saved["since_s"])
+        self._kinds = saved["mistakes"].copy()
+        self._capacity = float(saved["capacity"])
+        self._chemistries = saved["chemistries"].astype(np.uint8).tobytes().decode(errors="replace")
+        self._safe_max_v = float(saved["safe_max_v"])
+        self._change = Change(*saved["change"].tolist())

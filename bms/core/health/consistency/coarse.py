@@ -1,0 +1,101 @@
+"""A coarse fit of the record to one OCV curve, at every capacity. It is for comparing chemistries and ratings.
+
+    V = ocv(z_0 + charge / capacity) + hysteresis h + resistance i
+
+Each stretch of the record has its own z_0, which is fitted. Unlike identification, this has no freedom to bend the
+curve, so a wrong curve cannot be made to fit. Charges are shares of the rating.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bms.core.cell.model import HYSTERESIS, OCV_SOC, REFERENCE_C, CellModel
+from bms.core.health.consistency.tuning import CONSISTENCY
+from bms.core.identify.record import Record
+from bms.core.numeric import Floats, Ints
+
+STARTS_SOC = np.linspace(-0.02, 1.02, 105)  # numerical: the values of z_0 that are tried
+WIDE_SOC = np.arange(-1, 2, OCV_SOC[1])  # numerical: at a wrong capacity, the count runs far past both ends
+PAST_END_V = 10.0  # numerical: how far the curve goes on over that
+LEAST_STRETCH = 0.06  # design: of charge; a shorter stretch says nothing
+MOST_ROWS = 240  # numerical: of the newest stretches,
+ROW_CHARGE = 0.02  # numerical: with a row for each such charge
+INDEPENDENT_CHARGE = 0.1  # design: the curve's error is a new one after this much
+MOST_SHAPE_V = 0.1  # design: of the error that a curve's steep ends may claim
+FREEDOM = 4.0  # design: of Student's t
+SLOW_SHARE = 0.4  # physics: the slow polarisation, over the fast
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """Rows of the record, each in a stretch over which the count can be trusted. The newest stretch is first."""
+
+    starts: Ints  # each stretch's first row
+    from_s: Floats  # and that row's clock
+    swings: Floats  # and the width of the charge that it covers
+    rows: Ints  # of the record; from here on, all are by row
+    charge: Floats  # since the stretch began
+    voltage_v: Floats
+    load_c_rate: Floats
+    hysteresis: Floats
+
+    @classmethod
+    def of(cls, record: Record, offset_c_rate: float, scale: float, longest_s: float, newest: int) -> "Stretches":
+        """So many of the newest stretches, and then the widest. `scale` is the pack's size over its rating."""
+        charge = record["charge"] - offset_c_rate * record["flowing_h"]
+        broken = (record.steps("gaps") > 0) | (record.steps("missed_variance") > (scale * ROW_CHARGE) ** 2)
+        periods = (record["clock_s"][-1] - record["clock_s"]) // longest_s
+        broken |= np.diff(periods, prepend=periods[0]) != 0
+        parts: list[Ints] = []
+        every = np.split(np.arange(len(record)), np.flatnonzero(broken))[::-1]
+        for rows in every[:newest] + sorted(every[newest:], key=lambda rows: -np.ptp(charge[rows])):
+            if sum(map(len, parts)) < MOST_ROWS and np.ptp(charge[rows]) > scale * LEAST_STRETCH:
+                _, firsts = np.unique(record["throughput"][rows] // (scale * ROW_CHARGE), return_index=True)
+                parts.append(rows[firsts][-MOST_ROWS:])
+        rows = np.concatenate([np.zeros(0, int), *parts])
+        lengths = np.array([len(part) for part in parts], int)
+        starts = lengths.cumsum() - lengths
+        return cls(
+            starts=starts,
+            from_s=record["clock_s"][rows[starts]],
+            swings=np.array([np.ptp(charge[part]) for part in parts]),
+            rows=rows,
+            charge=charge[rows] - np.repeat(charge[rows[starts]], lengths),
+            voltage_v=record["voltage_v"][rows],
+            load_c_rate=(record["c_rate"] + SLOW_SHARE * record["slow_0_c_rate"])[rows],
+            hysteresis=record["hysteresis_1"][rows],
+        )
+
+    def reversed_current(self) -> "Stretches":
+        return replace(self, charge=-self.charge, load_c_rate=-self.load_c_rate, hysteresis=-self.hysteresis)
+
+
+def log_student(residual_v: Floats, variance_v2: Floats) -> Floats:
+    """Each row's log-likelihood, weighed by its share of an independent one."""
+    each = -(FREEDOM + 1) / 2 * np.log1p(residual_v**2 / variance_v2 / FREEDOM) - np.log(variance_v2) / 2
+    return np.asarray(each * ROW_CHARGE / INDEPENDENT_CHARGE)
+
+
+def log_likelihood(model: CellModel, seen: Stretches, capacities: Floats, resistance_v: float) -> Floats:
+    """[capacity, stretch]. `resistance_v` is the drop at 1 C."""
+    overpotential_v = resistance_v * seen.load_c_rate
+    ocv_v = seen.voltage_v - overpotential_v - np.median(model.at(REFERENCE_C)[HYSTERESIS]) * seen.hysteresis
+
+    # Each row's log-likelihood at each SOC. Arrays are [row, SOC].
+    ends_v = model.ocv[0] - PAST_END_V, model.ocv[-1] + PAST_END_V
+    curve_v = np.interp(WIDE_SOC, [WIDE_SOC[0], *OCV_SOC, WIDE_SOC[-1]], [ends_v[0], *model.ocv, ends_v[1]])
+    level_v = max(CONSISTENCY.level_v, model.properties.makes_differ_v)
+    shape_soc = CONSISTENCY.shape_share * model.properties.makes_differ_soc
+    above_v = np.interp(WIDE_SOC + shape_soc, WIDE_SOC, curve_v)
+    below_v = np.interp(WIDE_SOC - shape_soc, WIDE_SOC, curve_v)
+    shape_v = np.minimum((above_v - below_v) / 2, MOST_SHAPE_V)
+    variance_v2 = level_v**2 + shape_v**2 + (CONSISTENCY.load_share * overpotential_v[:, None]) ** 2
+    by_soc = log_student(ocv_v[:, None] - curve_v, variance_v2)
+
+    found = np.empty((len(capacities), len(seen.starts)))
+    for k, capacity in enumerate(capacities):
+        soc = STARTS_SOC + seen.charge[:, None] / capacity
+        points = ((soc - WIDE_SOC[0]) / OCV_SOC[1] + 0.5).astype(int).clip(0, len(WIDE_SOC) - 1)
+        found[k] = np.add.reduceat(np.take_along_axis(by_soc, points, 1), seen.starts).max(axis=1)
+    return found
