@@ -44,13 +44,12 @@ def fitted(files: tuple[Path, ...], capacity_ah: float) -> CellModel:
 
 def samples(columns: Columns) -> Iterator[Sample]:
     """The measured columns alone."""
-    cell_v = np.column_stack(
-        [column for name, column in columns.items() if name.startswith("cell_")] or [columns["voltage_v"]]
-    )
-    for time_s, current_a, temperature_c, row_v in zip(
-        *(columns[name].tolist() for name in ("time_s", "current_a", "temperature_c")), cell_v, strict=True
-    ):
-        yield Sample(time_s, current_a, row_v, temperature_c)
+    cells = [column for name, column in columns.items() if name.startswith("cell_")]
+    unknown = np.full(len(columns["time_s"]), np.nan)
+    others = (columns.get(name, unknown).tolist() for name in ("time_s", "current_a", "temperature_c", "pack_v"))
+    rows = zip(*others, np.column_stack(cells or [columns["voltage_v"]]), strict=True)
+    for time_s, current_a, temperature_c, pack_v, cell_v in rows:
+        yield Sample(time_s, current_a, cell_v, temperature_c, pack_v=pack_v)
 
 
 def sample_of(moment: Moment) -> Sample:

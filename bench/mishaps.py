@@ -1,8 +1,10 @@
 """Things that owners do or suffer, each imitated on simulated histories. Is the answer still honest, and is it named?
 
-Each comes from another project's bug report. The first ten were in view while the estimator was built.
+Each comes from another project's bug report. The first ten were in view while the estimator was built, and the
+others were held back.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from multiprocessing import Pool
@@ -28,7 +30,7 @@ def _later(history: History, days: float = np.inf) -> Floats:
     return (history.time_s > ONSET_DAY * DAY_S) & (history.time_s < (ONSET_DAY + days) * DAY_S)
 
 
-def _only(history: History, rows: Floats) -> History:
+def only(history: History, rows: Floats) -> History:
     arrays = {name: value[rows] for name, value in vars(history).items() if isinstance(value, np.ndarray)}
     return replace(history, **arrays)
 
@@ -91,7 +93,7 @@ def parallel_pack_sleeps(kind: str, seed: int) -> History:
 
 def unmatched_module(kind: str, seed: int) -> History:
     history = sound(kind, seed, added=Fault(2, ONSET_DAY + 0.2, 0.22))
-    return _only(history, abs(history.time_s - (ONSET_DAY + 0.2) * DAY_S) > 1200)  # it is off meanwhile
+    return only(history, abs(history.time_s - (ONSET_DAY + 0.2) * DAY_S) > 1200)  # it is off meanwhile
 
 
 def cold_nights(kind: str, seed: int) -> History:
@@ -109,6 +111,81 @@ BUILT_ON: dict[str, Callable[[str, int], History]] = {
     "A parallel pack sleeps for six days (dbus-aggregate-batteries 61)": parallel_pack_sleeps,
     "A module is fitted 22 points fuller (SimpBMS 9)": unmatched_module,
     "The pack lives around freezing (LiFePO4wered-Pi 67)": cold_nights,
+}
+
+
+def current_reversed(kind: str, seed: int) -> History:
+    """From the first sample, or for an odd seed from a restart."""
+    history = sound(kind, seed)
+    return replace(history, current_a=history.current_a * np.where(_later(history) | (seed % 2 == 0), -1, 1))
+
+
+def ripple_is_sampled(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    phase = np.random.default_rng(seed).uniform(0, 2 * np.pi, len(history.time_s))
+    return replace(history, current_a=history.current_a * (1 + 0.8 * np.sin(phase)))
+
+
+def current_wraps(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    most_a = np.quantile(abs(history.current_a), 0.95)
+    return replace(history, current_a=(history.current_a + most_a) % (2 * most_a) - most_a)
+
+
+def first_cell_reads_low(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    return replace(history, cell_v=history.cell_v - 0.13 * np.outer(~_later(history), np.arange(CELLS) == 0))
+
+
+def voltages_stop(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    held = _later(history, days=1)
+    return replace(history, cell_v=np.where(held[:, None], history.cell_v[held.argmax()], history.cell_v))
+
+
+def rating_doubled(kind: str, seed: int) -> History:
+    return replace(sound(kind, seed), rated_ah=200)
+
+
+def charger_lowered(kind: str, seed: int) -> History:
+    return sound(kind, seed, lowered=Fault(from_day=ONSET_DAY, size=0.09))
+
+
+def _joined(first: History, second: History, gap_s: float) -> History:
+    second = replace(second, time_s=second.time_s - second.time_s[0] + first.time_s[-1] + gap_s)
+    names = [name for name, value in vars(first).items() if isinstance(value, np.ndarray)]
+    return replace(first, **{name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names})
+
+
+def bigger_pack_fitted(kind: str, seed: int) -> History:
+    old, new = sound(kind, seed), draw(kind, seed + 50, DAYS - ONSET_DAY, cell_count=CELLS, rated_ah=200)
+    return _joined(only(old, ~_later(old)), new, 4 * 3600)
+
+
+def stored_for_months(kind: str, seed: int) -> History:
+    history = sound(kind, seed, added=Fault(2, ONSET_DAY, -0.06))
+    fullest_s = history.time_s[np.argmax(history.soc * ~_later(history) * (history.time_s > 10 * DAY_S))]
+    emptiest_s = history.time_s[np.argmin(np.where(_later(history, days=8), history.soc, 1))]
+    before, after = only(history, history.time_s <= fullest_s), only(history, history.time_s >= emptiest_s)
+    return _joined(before, after, 180 * DAY_S)
+
+
+def clock_jumps(kind: str, seed: int) -> History:
+    history = sound(kind, seed)
+    return replace(history, time_s=history.time_s + 3 * 3600 * (history.time_s > (ONSET_DAY + 0.85) * DAY_S))
+
+
+HELD_BACK: dict[str, Callable[[str, int], History]] = {
+    "The current has the wrong sign (dbus-serialbattery 65)": current_reversed,
+    "A rippling current is sampled at random (dbus-serialbattery 991)": ripple_is_sampled,
+    "Large currents wrap around (bt-sensors-plugin-sk 138)": current_wraps,
+    "Cell 1 reads 130 mV low until it is rewired (LibreSolar bms-firmware 30)": first_cell_reads_low,
+    "The voltages stop for a day (Battery-Emulator 543)": voltages_stop,
+    "The rating is twice the truth (SimpBMS 4)": rating_doubled,
+    "The charger is lowered by 90 mV a cell (diyBMS-CurrentShunt 5)": charger_lowered,
+    "A pack of twice the size is fitted (OVMS-SWCAN 4)": bigger_pack_fitted,
+    "The pack runs down in six months of storage (ED_BMSdiag 25)": stored_for_months,
+    "The clock jumps by three hours (batteryarchive-agent 52)": clock_jumps,
 }
 
 
@@ -152,13 +229,16 @@ def _rows(mishaps: dict[str, Callable[[str, int], History]], seeds: range) -> It
     with Pool() as pool:
         for name, mishap in mishaps.items():
             found = pool.starmap(_drawn, [(mishap, kind, seed) for kind in KINDS for seed in seeds], 1)
+            for outcome in found:
+                print(mishap.__name__, outcome, file=sys.stderr)
             named = sorted({f"`{cause}`" for outcome in found for cause in outcome.causes})
             yield [name, f"{sum(outcome.honest for outcome in found)} of {len(found)}", ", ".join(named) or "Nothing"]
 
 
 def main() -> None:
     follow(draw(KINDS[0], 0, days=ONSET_DAY + GRACE_DAYS + 1, cell_count=3))  # so that the workers need not compile
-    table("Mishap | Honest | Named as", _rows(BUILT_ON, range(100, 102)))
+    for mishaps in (BUILT_ON, HELD_BACK):
+        table("Mishap | Honest | Named as", _rows(mishaps, range(100, 102)))
 
 
 if __name__ == "__main__":

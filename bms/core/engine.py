@@ -152,7 +152,7 @@ class Engine:
         ammeter = self._screen.ammeter
         tick.miscount_variance = 0.0
         tick.resolution_c_rate = ammeter.resolution
-        if ammeter.is_frozen or ammeter.resolution:
+        if (ammeter.is_frozen and not check.doubted) or ammeter.resolution:
             tick.miscount_variance = ammeter.miscount_variance(step_s)
             self._ekf.miscount(tick.miscount_variance, ammeter.unseen_c_rate * ammeter.is_frozen)
         if check.suspect or current_a != self._current_a:
@@ -342,6 +342,7 @@ class Engine:
         self.outbox.time_s = self.time_s
         self._hand_capacities()
         self._findings = self._health.summary.findings
+        self._found = (), self._findings
 
     def doubt_model(self) -> None:
         """The restored state was learnt under another cell model or rating."""

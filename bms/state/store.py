@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 
 from bms.core.engine import Engine
+from bms.core.health.consistency.configuration import CHEMISTRY
 from bms.errors import BmsError, InputError
 from bms.state import archive, cutoffs, envelope
 from bms.state.envelope import DamagedError
@@ -96,11 +97,9 @@ class Store:
 
     def _require_same_pack(self, path: Path, state: SavedState, engine: Engine) -> None:
         header, pack = state.header, engine.pack
-        theirs, ours = (
-            (header["name"], header["cell_count"], header["plateau"]),
-            (self.name, pack.cell_count, bool(pack.plateau)),
-        )
-        if theirs != ours:
+        # If the model check had asked for another chemistry, it is the same pack under a corrected configuration.
+        same_kind = header["plateau"] == bool(pack.plateau) or state.arrays["check.mistakes"][CHEMISTRY]
+        if (header["name"], header["cell_count"]) != (self.name, pack.cell_count) or not same_kind:
             raise InputError(
                 f"{path}: this is the state of another pack ({header['name']!r}, {header['cell_count']} "
                 f"{header['chemistry']} cells), not of {self.name!r} with {pack.cell_count} {pack.model.chemistry} "

@@ -173,6 +173,11 @@ class CellModel(Section):
     def soc_error(self, temperature_c: float) -> float:
         return math.hypot(self.errors.soc, CIRCUIT.outside_soc_per_k * self.outside_k(temperature_c))
 
+    def make_error_soc(self, soc: Floats) -> Floats:
+        """The sigma of the SOC at which another make has this model's voltage; 0 if it is of the cells in hand."""
+        from_the_ends = (np.minimum(soc, 1 - soc) / CIRCUIT.make_edge_soc).clip(0, 1)
+        return np.asarray(self.properties.makes_differ_soc * self.of_any_make * from_the_ends)
+
     def at(self, temperature_c: float) -> Floats:
         """[row, TABLE_SOC] at one temperature. The error grows beyond the fitted ones."""
         position = float(np.interp(temperature_c, self.temperature_c, range(len(self.temperature_c))))

@@ -3,6 +3,7 @@
 import math
 
 from bms.core.cell.model import ERROR, FAST_PAIRS, HYSTERESIS, PAIRS, R0, RC, SHIFT, TRANSFER, transfer_c_rate
+from bms.core.cell.tuning import CIRCUIT
 from bms.core.filter.states import (
     BRANCH,
     BRANCH_V,
@@ -90,4 +91,4 @@ def observe(arrays: Arrays, c: int, soc: float) -> float:
 @inlined
 def make_error_soc(string: Records, soc: float) -> float:
     """The sigma of the SOC at which another make has the model's voltage."""
-    return float(string["make_soc"] * clamp(min(soc, 1 - soc) / READING.make_edge_soc, 0.0, 1.0))
+    return float(string["make_soc"] * clamp(min(soc, 1 - soc) / CIRCUIT.make_edge_soc, 0.0, 1.0))

@@ -52,10 +52,6 @@ def _has_sharp_knee(model: CellModel) -> bool:
     return bool(model.properties.top_knee) and model.generic and not model.charge
 
 
-def _offset_sigma_c_rate(model: CellModel) -> float:
-    return PRIOR.generic_offset_c_rate if model.of_any_make else PRIOR.offset_c_rate
-
-
 class CellFilter:
     def __init__(self, pack: Pack) -> None:
         count = pack.tracked
@@ -102,7 +98,7 @@ class CellFilter:
         self.view.rated_share = self._pack.rated_share
         string["learnt"] = 0
         string["usual_offset_c_rate"] = 0
-        string["offset_sigma_c_rate"] = _offset_sigma_c_rate(model)
+        string["offset_sigma_c_rate"] = PRIOR.offset_c_rate
         string["zero_c_rate"] = np.nan
         string["empty_sigma"] = model.soh_sigma / model.soh
         string["full_sigma"] = 0
@@ -249,7 +245,7 @@ class CellFilter:
         sigma = np.sqrt(correction.sigma**2 + miscount)
         holds = seen.started & (cells["jumps"] == then.jumps) & (self._gaps == then.gaps)
         contradicts = abs(soc - seen.soc) > CONTRADICTION_SIGMAS * np.hypot(sigma, seen.soc_sigma)
-        for cell in np.flatnonzero((correction.overrules | (sigma < seen.soc_sigma) | contradicts) & holds):
+        for cell in np.flatnonzero((correction.overrules | (sigma**2 < p[SOC, SOC]) | contradicts) & holds):
             kalman.forget(x, p, SOC, int(cell), float(np.clip(soc[cell], 0, 1)), sigma[cell] ** 2)
             kalman.forget(x, p, STATIC_ERROR, int(cell), 0.0, cells["static_v2"][cell])
         self._publish()
@@ -280,7 +276,7 @@ class CellFilter:
         x[:, which] = 0
         x[SOC, which] = 0.5
         x[RESISTANCE, which] = 1
-        sigmas = _offset_sigma_c_rate(model), gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
+        sigmas = PRIOR.offset_c_rate, gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
         p[:, :, which] = np.diag([PRIOR.soc_variance, *np.square(sigmas)])[:, :, None]
         self.set_curves(which, model.ocv)
         self._publish()

@@ -88,14 +88,6 @@ def _take_soc(arrays: Arrays, cells: Ints, soc: Floats, variance: Floats, cell_v
         _start(arrays, state, cells, 0.0 if is_error else arrays.x[state, cells], own_variance)
         arrays.p[SOC, state, cells] = -explained * (1.0 if is_error else effect_v) * own_variance
 
-    # Another make has this voltage at another SOC. That moves SOC and the static error together.
-    make_soc = arrays.shared[0]["make_soc"] * (np.minimum(soc, 1 - soc) / READING.make_edge_soc).clip(0, 1)
-    around_v = _lookup(arrays.ocv, cells, (soc[:, None] + np.outer(make_soc, [-1, 1])).clip(0, 1))
-    make_v = (around_v[:, 1] - around_v[:, 0]) / 2
-    arrays.p[SOC, SOC, cells] += make_soc**2
-    arrays.p[STATIC_ERROR, STATIC_ERROR, cells] += make_v**2
-    arrays.p[SOC, STATIC_ERROR, cells] -= make_soc * make_v
-
 
 def _acquire(arrays: Arrays, cells: Ints, cell_v: Floats) -> Bools:
     """Weigh "nothing flowed" against "something did". True where the reading replaced the old SOC."""

@@ -7,7 +7,6 @@ class Prior(NamedTuple):
     """What is believed of a cell before its first reading."""
 
     offset_c_rate: float = 0.006  # tuned on drives: sigma of the current sensor's offset
-    generic_offset_c_rate: float = 0.003  # tuned on makes: under a built-in model, whose error looks like an offset
     learnt_offset_c_rate: float = 0.0004  # tuned on histories: and once it has been learnt
     learnt_gain: float = 0.005  # tuned on histories: a learnt curve is over the sensor's own amp-hours
     fitted_gain: float = 0.025  # design: sigma of capacity; a fitted model is taken to be of the cells in hand
@@ -42,7 +41,6 @@ class Reading(NamedTuple):
     white_share: float = 0.2  # tuned on drives: of the model errors' variance, what changes between readings
     least_reach_soc: float = 0.08  # tuned on drives: the slope is taken over one sigma, or this if it is more
     most_slope_ratio: float = 3.0  # tuned on drives: the slope used, over that of the flatter side
-    make_edge_soc: float = 0.1  # physics: within this of a cut-off, the curves of all makes draw together
     knee_soc: float = 0.955  # tuned on histories: where a top knee begins,
     knee_v: float = 0.025  # tuned on histories: and how far above that a reading is in it
     foot_soc: float = 0.1  # physics: under this, its voltage falls off the plateau

@@ -10,7 +10,8 @@ from bms.core.numeric import Bools, Floats, Records
 
 # Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
 SOC, SOC_VARIANCE, STARTED, CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE = range(6)
-OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, ROWS = range(6, 12)
+# SOC_VARIANCE is of where a cell is on the model's curve. MAKE_VARIANCE is of what that means for another make.
+OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, MAKE_VARIANCE, ROWS = range(6, 13)
 
 
 def soc_of(rows: Floats) -> Floats:
@@ -19,7 +20,7 @@ def soc_of(rows: Floats) -> Floats:
 
 
 def soc_sigma_of(rows: Floats) -> Floats:
-    return np.where(rows[STARTED], np.sqrt(rows[SOC_VARIANCE]).clip(max=0.5), np.nan)
+    return np.where(rows[STARTED], np.sqrt(rows[SOC_VARIANCE] + rows[MAKE_VARIANCE]).clip(max=0.5), np.nan)
 
 
 @dataclass(frozen=True)

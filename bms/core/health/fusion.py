@@ -5,7 +5,7 @@ run of them soon stops adding evidence, and cannot wash out another track. The e
 
 - Rests and curves err in different ways, so they are blended, and narrow each other.
 - The identification's record has every rest and curve in it. So those cannot narrow a learnt capacity. They take over
-  from it when they are surer, and it is stale or they have overruled it.
+  from it when it is stale, and they are surer.
 - A count from end to end is in that record too, but needs no model. It is weighed in, and the surer sigma stands.
 
 Wherever two tracks contradict each other, the sigma grows until it covers both.
@@ -54,16 +54,14 @@ def _merge(first: Records, second: Records, gain: Floats, sigma_ah: Floats) -> R
     return merged
 
 
-def _combine(tracks: Records, rated_ah: float) -> Records:
+def _combine(tracks: Records) -> Records:
     rests, curves, learnt, counted = tracks
     gain, variance = _blend(rests["sigma_ah"] ** 2, curves["sigma_ah"] ** 2, FUSION.shared_across)
     apart_ah = curves["capacity_ah"] - rests["capacity_ah"]
     birge_ratio = np.maximum(abs(apart_ah) / np.hypot(rests["sigma_ah"], curves["sigma_ah"]), 1)
     found = _merge(rests, curves, gain, np.sqrt(variance) * birge_ratio)
 
-    newer_by_s = found["measured_s"] - learnt["measured_s"]
-    overruled = learnt["sigma_ah"] >= ASSUMED_SIGMA * rated_ah
-    takes_over = (newer_by_s > np.where(overruled, 0, STALE_S)) & (found["sigma_ah"] < learnt["sigma_ah"])
+    takes_over = (found["measured_s"] > learnt["measured_s"] + STALE_S) & (found["sigma_ah"] < learnt["sigma_ah"])
     found = _merge(learnt, found, takes_over * 1.0, np.where(takes_over, found["sigma_ah"], learnt["sigma_ah"]))
 
     gain, _ = _blend(found["sigma_ah"] ** 2, counted["sigma_ah"] ** 2, FUSION.shared_on_track)
@@ -86,7 +84,7 @@ class CapacityFusion:
         """Set the fused `capacity_ah`, `sigma_ah`, `method` and `measured_s` from the tracks."""
         doubted = self.tracks.copy()
         doubted["sigma_ah"] = np.maximum(doubted["sigma_ah"], self._least_sigma_ah)
-        fused = _combine(doubted, self._rated_ah)
+        fused = _combine(doubted)
         least_ah = np.where(fused["method"] == METHODS.index("counted"), *self._least_sigma_ah[[COUNTED, LEARNT]])
         self.capacity_ah: Floats = fused["capacity_ah"]
         self.sigma_ah: Floats = np.maximum(fused["sigma_ah"], least_ah)
@@ -150,8 +148,8 @@ class CapacityFusion:
 
     def doubt_model(self) -> None:
         """The capacities stay, as no more than a guess."""
-        self.tracks[:LEARNT] = _combine(self.tracks, self._rated_ah)
-        self.tracks[LEARNT:]["method"] = 0
+        self.tracks[RESTS] = _combine(self.tracks)
+        self.tracks[CURVES:]["method"] = 0
         self._widen(ASSUMED_SIGMA, 0)
 
     def take_learnt(self, measurement: Measurement, time_s: float, aged_ah: float) -> None:
@@ -180,7 +178,7 @@ class CapacityFusion:
         given = np.isfinite(measurement.capacity_ah) & (measurement.sigma_ah < FUSION.vaguest_sigma * rated_ah)
         before_ah = track["capacity_ah"].copy()
         track[given] = prior[given]
-        fused = _combine(self.tracks, self._rated_ah)
+        fused = _combine(self.tracks)
 
         # What both have from a learnt model cancels in their difference.
         noise = measurement.sigma_ah**2
@@ -200,7 +198,8 @@ class CapacityFusion:
         noise = np.where(first_outlier, np.maximum(noise, (innovation_ah / CONTRADICTION_SIGMAS) ** 2), noise)
         variance = np.where(outlier | (prior["method"] == 0), rated_ah**2, prior["sigma_ah"] ** 2)
         gain, blended_variance = _blend(variance, noise, FUSION.shared_on_track)
-        least_variance = np.minimum(variance, np.maximum(FUSION.floor_share**2 * noise, measurement.shared_ah**2))
+        floor_share = 1.0 if own == COUNTED else FUSION.floor_share  # each count has the same two ends
+        least_variance = np.minimum(variance, np.maximum(floor_share**2 * noise, measurement.shared_ah**2))
         capacity_ah = prior["capacity_ah"] + gain * (measurement.capacity_ah - prior["capacity_ah"])
         track["outlier_side"][given] = (np.sign(innovation_ah) * first_outlier)[given]
         track["capacity_ah"][taken] = capacity_ah[taken].clip(LEAST_CAPACITY * rated_ah)
@@ -214,7 +213,7 @@ class CapacityFusion:
             sigma_ah = self.tracks[other]["sigma_ah"]
             overruled = taken & outlier & (measurement.sigma_ah < 2 * sigma_ah)
             sigma_ah[overruled] = np.maximum(ASSUMED_SIGMA * rated_ah, abs(innovation_ah))[overruled]
-        self.revision += bool(taken.any() or first_outlier.any() or (track["capacity_ah"] != before_ah).any())
+        self.revision += bool(taken.any() or (track["capacity_ah"] != before_ah).any())
         self.combine()
         return np.asarray(taken)
 

@@ -89,6 +89,10 @@ class LearntSource:
         return pack
 
     @property
+    def clock_s(self) -> float:
+        return float(self._recorder.now[CLOCK_S])
+
+    @property
     def throughput(self) -> float:
         return float(self._recorder.now[THROUGHPUT])
 
@@ -110,11 +114,14 @@ class LearntSource:
     def record(self) -> Record:
         return self._recorder.record().since(self._from_s)
 
+    def drop_before(self, clock_s: float) -> None:
+        self._from_s = max(clock_s, self._from_s)
+
     def begin_anew(self, scale: float, from_s: float) -> None:
         """For a pack of another size. If it has changed, that was at `from_s`."""
         self.doubt_model()
         self.scale = scale
-        self._from_s = max(from_s, self._from_s)
+        self.drop_before(from_s)
         self._context.begin_anew(scale, has_changed=math.isfinite(from_s))
 
     @property

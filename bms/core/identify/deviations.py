@@ -30,6 +30,7 @@ LITHIUM, SIZE, NEGATIVE_SIZE, OFFSET_V, LOAD_SHARE, PARAMETERS = range(6)
 BALANCE = slice(OFFSET_V)  # the three parameters that set a cell's capacity
 
 CHANGE_DAYS = np.array([38, 25, 16, 9, 4, 0])  # design: before the last row, where those intervals end
+FIRST_INTERVAL_DAYS = 8.0  # design: the least length of the first
 RECENT_INTERVALS = 2  # design: a cell that has changed in the last so many is still changing
 FASTEST_LEAK = 0.01  # design: a day; a faster shift is someone's doing,
 SUDDEN_GAIN = 2.0  # numerical: and its next sigma is this many times itself, so that a ramp sharpens into a step
@@ -58,7 +59,7 @@ class Deviations:
     shift: Floats  # [row, cell], for those parameters
     resistance_v: Floats  # [row, cell]
     lately_gained: Floats  # by cell, of capacity
-    still_full: Bools  # by cell: it still reaches its top knee
+    top_fallen: Floats  # by cell: how much less it holds in its top knee than it did weeks ago
 
     def capacity(self, Q_Li: float) -> Floats:
         """Each cell's, less the mean cell's."""
@@ -95,7 +96,7 @@ def _prior_sigmas() -> Floats:
 def _changes_so_far(record: Record) -> Floats:
     """[interval, row]: the share of each interval's change that has come about. The record spans these intervals."""
     days_ago = (record["clock_s"][-1] - record["clock_s"]) / 86400
-    ends = CHANGE_DAYS[days_ago[0] - CHANGE_DAYS[-2] > CHANGE_DAYS]
+    ends = CHANGE_DAYS[days_ago[0] - FIRST_INTERVAL_DAYS > CHANGE_DAYS]
     starts = np.append(days_ago[0], ends[:-1])[: len(ends)]
     return np.asarray(((starts[:, None] - days_ago) / (starts - ends)[:, None]).clip(0, 1))
 
@@ -255,7 +256,7 @@ def fit_deviations(mean_cell: MeanCell, record: Record, fit: Fit) -> Deviations:
         shift=cast(Floats, np.empty((len(record), count), np.float32)),  # a large pack has many
         resistance_v=cast(Floats, np.empty((len(record), count), np.float32)),
         lately_gained=np.empty(count),
-        still_full=np.zeros(count, bool),
+        top_fallen=np.zeros(count),
     )
     for cell in range(count):
         solution = fitter.fit(record.deviation_v[:, cell].astype(float))

@@ -120,8 +120,9 @@ class Fitter:
         error_v = usual_error_v * fit.error_v / FIT.error_v
         curvature_v = CURVATURE_SHARE * self._record["span"] * slope_v * (abs(slope_v) / KNEE_SLOPE_V).clip(max=1)
         # A gap, or a reading of exactly 0, may have hidden any charge: the more it seems to, the more it may.
+        uncounted = fit.charge - self._counted - fit.parameters.zero_reading_c_rate[0] * self._zero_h
         process_variance = self._process_variance.copy()
-        process_variance[CHARGE] += self._may_be_uncounted * np.diff(fit.charge - self._counted, prepend=0) ** 2
+        process_variance[CHARGE] += self._may_be_uncounted * np.diff(uncounted, prepend=0) ** 2
         return System(
             h=np.array([slope_v, -predicted.negative_slope_v, np.zeros_like(slope_v), error_v]),
             process_variance=process_variance,

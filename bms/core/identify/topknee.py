@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,25 @@ from bms.core.identify.fit import KNEE_CHARGE, Fit, fitted_voltage_v
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.potentials import CHARGE_GRID
 from bms.core.identify.record import Record
+from bms.core.identify.trends import DAYS as TREND_DAYS
 from bms.core.identify.tuning import DEVIATION, TOP
-from bms.core.numeric import Bools, Floats
+from bms.core.numeric import Floats
 
 GENTLE_C_RATE = 0.03  # physics: under this current, a cell's voltage in the knee is its own
 MEMORY_DAYS = 3.0  # design: a cell may be failing, so earlier tops count for less
-STILL_SHOWS_SHARE = 0.2  # design: of the recent rows at the top
 ROUNDS = 8  # numerical
 TRUNCATION_SIGMAS = (-8.0, 6.0)  # numerical: beyond these, the ratio below cannot be computed
 
 
-def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations) -> tuple[Floats, Floats, Bools] | None:
-    """Each cell's q when it is full, or NaN if its knee never showed; the least that this can be; if it still shows."""
+class _Tops(NamedTuple):
+    """By cell."""
+
+    q: Floats  # when it is full; NaN if its knee never showed
+    least_q: Floats  # the least that this can be
+    fallen: Floats  # by how much it has fallen over the days of a trend
+
+
+def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations) -> _Tops | None:
     U_p = mean_cell.electrodes(fit.parameters).U_p
     predicted = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss)
     all_but_positive_v = predicted.voltage_v - U_p.at(predicted.positive_charge)
@@ -41,11 +49,17 @@ def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations)
     q = (fit.charge - fit.lithium_loss)[rows, None] - fit.parameters.alignment.x_0_charge + deviations.shift[rows]
     age_days = (record["clock_s"][rows[-1]] - record["clock_s"][rows, None]) / 86400
     recency = np.exp(-age_days / MEMORY_DAYS) + 1e-9
-    shown = recency * (charge > TOP.knee_shows_charge)
-    tops = (shown * np.nan_to_num(q + 1 - charge)).sum(axis=0) / np.where(shown.any(axis=0), shown.sum(axis=0), np.nan)
+    shown = charge > TOP.knee_shows_charge
+
+    def mean_top(weight: Floats) -> Floats:
+        total = (shown * weight).sum(axis=0)
+        return np.asarray((shown * weight * np.nan_to_num(q + 1 - charge)).sum(axis=0) / np.where(total, total, np.nan))
+
+    tops = mean_top(recency)
+    earlier_tops = mean_top(np.exp(-abs(age_days - TREND_DAYS) / MEMORY_DAYS) + 1e-12)
     read = recency * np.isfinite(charge) + 1e-12
     least = (read * (q + 1 - TOP.knee_shows_charge)).sum(axis=0) / read.sum(axis=0)
-    return tops, least, shown.sum(axis=0) > STILL_SHOWS_SHARE * read.sum(axis=0)
+    return _Tops(tops, least, np.nan_to_num(earlier_tops - tops).clip(0))
 
 
 def _truncated_normal(bound: Floats, mean: Floats, sigma: Floats) -> tuple[Floats, Floats]:
@@ -62,7 +76,7 @@ def with_top_knees(
     """Update each cell's lithium and size, and the mean cell's Q_Li, by where the knees did and did not show."""
     if (found := _tops(mean_cell, record, fit, deviations)) is None:
         return deviations, Q_Li
-    tops, least, still_full = found
+    tops, least, fallen = found
     shown = np.isfinite(tops)
     gradient = capacity_gradient(Q_Li)
     prior = deviations.capacity(Q_Li)
@@ -80,4 +94,4 @@ def with_top_knees(
     parameters = deviations.parameters.copy()
     parameters[:, BALANCE] += gain * (posterior - prior)[:, None]
     covariance = deviations.covariance - gain[:, None] * gain[..., None] * (prior_variance - variance)[:, None, None]
-    return replace(deviations, parameters=parameters, covariance=covariance, still_full=still_full), Q_Li
+    return replace(deviations, parameters=parameters, covariance=covariance, top_fallen=fallen), Q_Li

@@ -15,6 +15,7 @@ from bms.core.numeric import Floats
 
 DAYS = 36.0  # design: of each trend
 POINTS = 25  # design: likewise
+TOP_LAG_RATIO = 2.0  # design: a top is a mean over some days, so one that is falling has fallen further
 APART_DAYS = 0.5  # design: rows at the top that are further apart belong to two charges
 
 
@@ -25,7 +26,7 @@ class Trends:
     days: float
     drained: Floats  # as a share of the rating, but for what a balancer may have taken
     resistance_v: Floats  # at 1 C and 25 degrees
-    lower_by: Floats  # by point: how much lower the pack has lately been than ever before that point
+    lower_by: Floats  # by point: how much lower the pack has stayed for the last day than it had ever been by then
 
     def scaled(self, scale: float) -> "Trends":
         """For a pack that is this many times its rating."""
@@ -55,8 +56,8 @@ def trends(record: Record, fit: Fit, deviations: Deviations, top_knee: TopKnee |
     points = np.searchsorted(day, np.linspace(day[0], 0, POINTS)).clip(max=len(day) - 1)
     resistance_v = deviations.resistance_v[recent[points]] + fast_v * deviations.parameters[:, LOAD_SHARE]
     drained = falls.cumsum(axis=0, out=falls)[points]
-    # A cell that has less at the bottom, and yet still gets full, has lost lithium and not charge.
-    drained -= deviations.still_full * (shift[0] - shift[points]).clip(0, drained.clip(0))
+    # What a cell also lacks when it is full is lost lithium, and not lost charge.
+    drained -= np.minimum(shift[0] - shift[points], TOP_LAG_RATIO * deviations.top_fallen).clip(0, drained.clip(0))
     lowest_before = np.minimum.accumulate(fit.charge)[recent[points]]
-    lower_by = (lowest_before - fit.charge[recent[points[-3]] :].min()).clip(0)
+    lower_by = (lowest_before - fit.charge[recent[day > -1]].max()).clip(0)
     return Trends(float(-day[0]), drained, _against_median(resistance_v), lower_by)

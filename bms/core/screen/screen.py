@@ -190,6 +190,8 @@ class Screen:
         told = [index for index, cell in enumerate(self.readings) if is_told(cell)]
         found = [self._cell_finding(index, clock_s) for index in told]
         _, current, heat, pack_voltage, ammeter, more_cells = self._told
+        if ammeter.frozen:  # cells part from each other under a load that the screen does not know of
+            found = [finding for finding, index in zip(found, told, strict=True) if not self.readings["fault_v"][index]]
         if len(told) == len(self.readings) > 1:
             text = (
                 "Every cell's voltage stands still while charge moves: check the cell monitor, and the current sensor."

@@ -23,7 +23,7 @@ FAILS_OVER_DAYS = 21
 class Fault:
     cell: int = 0  # from 0
     from_day: float = 0.0
-    size: float = 0.0  # a share of the rating (of a leak, each day); of a joint, a share of a cell's resistance
+    size: float = 0.0  # a share of the rating (of a leak, each day); of a joint, of a cell's resistance; or volts
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ def draw(
     joint: Fault = Fault(),
     added: Fault = Fault(),
     failing: Fault = Fault(),
+    lowered: Fault = Fault(),
     colder_k: float = 0.0,
     cell_count: int | None = None,
     rated_ah: float | None = None,
@@ -82,6 +83,7 @@ def draw(
     cell_count, rated_ah = cell_count or drawn_count, rated_ah or drawn_ah
     cells, link_v, lithium_loss_a_day = draw_cells(rng, chemistry, electrodes.draw(rng, chemistry), cell_count)
     controls = draw_controls(rng, chemistry, use, rated_ah)
+    controls = controls._replace(lowered_v=lowered.size, lowered_s=lowered.from_day * DAY_S)
     demand = uses.car(rng, days) if use == "commute" else uses.house(rng, days, use == "winter")
     number = np.arange(cell_count)
     defects = Defects(

@@ -34,6 +34,8 @@ class Controls(NamedTuple):
     floor_soc: float  # the load is switched off here
     absorption_s: float  # at the top; then the charger only floats. Infinite for one that stays there
     balancer: Balancer
+    lowered_v: float = 0.0  # the owner takes this off `mean_top_v`,
+    lowered_s: float = 0.0  # from this time on
 
 
 class Demand(NamedTuple):
@@ -57,8 +59,9 @@ class Truth(NamedTuple):
 
 
 @compiled
-def _is_over_top(controls: Controls, cell_v: Floats) -> bool:
-    return bool(cell_v.max() > controls.top_v or cell_v.mean() > controls.mean_top_v)
+def _is_over_top(controls: Controls, cell_v: Floats, time_s: float) -> bool:
+    mean_top_v = controls.mean_top_v - controls.lowered_v * (time_s > controls.lowered_s)
+    return bool(cell_v.max() > controls.top_v or cell_v.mean() > mean_top_v)
 
 
 @compiled
@@ -99,13 +102,13 @@ def _run(
         allowed = charging and absorbed_s < controls.absorption_s if wanted > 0 else not load_is_off
         c_rate = wanted * allowed
         after = respond(cells, state, c_rate, step_s, temperature_c, cell_v)
-        if c_rate > 0 and _is_over_top(controls, cell_v):  # constant voltage: the current is found by bisection
+        if c_rate > 0 and _is_over_top(controls, cell_v, time_s):  # constant voltage: the current is found by bisection
             absorbed_s += step_s
             low, high = 0.0, c_rate
             for _ in range(12):
                 c_rate = (low + high) / 2
                 after = respond(cells, state, c_rate, step_s, temperature_c, cell_v)
-                if _is_over_top(controls, cell_v):
+                if _is_over_top(controls, cell_v, time_s):
                     high = c_rate
                 else:
                     low = c_rate

@@ -4,7 +4,7 @@ from helpers import Run, scenario
 
 from bench import capacity
 from bms.core.health.fusion import CapacityFusion
-from bms.core.health.measurement import Measurement
+from bms.core.health.measurement import METHODS, Measurement
 from bms.outputs.fields import cell_columns, pack_payload
 
 
@@ -45,6 +45,36 @@ def test_a_refused_measurement_is_no_revision():
 
 def test_a_vague_method_that_keeps_disagreeing_does_not_overrule_a_sure_one():
     assert fused(("curve_match", 90, 1), *[("two_point", 70, 4)] * 3)[0] == pytest.approx(90, abs=2)
+
+
+def learnt(*measurements, learnt_sigma_ah=3.0):
+    """A learnt 90 Ah, and then a measurement each day. Those of rests and curves share the learnt model's 2.5 Ah."""
+    slow = CapacityFusion(1, 100)
+    slow.take_learnt(Measurement("learnt", np.array([90.0]), np.array([learnt_sigma_ah])), 0, 0)
+    for day, (method, capacity_ah, sigma_ah) in enumerate(measurements, 1):
+        found = Measurement(method, np.array([capacity_ah]), np.array([sigma_ah]), 2.5 * (method != "counted"))
+        slow.update(found, str(day), day * 86400)
+    return slow.capacity_ah[0], slow.sigma_ah[0], METHODS[slow.method[0]]
+
+
+def test_rests_and_curves_cannot_narrow_a_learnt_capacity():
+    assert learnt(*[("two_point", 89, 2.8), ("dtw", 91, 2.8)] * 3) == (90, 3, "learnt")
+
+
+@pytest.mark.parametrize("method", ["two_point", "dtw", "counted"])
+def test_any_method_can_contradict_it(method):
+    capacity_ah, sigma_ah, _ = learnt((method, 76, 2.8 if method != "counted" else 1))
+    assert abs(capacity_ah - 76) <= 2 * sigma_ah
+    assert abs(capacity_ah - 90) <= 2.5 * sigma_ah
+
+
+def test_rests_carry_the_estimate_when_it_is_stale():
+    assert learnt(*[("two_point", 76, 2.8)] * 9)[::2] == (pytest.approx(76, abs=1), "two_point")
+    assert learnt(*[("two_point", 87, 2.8)] * 9, learnt_sigma_ah=5)[::2] == (pytest.approx(87), "two_point")
+
+
+def test_a_count_shows_at_once():
+    assert learnt(("counted", 86, 1)) == (pytest.approx(86, abs=0.5), pytest.approx(1, abs=0.01), "counted")
 
 
 def test_months_of_ageing_give_trends_and_find_the_leak():

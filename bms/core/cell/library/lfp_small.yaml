@@ -11,7 +11,7 @@ chemistry: lfp
 properties:
   negative: graphite
   negative_foot_soc: 0.85
-  makes_differ_v: 0.02
+  makes_differ_v: 0.04
   diffusion_lag: 0.01
   plateau: {foot_v: 3.1, from_v: 3.25, to_v: 3.4}
   top_knee: {foot_v: 3.37, float_v: 3.375, full_v: 3.45, absorption_v: 3.5}

@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.health.consistency.coarse import INDEPENDENT_CHARGE, MOST_SHAPE_V, ROW_CHARGE, Stretches, log_student
+from bms.core.health.consistency.coarse import (
+    INDEPENDENT_CHARGE,
+    MOST_SHAPE_V,
+    ROW_CHARGE,
+    Choice,
+    Stretches,
+    log_student,
+)
 from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.identify.fit import fitted_voltage_v
 from bms.core.identify.meancell import MeanCell
@@ -20,8 +27,9 @@ from bms.core.numeric import Floats
 RATIOS = 2 ** np.arange(-2, 2.01, 0.1)  # numerical: of the new capacity to the old, that are tried
 SAME_RATIOS = (0.9, 1.1)  # design: identification can follow a change within these by itself
 STARTS = np.arange(-0.1, 1.05, 0.01)  # numerical: the charges that are tried for a stretch's first row
-STRETCH_S = 30 * 3600.0  # design: with the sensor's offset learnt, the count holds for this long
-WORST_RESIDUAL_RATIO = 15.0  # design: over the model's error; a stretch that fits worse supports nothing
+STRETCHES = Choice(30 * 3600.0, newest=100, most_rows=700)  # design: the offset is learnt, so counts may be long
+FIRST_LOOK = 4  # numerical: at every so many ratios, in a share of the rows that is as small
+WORST_RESIDUAL_RATIO = 60.0  # design: over the model's error; a stretch that fits worse supports nothing
 LEAST_SWING = 0.2  # design: a narrower stretch shows only a resistance, which the weather changes too
 LEAST_STRETCHES = 2  # design: one odd day is no change
 
@@ -55,11 +63,22 @@ def _log_likelihood(mean_cell: MeanCell, model: PackModel, record: Record, seen:
 
 def find_change(mean_cell: MeanCell, model: PackModel, record: Record) -> Change | None:
     """The record's charges are shares of the capacity that the model's are."""
-    seen = Stretches.of(record, model.offset_c_rate, 1.0, STRETCH_S, newest=len(record))
-    if len(seen.starts) < LEAST_STRETCHES or model.mean.error_v > FIT.restart_error_v:
+    if model.mean.error_v > FIT.restart_error_v:
         return None
-    by_stretch = np.array([_log_likelihood(mean_cell, model, record, seen, ratio) for ratio in RATIOS])
     same = (SAME_RATIOS[0] < RATIOS) & (SAME_RATIOS[1] > RATIOS)
+
+    # On most days, the newest rows fit no other capacity better, and that is quickly seen.
+    newest = Stretches.of(
+        record, model.offset_c_rate, 1.0, STRETCHES._replace(most_rows=STRETCHES.most_rows // FIRST_LOOK)
+    )
+    if not len(newest.starts):
+        return None
+    first_look = np.array([_log_likelihood(mean_cell, model, record, newest, each) for each in RATIOS[::FIRST_LOOK]])
+    if (first_look - _log_likelihood(mean_cell, model, record, newest, 1.0)).max() < CONSISTENCY.change_evidence / 3:
+        return None
+
+    seen = Stretches.of(record, model.offset_c_rate, 1.0, STRETCHES)
+    by_stretch = np.array([_log_likelihood(mean_cell, model, record, seen, ratio) for ratio in RATIOS])
     against_same = by_stretch - by_stretch[same].max(axis=0)
 
     # No one stretch may make the case, as a gap or a fault of the sensor can spoil one.

@@ -12,7 +12,7 @@ from bms.core.filter.view import RESISTANCE
 from bms.core.findings import Finding
 from bms.core.health.consistency import words
 from bms.core.health.consistency.change import Change, find_change
-from bms.core.health.consistency.coarse import Stretches
+from bms.core.health.consistency.coarse import Choice, Stretches
 from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, SIGN, Mistake, find_mistakes
 from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.health.context import Context
@@ -26,10 +26,10 @@ from bms.core.settings import Pack
 SOONEST = 0.05  # design: of throughput between two checks,
 LATEST = 1.5  # design: and the most,
 AGE_SHARE = 0.4  # design: and between those, this share of all so far
-STRETCH_S = 16 * 3600.0  # design: over a longer time, an unknown offset of the current sensor spoils the count
-NEWEST_STRETCHES = 4  # design: that are always among those that test the configuration
+STRETCHES = Choice(16 * 3600.0, newest=4, most_rows=240)  # design: an unknown offset spoils a longer count
 RESCALE_RATIO = 1.4  # design: identification can fit a pack that is within this of the size that it expects
 CHANGE_TOLD_S = 14 * 86400.0  # design: for so long after a change, the finding stands
+REVERSED_KEPT_S = 86400.0  # design: of the record, while the current seems to be reversed
 ANY_SOC_SIGMA = 0.29  # physics: of an SOC that may be anywhere
 MISFIT_SIGMA = 0.1  # design: of SOC and capacity, while no model fits
 DISAGREEMENT = 0.15  # design: methods that contradict each other by this much are reported
@@ -50,7 +50,7 @@ def _run_tests(
 ) -> tuple[list[Mistake], Change | None] | None:
     """None if the record has too little to go by."""
     offset_c_rate = learnt.model.offset_c_rate * learnt.scale if learnt.model else 0.0
-    seen = Stretches.of(record, offset_c_rate, learnt.scale, STRETCH_S, NEWEST_STRETCHES)
+    seen = Stretches.of(record, offset_c_rate, learnt.scale, STRETCHES)
     if not len(seen.starts):
         return None
     change = learnt.model and find_change(learnt.mean_cell, learnt.model, record.scaled(1 / learnt.scale))
@@ -61,13 +61,17 @@ class ModelCheck:
     def __init__(self, context: Context, learnt: LearntSource) -> None:
         self._context = context
         self._learnt = learnt
-        self._due = SOONEST  # in throughput
         self._since_s = math.nan
-        self.forget()
+        self._clear()
 
     def forget(self) -> None:
-        """The configuration has changed."""
-        self._due = 0.0
+        """The configuration has changed. Under another chemistry, the record's SOCs would mislead the next fit."""
+        if self._kinds[CHEMISTRY]:
+            self._learnt.drop_before(self._learnt.clock_s)
+        self._clear()
+
+    def _clear(self) -> None:
+        self._due = 0.0  # in throughput
         self._kinds = np.zeros(SIGN + 1, bool)  # of the mistakes that are likely
         self._capacity = math.nan  # under the likeliest
         self._chemistries = ""
@@ -100,6 +104,8 @@ class ModelCheck:
             mistakes = []
         self._take(mistakes)
         self._context.reconsider()
+        if mistakes and mistakes[0].kind == SIGN:  # so that those rows are soon gone once the sign is corrected
+            learnt.drop_before(learnt.clock_s - REVERSED_KEPT_S)
         if mistakes and mistakes[0].kind == RATING and not self._kinds[CHEMISTRY]:
             scale = self._capacity / USUAL_SOH
             if abs(math.log(scale / learnt.scale)) > math.log(RESCALE_RATIO):

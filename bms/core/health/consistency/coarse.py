@@ -7,6 +7,7 @@ curve, so a wrong curve cannot be made to fit. Charges are shares of the rating.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,19 @@ STARTS_SOC = np.linspace(-0.02, 1.02, 105)  # numerical: the values of z_0 that 
 WIDE_SOC = np.arange(-1, 2, OCV_SOC[1])  # numerical: at a wrong capacity, the count runs far past both ends
 PAST_END_V = 10.0  # numerical: how far the curve goes on over that
 LEAST_STRETCH = 0.06  # design: of charge; a shorter stretch says nothing
-MOST_ROWS = 240  # numerical: of the newest stretches,
-ROW_CHARGE = 0.02  # numerical: with a row for each such charge
+ROW_CHARGE = 0.02  # numerical: a row is taken for each such charge
 INDEPENDENT_CHARGE = 0.1  # design: the curve's error is a new one after this much
 MOST_SHAPE_V = 0.1  # design: of the error that a curve's steep ends may claim
 FREEDOM = 4.0  # design: of Student's t
 SLOW_SHARE = 0.4  # physics: the slow polarisation, over the fast
+
+
+class Choice(NamedTuple):
+    """Which stretches to take."""
+
+    longest_s: float  # over which the count is trusted
+    newest: int  # so many of the newest, and then the widest,
+    most_rows: int  # until they have this many rows
 
 
 @dataclass(frozen=True)
@@ -41,8 +49,9 @@ class Stretches:
     hysteresis: Floats
 
     @classmethod
-    def of(cls, record: Record, offset_c_rate: float, scale: float, longest_s: float, newest: int) -> "Stretches":
-        """So many of the newest stretches, and then the widest. `scale` is the pack's size over its rating."""
+    def of(cls, record: Record, offset_c_rate: float, scale: float, choice: Choice) -> "Stretches":
+        """`scale` is the pack's size over its rating."""
+        longest_s, newest, most_rows = choice
         charge = record["charge"] - offset_c_rate * record["flowing_h"]
         broken = (record.steps("gaps") > 0) | (record.steps("missed_variance") > (scale * ROW_CHARGE) ** 2)
         periods = (record["clock_s"][-1] - record["clock_s"]) // longest_s
@@ -50,9 +59,9 @@ class Stretches:
         parts: list[Ints] = []
         every = np.split(np.arange(len(record)), np.flatnonzero(broken))[::-1]
         for rows in every[:newest] + sorted(every[newest:], key=lambda rows: -np.ptp(charge[rows])):
-            if sum(map(len, parts)) < MOST_ROWS and np.ptp(charge[rows]) > scale * LEAST_STRETCH:
+            if sum(map(len, parts)) < most_rows and np.ptp(charge[rows]) > scale * LEAST_STRETCH:
                 _, firsts = np.unique(record["throughput"][rows] // (scale * ROW_CHARGE), return_index=True)
-                parts.append(rows[firsts][-MOST_ROWS:])
+                parts.append(rows[firsts][-most_rows:])
         rows = np.concatenate([np.zeros(0, int), *parts])
         lengths = np.array([len(part) for part in parts], int)
         starts = lengths.cumsum() - lengths
@@ -85,8 +94,8 @@ def log_likelihood(model: CellModel, seen: Stretches, capacities: Floats, resist
     # Each row's log-likelihood at each SOC. Arrays are [row, SOC].
     ends_v = model.ocv[0] - PAST_END_V, model.ocv[-1] + PAST_END_V
     curve_v = np.interp(WIDE_SOC, [WIDE_SOC[0], *OCV_SOC, WIDE_SOC[-1]], [ends_v[0], *model.ocv, ends_v[1]])
-    level_v = max(CONSISTENCY.level_v, model.properties.makes_differ_v)
-    shape_soc = CONSISTENCY.shape_share * model.properties.makes_differ_soc
+    level_v = max(CONSISTENCY.level_v, CONSISTENCY.makes_share * model.properties.makes_differ_v)
+    shape_soc = CONSISTENCY.makes_share * model.properties.makes_differ_soc
     above_v = np.interp(WIDE_SOC + shape_soc, WIDE_SOC, curve_v)
     below_v = np.interp(WIDE_SOC - shape_soc, WIDE_SOC, curve_v)
     shape_v = np.minimum((above_v - below_v) / 2, MOST_SHAPE_V)

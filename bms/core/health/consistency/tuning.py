@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 class ConsistencyTuning(NamedTuple):
     level_v: float = 0.015  # tuned on makes: the sigma of a cell's voltage about its chemistry's built-in curve,
-    shape_share: float = 0.4  # tuned on makes: and more along the slope, over what makes differ by,
+    makes_share: float = 0.4  # tuned on makes: or this share of what makes differ by, in level and along the slope,
     load_share: float = 0.4  # tuned on makes: and of the overpotential
     mistake_evidence: float = 6.0  # tuned on makes: by which another explanation must beat the configuration
     change_evidence: float = 6.0  # tuned on histories: by which a change of capacity must beat none

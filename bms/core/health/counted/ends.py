@@ -11,8 +11,12 @@ from bms.core.numeric import Floats
 EMPTY, FULL = range(2)
 LOAD_SIGMA_SHARE = 0.4  # design: of the drop under load, which is not well known near an end
 NEAR_SOC = 0.02  # design: beforehand, the chance of being a distance d from the end falls as 1 / (d + this)^2
-SHAPE_SIGMA_SHARE = 0.4  # tuned on makes: of that distance; makes differ so much in the shape of their ends
-LAG_SIGMA_SHARE = 0.7  # tuned on drives: of the charge that diffusion hides
+SHAPE_SIGMA_SHARE = 0.6  # tuned on makes: of that distance; makes differ so much in the shape of their ends,
+BEYOND_SIGMA_SHARE = 0.7  # tuned on makes: and more, of how far a cell is behind the one that is nearest
+WIDER_FOOT = 1.5  # tuned on makes: most hold more under their foot than the built-in cells do
+FOOT_SIGMA = 0.009  # tuned on makes: of what lies under any voltage there, however low
+LAG_SIGMA_SHARE = 0.5  # tuned on drives: of the charge that diffusion hides,
+LEAST_LAG_SIGMA = 0.018  # tuned on drives: and this much more at 1 C, whatever the chemistry
 LEAST_SIGMA = 0.003  # numerical: what the grid of SOC can resolve
 LAG_PAIR = -2  # design: the RC pair whose current is the one that diffusion follows
 
@@ -45,6 +49,11 @@ def distance_from(end: int, view: View, cell_v: Floats, c_rate: float, resistanc
     # Under load, an electrode's surface reaches the end before its bulk does. Cold slows diffusion more than it
     # raises resistance: its activation energy is about twice as high.
     lag_c_rate = max(towards * view.pairs_c_rate[LAG_PAIR], 0.0)
-    lag = view.model.properties.diffusion_lag * lag_c_rate * arrhenius(view.temperature_c) ** 2 / view.span.share
-    variance += (SHAPE_SIGMA_SHARE * mean) ** 2 + (LAG_SIGMA_SHARE * lag) ** 2 + LEAST_SIGMA**2
+    lag_c_rate *= arrhenius(view.temperature_c) ** 2 / view.span.share
+    lag = view.model.properties.diffusion_lag * lag_c_rate
+    variance += (LAG_SIGMA_SHARE * lag) ** 2 + (LEAST_LAG_SIGMA * lag_c_rate) ** 2 + LEAST_SIGMA**2
+    if view.model.of_any_make and end == EMPTY:
+        mean *= WIDER_FOOT
+    beyond = mean - np.fmin.reduce(mean)
+    variance += (SHAPE_SIGMA_SHARE * mean + BEYOND_SIGMA_SHARE * beyond) ** 2 + FOOT_SIGMA**2 * (end == EMPTY)
     return Distance(mean + lag, np.sqrt(variance))

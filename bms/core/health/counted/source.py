@@ -19,11 +19,13 @@ from bms.core.numeric import Floats, Saved
 
 # Charges are shares of the rating.
 END_SOC = 0.1  # design: a cell whose voltage lies within this of an end is looked at
-MOST_END_SIGMA = 0.035  # design: a vaguer reading is no visit to that end
+MOST_END_SIGMA = 0.04  # design: a vaguer reading is no visit to that end
 MOST_SIGMA = 0.035  # design: a vaguer count rests on the model as much as the other methods do
 LOOK_S = 60.0  # design: between looks, unless the voltage has gone further out
 FURTHER_V = 0.01  # design: by this much
-SETTLE_S = 300.0  # design: a visit is over when it has given no better reading for this long
+SETTLE_S = 300.0  # design: a visit is reported when for this long no cell has come nearer to the end,
+NEARER_SOC = 0.002  # design: by this much,
+BETTER_SHARE = 0.6  # design: and again if a later reading has under this share of the variance
 SURGE_RATIO = 1.5  # design: a current that is this many times that of the last minutes is a surge,
 SURGE_C_RATE = 0.1  # design: if it is also this much more
 REFUTED_SIGMAS = 2.5  # design: a later reading that puts the cell further from the end by this much voids a visit
@@ -60,7 +62,7 @@ class CountSource:
         self._visits: list[Visit | None] = [None, None]
         self._resistance = np.ones(context.pack.tracked)
         self._ends_v = math.inf, -math.inf
-        self._looked_s = self._bettered_s = self._refreshed_s = -math.inf
+        self._looked_s = self._neared_s = self._refreshed_s = -math.inf
         self._looked_v = math.nan
         self._pending: tuple[int, Instant] | None = None  # the end whose visit has yet to be reported
         self._last_end = -1
@@ -84,7 +86,7 @@ class CountSource:
         if self._jumps is not None and not np.isnan(tick.fresh_v).all():
             self._totals[MISSED_VARIANCE] += (view.rows[JUMPS] > self._jumps).any()  # it was found somewhere else
             self._jumps = None
-        if self._pending and tick.clock_s > self._bettered_s + SETTLE_S:
+        if self._pending and tick.clock_s > self._neared_s + SETTLE_S:
             self._report()
         if tick.clock_s > self._refreshed_s + LOOK_S:
             self._refreshed_s = tick.clock_s
@@ -116,14 +118,18 @@ class CountSource:
         if (last := self._visits[end]) and self._refutes(visit, last):
             self._visits[end] = self._pending = last = None
         last_variance = last.sigma**2 + self._drift_variance(last.totals) if last and end == self._last_end else 1.0
-        if visit.sigma < MOST_END_SIGMA and visit.sigma**2 < last_variance:
+        if visit.sigma < MOST_END_SIGMA and visit.sigma**2 < last_variance * (1 if self._pending else BETTER_SHARE):
             if self._pending and self._pending[0] != end:
                 self._report()
+            if (
+                not (self._pending and last)
+                or visit.distance.soc[visit.nearest] < last.distance.soc[last.nearest] - NEARER_SOC
+            ):
+                self._neared_s = tick.clock_s
             self._number += end != self._last_end
             self._last_end = end
             self._visits[end] = visit
             self._pending = end, context.now()
-            self._bettered_s = tick.clock_s
 
     def _refutes(self, later: Visit, visit: Visit) -> bool:
         """A cell that was only sagging, in the cold or over a bad joint, springs back further than an empty one can."""
@@ -163,7 +169,9 @@ class CountSource:
             return
         measurement = Measurement("counted", capacity_ah, sigma_ah)
         soc, sigma = bottom.distance if pending[0] == EMPTY else (1 - headroom.soc, headroom.sigma)
-        correction = Correction(pending[1], soc, sigma, overrules=sigma < MOST_END_SIGMA)
+        correction = Correction(
+            pending[1], soc, sigma, overrules=(sigma < MOST_END_SIGMA) & context.view.model.of_any_make
+        )
         if context.report_count(measurement, f"sweep {self._number}", correction):
             text = f"{counted_ah:.4g} Ah were counted from one end to the other, which gave {measurement.summary()}."
             context.say("measurement", text, **measurement.data(), counted_ah=round(counted_ah, 4))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bms.core.cell.model import OCV_SOC
 from bms.core.cell.span import Span
-from bms.core.filter.view import CAPACITY_AH, SOC, SOC_VARIANCE
+from bms.core.filter.view import CAPACITY_AH, SOC
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.curves.curve import CurveRecorder
 from bms.core.health.curves.methods import CURVE_METHODS, Case, OwnCharge, Reading
@@ -69,7 +69,7 @@ class CurveSource:
             before_v = self._before_v if self._idle_before else np.nan
             self.lose_sight(tick.clock_s)
             soc = view.rows[SOC] - tick.current_a * tick.step_s / 3600 / view.rows[CAPACITY_AH]
-            recorder.begin(direction, before_v, view.span.to_model(soc), view.rows[SOC_VARIANCE] * view.span.share**2)
+            recorder.begin(direction, before_v, view.span.to_model(soc), (view.soc_sigma * view.span.share) ** 2)
             self._due_ah = SHORTEST * rated_ah
         self._idle_before = 0 <= c_rate < TAPERED_C_RATE or not direction
         if self._idle_before:

@@ -18,6 +18,7 @@ class TwoPointTuning(NamedTuple):
     least_negative_sigma: float = 0.01  # tuned on packs: of that loss, in a new cell
     size_sigmas: tuple[float, float] = (0.025, 0.25)  # tuned on packs: of a cell that is rated rightly, and wrongly
     shape_sigma: float = 0.03  # tuned on packs: of SOC in mid-range, for each unit of loss
+    make_share: float = 0.4  # tuned on histories: of what makes differ by, what the aged curves do not cover
     alike_charge: float = 0.04  # tuned on packs: rests this close share the model's error
     hidden_ratio: float = 1.6  # tuned on packs: a cell whose top rest is this much vaguer than the best is on a plateau
     spread_freedom: int = 15  # tuned on packs: of Student's t, for such a cell about the others

@@ -70,14 +70,16 @@ def _at_rest(model: CellModel, anchors: Anchors, rest: int) -> tuple[Floats, Flo
 def rest_soc(model: CellModel, ocv: Floats, anchors: Anchors, rest: int) -> tuple[Floats, Floats]:
     """SOC and its sigma at one rest; `ocv` is [curve, SOC] and the results are [curve, cell]."""
     offset_v, error_v, least = _at_rest(model, anchors, rest)
-    return _invert(ocv + offset_v, error_v, anchors.voltage_v[rest], anchors.sigma_v[rest], least)
+    soc, sigma = _invert(ocv + offset_v, error_v, anchors.voltage_v[rest], anchors.sigma_v[rest], least)
+    return soc, np.hypot(sigma, TWO_POINT.make_share * model.make_error_soc(soc))
 
 
 def own_soc(model: CellModel, ocv: Floats, anchors: Anchors) -> Floats:
     """Each cell's SOC and its sigma at the newest rest, on its own curve."""
     offset_v, error_v, least = _at_rest(model, anchors, -1)
     cells = zip(ocv[:, None] + offset_v, anchors.voltage_v[-1, :, None], anchors.sigma_v[-1, :, None], strict=True)
-    return np.array([_invert(curve, error_v, v, sigma_v, least) for curve, v, sigma_v in cells])[:, :, 0, 0].T
+    soc, sigma = np.array([_invert(curve, error_v, v, sigma_v, least) for curve, v, sigma_v in cells])[:, :, 0, 0].T
+    return np.array([soc, np.hypot(sigma, model.make_error_soc(soc))])
 
 
 @compiled

@@ -1,0 +1,100 @@
+"""A pack that is not as its configuration says, or that changes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bench import mishaps
+from bench.learning import owners_engine
+from bms.outputs.fields import pack_payload
+from bms.state.store import Store
+from bms_sim.history.draw import Fault, draw
+from bms_sim.physics import DAY_S
+
+
+def followed(history, chemistry=None, rated_ah=None):
+    """The engine, its last snapshot, and every finding that it ever gave."""
+    engine = owners_engine(chemistry or history.chemistry, rated_ah or history.rated_ah, history.cell_v.shape[1])
+    found = set()
+    for sample in history.samples():
+        last = engine.step(sample)
+        assert all(event.kind != "fault" for event in last.events)
+        found |= {(finding.cell, finding.cause) for finding in last.findings}
+    return engine, last, found
+
+
+def small(kind, days, seed=2, **changes):
+    return draw(kind, seed, days, cell_count=4, rated_ah=100, **changes)
+
+
+def model_text(snapshot):
+    (text,) = (finding.text for finding in snapshot.findings if finding.cause == "model")
+    return text
+
+
+def test_lfp_under_nmc_is_named_and_not_overcharged_until_that_is_corrected(tmp_path):
+    engine, last, _ = followed(small("lfp_solar", 2), chemistry="nmc")
+    assert "like lfp" in model_text(last)
+    assert last.charge_voltage_v <= 4 * 3.6
+    assert last.soc_sigma > 0.25
+    (store := Store(tmp_path, "a")).save(store.capture(engine))
+    store.load(engine := owners_engine("nmc", 100, 4))
+    assert engine.snapshot().health.safe_max_v == 3.6
+    store.load(engine := owners_engine("lfp", 100, 4))
+    assert not engine.snapshot().findings
+
+
+def test_a_reversed_current_is_named():
+    history = small("nmc_solar", 2)
+    _, last, _ = followed(replace(history, current_a=-history.current_a))
+    assert "sign" in model_text(last)
+
+
+@pytest.mark.parametrize("rated_ah", [40, 300])
+def test_a_wrong_rating_is_named_and_the_true_capacity_learnt(rated_ah, tmp_path):
+    history = small("nmc_solar", 6)
+    engine, last, _ = followed(history, rated_ah=rated_ah)
+    assert "cell.capacity_ah" in model_text(last)
+    assert last.capacity_ah == pytest.approx(history.pack_ah[-1], rel=0.15)
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2.5 * last.capacity_sigma_ah
+    (store := Store(tmp_path, "a")).save(store.capture(engine))
+    store.load(again := owners_engine("nmc", rated_ah, 4))
+    assert pack_payload(again.snapshot())["capacity_ah"] == pack_payload(last)["capacity_ah"]
+
+
+def test_cells_that_are_not_read_are_named():
+    history = small("lfp_solar", 1)
+    _, last, _ = followed(replace(history, cell_v=history.cell_v[:, :3], pack_v=history.cell_v.sum(axis=1)))
+    assert "that of 4 cells" in model_text(last)
+
+
+@pytest.mark.parametrize("kind", ["lfp_solar", "nmc_commute", "sodium_solar"])
+def test_a_sound_pack_raises_none(kind):
+    history = small(kind, 8)
+    assert {cause for _, cause in followed(replace(history, pack_v=history.cell_v.sum(axis=1)))[2]} <= {"capacity"}
+
+
+def test_cells_added_in_parallel_are_learnt_within_days():
+    history = small("nmc_solar", 18)
+    factor = np.where(history.time_s > 10 * DAY_S, 2, 1)
+    _, last, _ = followed(replace(history, current_a=history.current_a * factor))
+    assert "has changed to about" in model_text(last)
+    assert abs(last.capacity_ah - 2 * history.pack_ah[-1]) < 2.5 * last.capacity_sigma_ah < 40
+
+
+@pytest.mark.parametrize("kind", ["lfp_solar", "nmc_solar"])
+def test_a_failing_cell_is_followed_and_is_no_leak(kind):
+    history = draw(kind, 2, 32, cell_count=8, rated_ah=100, failing=Fault(3, 7, 0.15))
+    _, last, found = followed(history)
+    short_ah, true_ah = (np.median(ah) - ah[3] for ah in (last.health.cells.capacity_ah, history.capacity_ah))
+    assert short_ah == pytest.approx(true_ah, abs=3.5)
+    assert {cause for cell, cause in found if cell == 4} == {"capacity"}
+
+
+def test_a_cell_that_is_bled_by_hand_is_not_blamed():
+    history = draw("nmc_solar", 4, 24, cell_count=8, rated_ah=100, added=Fault(3, 12.2, -0.08))
+    history = mishaps.only(history, abs(history.time_s - 12.2 * DAY_S) > 1200)
+    _, last, found = followed(history)
+    assert not [cause for cell, cause in found if cell == 4]
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah
