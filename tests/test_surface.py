@@ -114,9 +114,13 @@ def test_what_is_published(daemon, config, broker):
 
 
 def test_what_a_replay_gives(bms, tmp_path):
-    """That commit named a cell to replace and called the pack spent, although neither lay outside its error bars."""
+    """That commit named a cell to replace and called the pack spent, although neither lay outside its error bars.
+
+    And its error bar of SOC left out how much makes of cell differ.
+    """
     now = replayed(bms, tmp_path)
     corrected = {"replace_cell": None, "remaining_life_days": None}
+    corrected |= {key: 4.6 for key in RELEASED["replayed"] if key.endswith("soc_sigma_pct")}
     for key, value in (RELEASED["replayed"] | corrected).items():
         share = next((share for word, share in ESTIMATES.items() if word in key), 0.03)
         assert now[key] == (pytest.approx(value, rel=share, abs=0.01) if isinstance(value, float) else value), key

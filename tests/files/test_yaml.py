@@ -97,7 +97,7 @@ def test_the_examples_load(path):
 
 
 def test_built_in_models_are_generic_and_credited():
-    assert built_in_names() == ["lco", "lfp", "lfp_small", "nca", "nmc", "sodium"]
+    assert built_in_names() == ["lco", "lfp", "lfp_small", "lmo", "nca", "nmc", "sodium"]
     for model in map(load_model, built_in_names()):
         assert model.generic and "measured by" in model.credit
         assert model.command.startswith(("bms fit ", "python -m bench."))
@@ -106,8 +106,8 @@ def test_built_in_models_are_generic_and_credited():
 def test_a_model_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     sample = Path(__file__).parents[1] / "formats" / "cell-1.yaml"
     assert load_model(sample).ocv[100] == pytest.approx(3.67, abs=0.02)
-    (newer := tmp_path / "cell.yaml").write_text(sample.read_text().replace("format: 1", "format: 3"))
-    with pytest.raises(InputError, match="format 3 is newer"):
+    (newer := tmp_path / "cell.yaml").write_text(sample.read_text().replace("format: 1", "format: 4"))
+    with pytest.raises(InputError, match="format 4 is newer"):
         load_model(newer)
 
 

@@ -23,14 +23,14 @@ def test_a_few_kills_of_the_whole_daemon():
 
 def test_the_charge_since_the_last_save_is_not_lost(daemon, config, monkeypatch):
     path = config(cell={"model": "lfp", "min_v": 2.5}, max_age_s=20, tick_hz=0.2)
-    moments = list(Simulation(scenario([{"do": "discharge", "hours": 0.24}], 5, chemistry="lfp", cells=4)))
+    moments = list(Simulation(scenario([{"do": "discharge", "hours": 0.1}], 5, chemistry="lfp", cells=4)))
     with can.Bus(load_config(path).can.channel[0], "virtual", preserve_timestamps=True) as bus:
         first = daemon(path, FrameClock())
         monkeypatch.setattr(first, "close", lambda: None)  # as after a kill
         play(moments[:5], bus.send, 1000)
         wait_for(lambda: first.counters()["saves"])
         play(moments[5:], bus.send, 1000)
-        wait_for(lambda: first.snapshot.net_charge_ah < -11.8)
+        wait_for(lambda: first.snapshot.net_charge_ah < -4.8)
         first.stop()
     assert first.counters()["saves"] == 1
     assert daemon(path, FrameClock()).engine.view.soc == pytest.approx(first.snapshot.cell_soc, abs=0.01)

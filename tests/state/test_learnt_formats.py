@@ -24,6 +24,9 @@ def test_they_open_whole_though_the_priors_have_changed(bms, tmp_path, monkeypat
     words = "state", "--config", sample / "pack.yaml", "--directory", folder, "--json"
     shown = dict(flat(json.loads(bms(*words, "--export-model", tmp_path / "now.yaml").out)))
     for place, value in flat(json.loads((sample / "state.json").read_text()) | {"format": shown["/format"]}):
+        if "soh_" in place and isinstance(value, float):  # format 2's release took the cut-offs' caution for wear
+            assert value - 0.011 <= shown[place] <= 1.03 * value, place
+            continue
         assert shown[place] == (pytest.approx(value, abs=0.011) if isinstance(value, float) else value), place
     then, now = load_model(sample / "model.yaml"), load_model(tmp_path / "now.yaml")
     assert (now.soh, now.soh_sigma, now.properties) == (then.soh, then.soh_sigma, then.properties)

@@ -55,7 +55,7 @@ def test_cold_start_under_load_at_any_step(step_s, hours):
     run = Run(scenario([DRIVE[0] | {"hours": hours}], step_s, cells=3, soc=0.85))
     assert run.coverage() > 0.9
     assert abs(run["soc"] - run["true_soc"])[-1] < 0.04
-    assert 0.005 < run["soc_sigma"][-1] < 0.06
+    assert 0.06 < run["soc_sigma"][-1] < 0.1  # real makes differ by 6 to 8 points at one voltage
 
 
 def test_it_does_not_know_on_the_plateau_or_in_strange_cold():
@@ -63,8 +63,8 @@ def test_it_does_not_know_on_the_plateau_or_in_strange_cold():
         engine = engine_for(scenario(DRIVE, chemistry=chemistry, cells=1))
         return hold(engine, 7200, [cell_v], temperature_c=temperature_c, step_s=5).soc_sigma
 
-    assert sigma("lfp", 3.3, 25) > 0.08 > 2.5 * sigma("nmc", 3.9, 25)
-    assert sigma("nmc", 3.9, -30) > 1.1 * sigma("nmc", 3.9, 0)
+    assert sigma("lfp", 3.3, 25) > 2 * sigma("nmc", 3.9, 25)
+    assert sigma("nmc", 3.9, -30) ** 2 - sigma("nmc", 3.9, 0) ** 2 > 0.015**2
 
 
 def test_a_glitch_is_ignored_but_a_lasting_change_is_not():

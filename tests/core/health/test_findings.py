@@ -56,7 +56,7 @@ def test_they_clear_when_the_cause_is_gone_and_a_long_link_is_none():
         days, cell = np.linspace(max(day - 36, 0), day, POINTS)[:, None], np.eye(8)
         drained = 0.003 * (days.clip(20, 40) - 20) * cell[0]
         resistance_v = 0.05 * ((days > 20) & (days < 45)) * cell[1] + 0.06 * cell[3]
-        diagnosis.examine(Trends(np.ptp(days), drained, resistance_v), day * DAY_S, 0.08)
+        diagnosis.examine(Trends(np.ptp(days), drained, resistance_v, np.zeros(POINTS)), day * DAY_S, 0.08)
         return [(finding.cell, finding.cause) for finding in diagnosis.findings(now)]
 
     assert [causes_on(day) for day in (15, 35, 60)] == [[], [(1, "self_discharge"), (2, "connection")], []]
