@@ -8,12 +8,13 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from multiprocessing import Pool
+from typing import Any
 
 import numpy as np
 
 from bench.data import table
 from bench.learning import owners_engine
-from bms.core.numeric import Floats
+from bms.core.numeric import Bools, Floats
 from bms_sim.history.draw import Fault, History, draw
 from bms_sim.physics import DAY_S
 
@@ -22,16 +23,18 @@ DAYS, ONSET_DAY, GRACE_DAYS, CELLS = 32, 14, 3, 8
 HONEST_SHARE = 0.9  # of the time after the days of grace, SOC must be within three sigma or three points
 
 
-def sound(kind: str, seed: int, **changes: object) -> History:
-    return draw(kind, seed, DAYS, cell_count=CELLS, rated_ah=100, **changes)  # type: ignore[arg-type]
+def sound(kind: str, seed: int, **changes: Any) -> History:
+    return draw(kind, seed, DAYS, cell_count=CELLS, rated_ah=100, **changes)
 
 
-def _later(history: History, days: float = np.inf) -> Floats:
+def _later(history: History, days: float = np.inf) -> Bools:
     return (history.time_s > ONSET_DAY * DAY_S) & (history.time_s < (ONSET_DAY + days) * DAY_S)
 
 
-def only(history: History, rows: Floats) -> History:
-    arrays = {name: value[rows] for name, value in vars(history).items() if isinstance(value, np.ndarray)}
+def only(history: History, rows: Bools) -> History:
+    arrays: dict[str, Any] = {
+        name: value[rows] for name, value in vars(history).items() if isinstance(value, np.ndarray)
+    }
     return replace(history, **arrays)
 
 
@@ -154,7 +157,8 @@ def charger_lowered(kind: str, seed: int) -> History:
 def _joined(first: History, second: History, gap_s: float) -> History:
     second = replace(second, time_s=second.time_s - second.time_s[0] + first.time_s[-1] + gap_s)
     names = [name for name, value in vars(first).items() if isinstance(value, np.ndarray)]
-    return replace(first, **{name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names})
+    arrays: dict[str, Any] = {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names}
+    return replace(first, **arrays)
 
 
 def bigger_pack_fitted(kind: str, seed: int) -> History:
@@ -194,7 +198,7 @@ class Outcome:
     soc_honest_share: float
     capacity_sigmas: float
     causes: frozenset[str]  # of the findings about the pack or a sensor, at any time
-    blamed: frozenset[tuple[int, str]]  # sound cells, at any time after the first days
+    blamed: frozenset[tuple[int | None, str]]  # sound cells, at any time after the first days
 
     @property
     def honest(self) -> bool:

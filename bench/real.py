@@ -107,7 +107,8 @@ def ablate(name: str, without: tuple[str, ...]) -> str:
     """The mean error of capacity, and its mean sigma, from the first learnt model on. The methods are left out then."""
     source, last_fit_day = ABLATIONS[name]
     engine, rows, true_ah = source()
-    sources, found = engine._health.sources, []
+    sources = engine._health.sources
+    found: list[tuple[float, float]] = []
     for sample, now_ah in zip(rows, true_ah, strict=True):
         snapshot = engine.step(sample)
         if found or snapshot.health.learning.stage == "learnt":

@@ -19,6 +19,7 @@ ONSET_SHARE = 0.1  # design: a joint's growth began where it was this share of w
 SMALL = 0.03  # design: a cell that is smaller than the median one by this is named,
 SMALL_SIGMAS = 3.0  # design: if that is so many sigmas
 WORN_OUT = 0.08  # design: one that is smaller by this also raises the alarm
+SWING_SHARE = 0.7  # physics: of what a small cell lacks, it swings this far against the others as the pack is used
 IMBALANCE = 0.05  # design: the least that balancing must win
 KEPT_SHARE = 0.6  # design: a finding stands until its size is under this share of what raises it
 LEAK, JOINT, CAPACITY, KINDS = range(4)
@@ -66,7 +67,7 @@ class Diagnosis:
         least = np.maximum(DIAGNOSIS.least_drained, DIAGNOSIS.least_leak_per_day * days)
         least = np.maximum(least, DIAGNOSIS.apart_sigmas * _scatter(since_onset))
         least = np.maximum(least, SMALL_SIGMAS * _scatter(np.diff(drained.T)).T) * self._hysteresis(LEAK)
-        least = np.fmax(least, self._size[CAPACITY] / 2 / self._pack.rated_ah)
+        least = np.fmax(least, SWING_SHARE * self._size[CAPACITY] / self._pack.rated_ah)
         # Where the pack has not been before, cells of different sizes part from each other for the first time.
         least = np.maximum(least, DIAGNOSIS.parting_share * trends.lower_by[onsets, None])
         beyond_swing = drained[-1] - np.maximum.accumulate(drained)[onsets]

@@ -48,7 +48,7 @@ def _merge(first: Records, second: Records, gain: Floats, sigma_ah: Floats) -> R
     apart_ah = second["capacity_ah"] - first["capacity_ah"]
     contradict = abs(apart_ah) > CONTRADICTION_SIGMAS * np.hypot(first["sigma_ah"], second["sigma_ah"])
     covering_ah = contradict * np.maximum(gain, 1 - gain) * abs(apart_ah) / 2
-    merged = np.where(gain > 0.5, second, first)
+    merged: Records = np.where(gain > 0.5, second, first)
     merged["capacity_ah"] = first["capacity_ah"] + gain * apart_ah
     merged["sigma_ah"] = np.where(both, np.maximum(sigma_ah, covering_ah), merged["sigma_ah"])
     return merged

@@ -55,13 +55,6 @@ def _is_counted_into(record: Record, charge: Floats) -> Bools:
     return np.asarray(joined | (joined.sum() <= 2 * STRAY_ROWS))
 
 
-def _widest_count(record: Record, fit: Fit) -> float:
-    """The most charge that was counted in one run. Runs that overlap are pieced together by their voltages alone."""
-    uncounted = np.diff(fit.charge, prepend=fit.charge[0]) - record.steps("charge")
-    breaks = np.flatnonzero((record.steps("gaps") > 0) & (abs(uncounted) > ROW_CHARGE))
-    return max(float(np.ptp(run)) for run in np.split(fit.charge, breaks))
-
-
 def _seen_curve(mean_cell: MeanCell, record: Record, fit: Fit) -> tuple[Floats, float, float]:
     """The OCV as of the last row, and the lowest and highest charge between which it holds."""
     loss = float(fit.lithium_loss[-1])
@@ -112,7 +105,8 @@ def extend_to_cut_offs(mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit
     kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
     kept = np.arange(low - 5 * CHARGE_STEP, kept_up_to, 2 * CHARGE_STEP)
     parameters = mean_cell.realigned(fit.parameters, aligned.alignment, ocv_v, kept)
-    empty_sigma = math.hypot(aligned.sigma, ALIGNMENT.unjoined_share * max(high - low - _widest_count(record, fit), 0))
+    # Short runs between gaps are pieced together by their voltages alone, which leaves the curve's length in doubt.
+    empty_sigma = math.hypot(aligned.sigma, ALIGNMENT.gaps_sigma * float(np.mean(record.steps("gaps") > 0)))
     low_c, high_c = np.quantile(record["temperature_c"], SEEN_QUANTILES).tolist()
     model = MeanCellModel(parameters, fit.error_v, (low, high), (low_c, high_c), empty_sigma)
     lithium_loss = fit.lithium_loss - fit.lithium_loss[-1]

@@ -17,6 +17,8 @@ from bms.core.numeric import Floats
 
 GENTLE_C_RATE = 0.03  # physics: under this current, a cell's voltage in the knee is its own
 MEMORY_DAYS = 3.0  # design: a cell may be failing, so earlier tops count for less
+STILL_SHOWS_SHARE = 0.2  # design: of the recent rows at the top; for a cell that shows its knee in fewer,
+LONG_MEMORY_DAYS = 10.0  # design: the memory is this long
 ROUNDS = 8  # numerical
 TRUNCATION_SIGMAS = (-8.0, 6.0)  # numerical: beyond these, the ratio below cannot be computed
 
@@ -55,11 +57,13 @@ def _tops(mean_cell: MeanCell, record: Record, fit: Fit, deviations: Deviations)
         total = (shown * weight).sum(axis=0)
         return np.asarray((shown * weight * np.nan_to_num(q + 1 - charge)).sum(axis=0) / np.where(total, total, np.nan))
 
-    tops = mean_top(recency)
+    # A cell that seldom shows its knee may only seem to, so there many tops are averaged.
+    still_shows = (recency * shown).sum(axis=0) > STILL_SHOWS_SHARE * recency.sum()
+    tops = np.where(still_shows, mean_top(recency), mean_top(np.exp(-age_days / LONG_MEMORY_DAYS) + 1e-9))
     earlier_tops = mean_top(np.exp(-abs(age_days - TREND_DAYS) / MEMORY_DAYS) + 1e-12)
     read = recency * np.isfinite(charge) + 1e-12
     least = (read * (q + 1 - TOP.knee_shows_charge)).sum(axis=0) / read.sum(axis=0)
-    return _Tops(tops, least, np.nan_to_num(earlier_tops - tops).clip(0))
+    return _Tops(tops, least, still_shows * np.nan_to_num(earlier_tops - tops).clip(0))
 
 
 def _truncated_normal(bound: Floats, mean: Floats, sigma: Floats) -> tuple[Floats, Floats]:

@@ -53,7 +53,7 @@ class AlignmentTuning(NamedTuple):
     gentle_load_v: float = 0.02  # tuned on histories: the sigmas above allow for this much overpotential
     load_ripple_share: float = 0.15  # tuned on real use: of any more, what it leaves in the OCV as ripples,
     load_broad_share: float = 0.4  # tuned on real use: and as a broad error
-    unjoined_share: float = 0.3  # tuned on real use: the sigma of the part of the curve that no one count spans
+    gaps_sigma: float = 0.18  # tuned on real use: of a record in which every row would follow a gap
     stage_shift: float = 0.02  # tuned on electrodes: how far in x the stages may lie from where they usually do
     stage_shape: float = 0.015  # tuned on electrodes: likewise, for the shape of one step
     stage_shape_width: float = 0.04  # tuned on electrodes: the charge over which that lasts

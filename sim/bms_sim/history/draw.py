@@ -49,7 +49,8 @@ class History:
     def samples(self) -> Iterator[Sample]:
         rows = self.time_s.tolist(), self.current_a.tolist(), self.cell_v, self.temperature_c.tolist()
         pack_v = np.full(len(self.time_s), np.nan) if self.pack_v is None else self.pack_v
-        return (Sample(*row, pack_v=volts) for *row, volts in zip(*rows, pack_v.tolist(), strict=True))
+        for time_s, current_a, cell_v, temperature_c, volts in zip(*rows, pack_v.tolist(), strict=True):
+            yield Sample(time_s, current_a, cell_v, temperature_c, pack_v=volts)
 
 
 def _read(rng: np.random.Generator, truth: Truth) -> tuple[Floats, Floats]:

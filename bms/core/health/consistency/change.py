@@ -25,7 +25,8 @@ from bms.core.identify.tuning import FIT, HANDOVER
 from bms.core.numeric import Floats
 
 RATIOS = 2 ** np.arange(-2, 2.01, 0.1)  # numerical: of the new capacity to the old, that are tried
-SAME_RATIOS = (0.9, 1.1)  # design: identification can follow a change within these by itself
+SAME_RATIOS = (0.9, 1.1)  # design: the learnt capacity is itself in doubt by this much
+LEAST_RATIO = 1.28  # tuned on road cars: a smaller step, up or down, may be a few odd days
 STARTS = np.arange(-0.1, 1.05, 0.01)  # numerical: the charges that are tried for a stretch's first row
 STRETCHES = Choice(30 * 3600.0, newest=100, most_rows=700)  # design: the offset is learnt, so counts may be long
 FIRST_LOOK = 4  # numerical: at every so many ratios, in a share of the rows that is as small
@@ -90,6 +91,7 @@ def find_change(mean_cell: MeanCell, model: PackModel, record: Record) -> Change
     # The stretches before must speak against the new capacity. If they do not, it is the model that is wrong.
     before = since[:, -1:] - since
     evidence = np.where((supporters >= LEAST_STRETCHES) & (before < -CONSISTENCY.change_evidence / 2), since, 0)
+    evidence[abs(np.log(RATIOS)) < np.log(LEAST_RATIO)] = 0
     ratio, first = np.unravel_index(evidence.argmax(), evidence.shape)
     if evidence[ratio, first] < CONSISTENCY.change_evidence:
         return None

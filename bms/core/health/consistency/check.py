@@ -53,7 +53,7 @@ def _run_tests(
     seen = Stretches.of(record, offset_c_rate, learnt.scale, STRETCHES)
     if not len(seen.starts):
         return None
-    change = learnt.model and find_change(learnt.mean_cell, learnt.model, record.scaled(1 / learnt.scale))
+    change = find_change(learnt.mean_cell, learnt.model, record.scaled(1 / learnt.scale)) if learnt.model else None
     return find_mistakes(pack.model, pack.library(), seen, resistance_v), change
 
 

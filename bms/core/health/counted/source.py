@@ -23,8 +23,8 @@ MOST_END_SIGMA = 0.04  # design: a vaguer reading is no visit to that end
 MOST_SIGMA = 0.035  # design: a vaguer count rests on the model as much as the other methods do
 LOOK_S = 60.0  # design: between looks, unless the voltage has gone further out
 FURTHER_V = 0.01  # design: by this much
-SETTLE_S = 300.0  # design: a visit is reported when for this long no cell has come nearer to the end,
-NEARER_SOC = 0.002  # design: by this much,
+SETTLE_S = 300.0  # design: a visit is reported when for this long no current has led nearer to the end,
+NEARING_C_RATE = 0.02  # design: of more than this,
 BETTER_SHARE = 0.6  # design: and again if a later reading has under this share of the variance
 SURGE_RATIO = 1.5  # design: a current that is this many times that of the last minutes is a surge,
 SURGE_C_RATE = 0.1  # design: if it is also this much more
@@ -32,6 +32,7 @@ REFUTED_SIGMAS = 2.5  # design: a later reading that puts the cell further from 
 LEAST_SWEEP = 0.1  # design: two ends that are nearer to each other are not both real
 GAIN_SIGMA = 0.007  # design: of the current sensor
 OFFSET_SIGMA_C_RATE = 0.0012  # design: the most that is assumed of the sensor's offset, before that is learnt
+USUAL_OFFSET_C_RATE = 0.003  # design: the model's error alone can lead the filter to so much
 HIDDEN_C_RATE = 0.0003  # design: the sigma of what flows while the sensor reads exactly 0
 SILENT_C_RATE = 0.05  # design: and during a silence
 UNSEEN_TOP_SIGMA = 0.01  # design: of a cell's headroom, where only the imbalance gives it
@@ -66,13 +67,17 @@ class CountSource:
         self._looked_v = math.nan
         self._pending: tuple[int, Instant] | None = None  # the end whose visit has yet to be reported
         self._last_end = -1
+        self._nearing_a = NEARING_C_RATE * context.pack.rated_ah
         self._jumps: Floats | None = None  # the filter's, from a gap until the first reading after it
         self._number = 0  # of the sweep
 
     def _drift_variance(self, since: Floats) -> float:
         """Of the charge that was counted since those totals, but for the sensor's gain."""
         passed = self._totals - since
-        offset_c_rate = min(math.sqrt(np.median(self._context.view.rows[OFFSET_VARIANCE])), OFFSET_SIGMA_C_RATE)
+        view = self._context.view
+        offset_c_rate = min(math.sqrt(np.median(view.rows[OFFSET_VARIANCE])), OFFSET_SIGMA_C_RATE)
+        if not view.model.is_learnt:  # the filter's offset is too unsure to subtract, but a large one is a warning
+            offset_c_rate = max(offset_c_rate, abs(view.offset_c_rate) - USUAL_OFFSET_C_RATE)
         drift = offset_c_rate * passed[FLOWING_H] + HIDDEN_C_RATE * passed[ZERO_H]
         return float(drift**2 + passed[MISSED_VARIANCE])
 
@@ -86,6 +91,8 @@ class CountSource:
         if self._jumps is not None and not np.isnan(tick.fresh_v).all():
             self._totals[MISSED_VARIANCE] += (view.rows[JUMPS] > self._jumps).any()  # it was found somewhere else
             self._jumps = None
+        if self._pending and tick.current_a * (1 if self._pending[0] == FULL else -1) > self._nearing_a:
+            self._neared_s = tick.clock_s
         if self._pending and tick.clock_s > self._neared_s + SETTLE_S:
             self._report()
         if tick.clock_s > self._refreshed_s + LOOK_S:
@@ -121,10 +128,7 @@ class CountSource:
         if visit.sigma < MOST_END_SIGMA and visit.sigma**2 < last_variance * (1 if self._pending else BETTER_SHARE):
             if self._pending and self._pending[0] != end:
                 self._report()
-            if (
-                not (self._pending and last)
-                or visit.distance.soc[visit.nearest] < last.distance.soc[last.nearest] - NEARER_SOC
-            ):
+            if not self._pending:
                 self._neared_s = tick.clock_s
             self._number += end != self._last_end
             self._last_end = end

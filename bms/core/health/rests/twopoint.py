@@ -14,7 +14,7 @@ import numpy as np
 from bms.core.cell.electrodes import aged_window
 from bms.core.cell.model import ERROR, HYSTERESIS, OCV_SOC, SHIFT, TABLE_SOC, CellModel
 from bms.core.health.rests.tuning import TWO_POINT
-from bms.core.numeric import MAD_TO_SIGMA, Floats, compiled
+from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, compiled
 
 # Losses, sizes and spreads are shares of capacity.
 LITHIUM_LOSSES = np.arange(0, 0.37, 0.015)  # numerical: of the curves that are tried
@@ -206,16 +206,18 @@ def _rating_chances(chance: Floats) -> Floats:
     return np.asarray(np.exp(support - support.max()) + LEAST_RATING_CHANCE)
 
 
-def _drawn_to_the_others(family: AgedCurves, anchors: Anchors, capacity: Floats, first_pass: Floats) -> Floats:
-    """A cell that never left the plateau shows no top. Cells of one pack age alike, so the others give it a prior."""
+def _like_the_others(values: Floats, first_pass: Floats) -> Floats:
+    """Student's t about the usual cell's value, as wide as the cells' spread."""
     usual = np.nanmedian(first_pass)
     spread = max(MAD_TO_SIGMA * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
-    fresh_ocv = family.curves[0][:1]
-    top_sigma = rest_soc(family.model, fresh_ocv, anchors, int(anchors.charge_ah.argmax()))[1][0]
-    on_plateau = top_sigma > TWO_POINT.hidden_ratio * np.nanmin(top_sigma, initial=1)
     freedom = TWO_POINT.spread_freedom
-    student = (1 + ((capacity - usual) / spread) ** 2 / freedom) ** -((freedom + 1) // 2)
-    return np.where(on_plateau, student, 1)
+    return np.asarray((1 + ((values - usual) / spread) ** 2 / freedom) ** -((freedom + 1) // 2))
+
+
+def _shows_no_top(family: AgedCurves, anchors: Anchors) -> Bools:
+    """The cells that never left the plateau."""
+    top_sigma = rest_soc(family.model, family.curves[0][:1], anchors, int(anchors.charge_ah.argmax()))[1][0]
+    return np.asarray(top_sigma > TWO_POINT.hidden_ratio * np.nanmin(top_sigma, initial=1))
 
 
 def recalibrate(
@@ -246,7 +248,10 @@ def recalibrate(
     capacity = 1 / mean[..., 1].clip(*SLOPES)
     first_pass = moments(capacity, 0)[0]
     if aged and np.isfinite(first_pass).sum() >= LEAST_CELLS:
-        chance *= _drawn_to_the_others(family, anchors, capacity, first_pass)
+        # Cells of one pack age alike, and are charged alike. So the others give a prior to a cell that shows no top.
+        headroom = capacity * (1 - mean[..., 0]) - anchors.charge_ah.max() / rated_ah
+        prior = _like_the_others(capacity, first_pass) * _like_the_others(headroom, moments(headroom, 0)[0])
+        chance *= np.where(_shows_no_top(family, anchors), prior, 1)
         chance /= chance.sum(axis=(0, 1))
     capacity_ah, sigma_ah = moments(rated_ah * capacity, rated_ah**2 * variance[..., 1] * capacity**4)
     return Recalibration(
