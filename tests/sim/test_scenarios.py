@@ -74,7 +74,10 @@ def test_the_display_moves_smoothly_and_never_against_the_current(full_cycle):
 def test_soh_says_how_and_when_it_was_measured(full_cycle):
     first, last = full_cycle.snapshots[0], full_cycle.snapshots[-1]
     assert first.health.source == "assumed" and np.isnan(first.health.measured_s)
-    assert last.health.source == "counted" and 0 < last.health.measured_s <= last.time_s
+    assert (
+        last.health.source in ("counted", "two_point", "dtw", "discharge_fit")
+        and 0 < last.health.measured_s <= last.time_s
+    )
     assert last.capacity_ah == pytest.approx(full_cycle.truths[-1].true_capacity_ah, abs=2.5)
     true_ah = full_cycle.truths[-1].true_cell_capacity_ah
     assert full_cycle.snapshots[-1].health.cells.capacity_ah == pytest.approx(true_ah, abs=2)

@@ -14,7 +14,6 @@ from bms.core.filter.states import (
     PH,
     RESISTANCE,
     SOC,
-    STATIC_ERROR,
     VARIANCE_V2,
     WEIGHT,
     Arrays,
@@ -65,10 +64,9 @@ def publish(arrays: Arrays, rows: Floats) -> None:
         ends_variance = ((1 - soc) * string["empty_sigma"]) ** 2 + (soc * string["full_sigma"]) ** 2
         # The filter takes another make's curve for an error that averages out, but a part of it never does.
         lasting_soc = circuit.make_error_soc(string, soc)
-        by_make = min(p[SOC, STATIC_ERROR, c] ** 2 / (p[STATIC_ERROR, STATIC_ERROR, c] + 1e-12), lasting_soc**2)
         rows[view.SOC, c] = soc
-        rows[view.SOC_VARIANCE, c] = max(p[SOC, SOC, c] - by_make, 1e-8) + ends_variance
-        rows[view.MAKE_VARIANCE, c] = by_make + lasting_soc**2
+        rows[view.SOC_VARIANCE, c] = p[SOC, SOC, c] + ends_variance
+        rows[view.MAKE_VARIANCE, c] = lasting_soc**2
         rows[view.SLOPE_V, c] = arrays.work[H + SOC, c]
         rows[view.STARTED, c] = cell["started"]
         rows[view.CAPACITY_AH, c] = cell["capacity_ah"]

@@ -39,7 +39,9 @@ class Measurement:
     def under(self, model: CellModel, rated_ah: float) -> "Measurement":
         """No method is surer than the ends of a model that was learnt, or that is only typical of its kind."""
         ends = model.soh_sigma
-        if model.generic and not (model.is_learnt or model.charge or self.method == "two_point"):  # that allows for it
+        if model.of_any_make and self.method == "two_point":  # its aged curves allow for much of that
+            ends = FUSION.rested_ends_sigma
+        elif model.of_any_make and not model.charge:
             ends = FUSION.built_in_ends_sigma
         sigma_ah = np.hypot(self.sigma_ah, ends * rated_ah)
         return Measurement(self.method, self.capacity_ah, sigma_ah, model.soh_sigma * rated_ah)

@@ -13,7 +13,8 @@ class FusionTuning(NamedTuple):
     shared_across: float = 0.15  # tuned on ageing: and what rests and curves share
     floor_share: float = 0.75  # tuned on ageing: no run of measurements is surer than this share of their sigma
     deviation_share: float = 0.5  # tuned on packs: of a capacity's sigma, what the other cells do not share
-    built_in_ends_sigma: float = 0.05  # tuned in simulation: of where a built-in model has a curve's ends
+    built_in_ends_sigma: float = 0.05  # tuned in simulation: of where a built-in model has a curve's ends,
+    rested_ends_sigma: float = 0.02  # tuned in simulation: and of where it has the ends at rest
     colder_k: float = 8.0  # tuned on ageing: a method that was fitted at one temperature holds this far under it,
     warmer_k: float = 15.0  # tuned on ageing: and this far over it, as a cell warms up under load
 

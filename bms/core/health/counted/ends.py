@@ -14,10 +14,9 @@ NEAR_SOC = 0.02  # design: beforehand, the chance of being a distance d from the
 SHAPE_SIGMA_SHARE = 0.6  # tuned on makes: of that distance; makes differ so much in the shape of their ends,
 BEYOND_SIGMA_SHARE = 0.7  # tuned on makes: and more, of how far a cell is behind the one that is nearest
 WIDER_FOOT = 1.5  # tuned on makes: most hold more under their foot than the built-in cells do
-FOOT_SIGMA = 0.009  # tuned on makes: of what lies under any voltage there, however low
+END_SIGMAS = (0.014, 0.008)  # tuned on makes: of what lies beyond any voltage, at the empty end and at the full one
 LAG_SIGMA_SHARE = 0.5  # tuned on drives: of the charge that diffusion hides,
 LEAST_LAG_SIGMA = 0.012  # tuned on drives: and this much more at 1 C, whatever the chemistry
-LEAST_SIGMA = 0.003  # numerical: what the grid of SOC can resolve
 LAG_PAIR = -2  # design: the RC pair whose current is the one that diffusion follows
 
 
@@ -51,9 +50,7 @@ def distance_from(end: int, view: View, cell_v: Floats, c_rate: float, resistanc
     lag_c_rate = max(towards * view.pairs_c_rate[LAG_PAIR], 0.0)
     lag_c_rate *= arrhenius(view.temperature_c) ** 2 / view.span.share
     lag = view.model.properties.diffusion_lag * lag_c_rate
-    variance += (LAG_SIGMA_SHARE * lag) ** 2 + max(
-        LEAST_LAG_SIGMA * lag_c_rate, FOOT_SIGMA * (end == EMPTY), LEAST_SIGMA
-    ) ** 2
+    variance += (LAG_SIGMA_SHARE * lag) ** 2 + max(LEAST_LAG_SIGMA * lag_c_rate, END_SIGMAS[end]) ** 2
     if view.model.of_any_make and end == EMPTY:
         mean *= WIDER_FOOT
     beyond = mean - np.fmin.reduce(mean)
