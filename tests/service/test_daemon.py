@@ -246,7 +246,7 @@ def test_nothing_heard_on_a_bus_ends_the_daemon(daemon, config, tmp_path):
             frame = can.Message(arbitration_id=int(noise.integers(0xFF, 0x104)), data=data, **flags)
             (first if noise.random() < 0.7 else second).send(frame)
         wait_for(lambda: service.counters()["frames"] > 1000 and service.counters()["other_sender_frames"])
-        heard_s = service.snapshot.time_s
+        heard_s = wait_for(lambda: service.snapshot).time_s
         wait_for(lambda: service.snapshot.time_s > heard_s)
 
 

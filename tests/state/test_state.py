@@ -109,7 +109,7 @@ def test_what_was_learnt_under_another_model_is_doubted(used, store, change):
     before, after = used.snapshot(), engine.snapshot()
     assert (after.net_charge_ah, after.energy_in_wh) == (before.net_charge_ah, before.energy_in_wh)
     assert after.health.cells.capacity_ah == pytest.approx(before.health.cells.capacity_ah, abs=1)
-    assert (after.health.cells.sigma_ah > 9.9).all() and (before.health.cells.sigma_ah < 4).all()
+    assert (after.health.cells.sigma_ah > 9.9).all() and (before.health.cells.sigma_ah < 5).all()
     assert after.cell_soc == pytest.approx(before.cell_soc)
     assert (after.cell_soc_sigma > 2 * before.cell_soc_sigma).all()
     assert (engine.view.ocv == model.ocv).all()

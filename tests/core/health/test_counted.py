@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from helpers import Run, engine_for, scenario
 
+from bench import sensors
 from bench.data import follow, sample_of
 from bms.state.store import Store
 from bms_sim.simulation import Simulation
@@ -53,3 +54,9 @@ def test_a_cell_that_springs_back_was_not_empty():
         sample.cell_v = sample.cell_v - 0.8 * np.clip(1 - (stop - number) / 20, 0, 1) * (number <= stop)
         last = engine.step(sample)
     assert last.health.source != "counted"
+
+
+@pytest.mark.parametrize("seed", [1268, 1423, 1904])
+def test_a_noisy_reading_is_no_end(seed):
+    found = sensors.trial(seed)
+    assert found.fault.kind == "noise" and abs(found.soh) < 1

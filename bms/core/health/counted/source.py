@@ -18,7 +18,8 @@ from bms.core.health.measurement import Measurement
 from bms.core.numeric import Floats, Saved
 
 # Charges are shares of the rating.
-END_SOC = 0.1  # design: a cell whose voltage lies within this of an end is looked at
+END_SOC = 0.1  # design: a cell whose voltage lies within this of an end is looked at,
+NEAR_S = 60.0  # design: once it has stayed there for this long, as a noisy reading does not
 MOST_END_SIGMA = 0.04  # design: a vaguer reading is no visit to that end
 MOST_SIGMA = 0.035  # design: a vaguer count rests on the model as much as the other methods do
 LOOK_S = 60.0  # design: between looks, unless the voltage has gone further out
@@ -65,6 +66,7 @@ class CountSource:
         self._ends_v = math.inf, -math.inf
         self._looked_s = self._neared_s = self._refreshed_s = -math.inf
         self._looked_v = math.nan
+        self._away_s = [-math.inf, -math.inf]  # when the voltages were last away from each end
         self._pending: tuple[int, Instant] | None = None  # the end whose visit has yet to be reported
         self._last_end = -1
         self._nearing_a = NEARING_C_RATE * context.pack.rated_ah
@@ -102,12 +104,16 @@ class CountSource:
             self._ends_v = low_v, max(high_v, knee.foot_v) if knee else high_v
             if low_v < tick.min_v and tick.max_v < self._ends_v[1]:
                 self._resistance = view.rows[RESISTANCE].copy()
+        if not tick.min_v < self._ends_v[0]:
+            self._away_s[EMPTY] = tick.clock_s
+        if not tick.max_v > self._ends_v[1]:
+            self._away_s[FULL] = tick.clock_s
         due = tick.clock_s > self._looked_s + LOOK_S
-        if tick.min_v < self._ends_v[0] and (due or tick.min_v < self._looked_v - FURTHER_V):
+        if tick.clock_s > self._away_s[EMPTY] + NEAR_S and (due or tick.min_v < self._looked_v - FURTHER_V):
             self._look(EMPTY, tick, tick.min_v)
-        elif tick.max_v > self._ends_v[1] and (due or tick.max_v > self._looked_v + FURTHER_V):
+        elif tick.clock_s > self._away_s[FULL] + NEAR_S and (due or tick.max_v > self._looked_v + FURTHER_V):
             self._look(FULL, tick, tick.max_v)
-        elif self._pending and due:
+        elif self._pending and due and tick.clock_s == self._away_s[self._pending[0]]:
             self._look(self._pending[0], tick, math.nan)
 
     def _look(self, end: int, tick: Tick, furthest_v: float) -> None:
