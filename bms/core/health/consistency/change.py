@@ -31,7 +31,7 @@ STARTS = np.arange(-0.1, 1.05, 0.01)  # numerical: the charges that are tried fo
 STRETCHES = Choice(30 * 3600.0, newest=100, most_rows=700)  # design: the offset is learnt, so counts may be long
 FIRST_LOOK = 4  # numerical: at every so many ratios, in a share of the rows that is as small
 WORST_RESIDUAL_RATIO = 60.0  # design: over the model's error; a stretch that fits worse supports nothing
-LEAST_SWING = 0.2  # design: a narrower stretch shows only a resistance, which the weather changes too
+LEAST_SWING = 0.3  # design: a narrower stretch shows only a resistance, which the weather changes too
 LEAST_STRETCHES = 2  # design: one odd day is no change
 
 
