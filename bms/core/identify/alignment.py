@@ -34,7 +34,7 @@ SLOPE_X = 0.01  # numerical: the slope of U_n is taken this far to each side
 OWN_MAKE_CHANCE = 0.3  # design: that the cells are of the built-in model's own make
 OWN_MAKE_SHARE = 0.3  # design: they then differ from it by this share of what makes differ by
 OWN_POSITIVE_BY_SIZE = 0.45  # design: as `positive_by_size`, for that make
-SOH_SIGMA = 0.08  # design: about the usual SOH
+SOH_SIGMA = 0.1  # design: about the usual SOH
 FREEDOM = 6.0  # design: of Student's t for the priors of SOH and size, as a rating may be wrong
 
 

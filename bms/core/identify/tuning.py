@@ -60,7 +60,7 @@ class AlignmentTuning(NamedTuple):
     stage_height_share: float = 0.18  # tuned on electrodes: the sigma of the steps' heights
     foot_x: float = 0.12  # tuned on electrodes: under this lies the foot, which defines the empty end
     hard_carbon_share: float = 0.6  # tuned on histories: with no stages, the sigma is this share of what is unseen
-    likelihood_weight: float = 0.55  # tuned on electrodes: as shapes differ in more ways than these
+    likelihood_weight: float = 0.7  # tuned on electrodes: as shapes differ in more ways than these
     oxide_soh: float = 0.88  # tuned on histories: the prior of such a cell in use, as it ages faster
     silicon_sigma: float = 0.015  # tuned on histories: of the capacity that silicon may hold,
     silicon_seen_v: float = 3.3  # tuned on histories: unless the curve was seen down to this
@@ -71,7 +71,7 @@ class TopTuning(NamedTuple):
 
     other_make_stretch: float = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones
     sigma_v: float = 0.005  # tuned on histories: of the voltage at the top
-    unseen_share: float = 0.3  # tuned on histories: the sigma of an unseen top, over the charge up to it
+    unseen_share: float = 0.22  # tuned on histories: the sigma of an unseen top, over the charge up to it
     most_sigma: float = 0.07  # tuned on histories: of any top
     knee_shows_charge: float = 0.987  # tuned on histories: a cell shows its top knee above this
 
