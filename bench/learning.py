@@ -1,6 +1,6 @@
 """What an owner gets with no bench test: random simulated pack histories, and the real home battery.
 
-Seeds under 100 were in view when the constants were chosen. These were used only to check four of them.
+Seeds under 100 were in view when the constants were chosen. These were in view for one: the least swing of a change.
 """
 
 from collections import defaultdict
