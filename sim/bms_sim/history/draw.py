@@ -72,6 +72,7 @@ def draw(
     joint: Fault = Fault(),
     added: Fault = Fault(),
     failing: Fault = Fault(),
+    shrinking: Fault = Fault(),
     lowered: Fault = Fault(),
     colder_k: float = 0.0,
     cell_count: int | None = None,
@@ -99,6 +100,8 @@ def draw(
         added_s=added.from_day * DAY_S,
         failing_a_day=(number == failing.cell) * failing.size / FAILS_OVER_DAYS,
         failing_s=(failing.from_day * DAY_S, (failing.from_day + FAILS_OVER_DAYS) * DAY_S),
+        shrinking_a_day=(number == shrinking.cell) * shrinking.size / FAILS_OVER_DAYS,
+        shrinking_s=(shrinking.from_day * DAY_S, (shrinking.from_day + FAILS_OVER_DAYS) * DAY_S),
     )
     demand = demand._replace(ambient_c=demand.ambient_c - colder_k)
     truth = run(cells, defects, controls, demand, uses.STEP_S, CUT_OFFS_V[chemistry])

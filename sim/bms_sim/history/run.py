@@ -26,6 +26,8 @@ class Defects(NamedTuple):
     added_s: float
     failing_a_day: Floats  # more loss of lithium, between these two times
     failing_s: tuple[float, float]
+    shrinking_a_day: Floats  # loss of both electrodes with their lithium, at an unchanged SOC, between these two
+    shrinking_s: tuple[float, float]
 
 
 class Controls(NamedTuple):
@@ -88,6 +90,9 @@ def _run(
             loss = (defects.lithium_loss_a_day + defects.failing_a_day * is_failing) / AGEING_STEPS_A_DAY
             cells.lithium[:] -= loss
             cells.charge[:] -= loss
+            if defects.shrinking_s[0] <= time_s < defects.shrinking_s[1]:
+                for amount in (cells.lithium, cells.positive, cells.negative, cells.charge):
+                    amount *= 1 - defects.shrinking_a_day / AGEING_STEPS_A_DAY
             empty = charge_at(cells, cut_offs_v[0])
             full = charge_at(cells, cut_offs_v[1])
 
