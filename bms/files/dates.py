@@ -2,12 +2,19 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
+from itertools import pairwise
 
-from bms.files.fields import is_blank, is_grouped
+from bms.files.fields import is_blank, is_grouped, number
+
+DAY_ZERO = datetime(1899, 12, 30)  # from which spreadsheets count their dates
+DAY_NUMBERS = (25_569, 80_000)  # of 1970 and 2119
+LEAST_STEP_S = 0.005  # no battery is logged faster, so times that are closer together are in days
+LONGEST_STEP_DAYS = 0.05  # times that are further apart are in seconds; between the two, they may be either
+USUAL_STEP_MINUTES = 5  # a slow logger's step is a multiple of this
 
 _DURATION = re.compile(r"(?:(\d+)(?: days?,? |d ?))?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _TIME_OF_DAY = re.compile(
@@ -27,6 +34,22 @@ _ZONE_HOURS = {name: hours for hours, names in _ZONES.items() for name in names.
 
 def looks_like_time(text: str) -> bool:
     return bool(re.search(r"\d:\d|\d[-/.]\d+[-/.]\d+(\s|T|$)", text)) and not is_grouped(text, ".")
+
+
+def may_be_day_numbers(times: Sequence[float]) -> bool:
+    return bool(times) and all(DAY_NUMBERS[0] < time < DAY_NUMBERS[1] for time in times)
+
+
+def are_day_numbers(times: Sequence[float]) -> bool | None:
+    """Whether a table's first times, which have no unit, are a spreadsheet's dates. None if their pace cannot tell."""
+    steps = sorted(abs(later - earlier) for earlier, later in pairwise(times) if later != earlier)
+    if not may_be_day_numbers(times) or not steps:
+        return False
+    usual_step = steps[len(steps) // 2]
+    if not LEAST_STEP_S * 0.99 < usual_step < LONGEST_STEP_DAYS * 0.99:
+        return usual_step < LEAST_STEP_S
+    multiple = usual_step * 1440 / USUAL_STEP_MINUTES
+    return True if abs(multiple - round(multiple)) < 0.04 else None  # four decimals of a day are that coarse
 
 
 def needs_an_order(text: str) -> bool:
@@ -109,6 +132,18 @@ class Dates:
                 days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in duration.groups())
                 return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
             moment = self._moment(clean)
+        return self._since_1970_s(moment)
+
+    def day_number_seconds(self, text: str) -> float:
+        """Like `seconds`, for a date that a spreadsheet has saved as a number, such as 46094.9965."""
+        days = number(text, "," if text.rfind(",") > text.rfind(".") else ".")
+        if math.isnan(days):
+            return days
+        if not may_be_day_numbers([days]):
+            raise ValueError(f"{text[:40]!r} is no spreadsheet's date, as the times before it are. Correct it.")
+        return self._since_1970_s(DAY_ZERO + timedelta(seconds=round(days * 86400, 3)))
+
+    def _since_1970_s(self, moment: datetime) -> float:
         if moment.tzinfo is None:
             self.local = True
             moment = moment.replace(tzinfo=self._zone)

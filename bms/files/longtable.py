@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from bms.errors import InputError
 from bms.files import fields
 from bms.files.choices import Choices
-from bms.files.dates import Dates, epoch_unit_s, looks_like_time
+from bms.files.dates import Dates, epoch_unit_s, looks_like_time, may_be_day_numbers
 from bms.files.header import DELIMITERS, WITHIN_LINES, split
 from bms.files.series import Series, Spool
 from bms.files.text import Source
@@ -79,6 +79,7 @@ class LongTable:
         self._header_line, self._delimiter = header
         self.dates = Dates(choices.date_order, choices.zone)
         self._known: dict[object, Series | None] = {}
+        self._has_day_numbers: bool | None = None
 
     def _series(self, layout: Layout, row: list[str], line: int) -> Series | None:
         name, unit = layout.name_and_unit(row)
@@ -102,7 +103,9 @@ class LongTable:
         if looks_like_time(text):
             return self.dates.seconds(text)
         number = fields.number(text, "," if "," in text else ".")
-        return number * epoch_unit_s(number)
+        if self._has_day_numbers is None and not math.isnan(number):  # such a table's times are dates, if they can be
+            self._has_day_numbers = may_be_day_numbers([number])
+        return self.dates.day_number_seconds(text) if self._has_day_numbers else number * epoch_unit_s(number)
 
     def _value(self, series: Series, text: str) -> float:
         """Of a field that is no plain number."""

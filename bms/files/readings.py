@@ -34,6 +34,7 @@ class Readings:
     place: str
     is_exported: bool  # by another program, and not written to our own rules
     date_order: str | None
+    unused: tuple[str, ...] = ()  # the names in an export that were taken for nothing
 
 
 def with_date_order(sources: Sequence[Source], choices: Choices) -> Choices:
@@ -106,7 +107,8 @@ def _merged(sources: Sequence[Source], choices: Choices, spool: Spool, done: Pro
     titles = {column.key: names[index] for index, column in selection.chosen}
     series = {key: spool.series[name] for key, name in titles.items()}
     columns = {c.key: replace(c, unit="given" * series[c.key].has_unit) for _, c in selection.chosen}
-    return Readings(Merged(spool, series, place), columns, titles, place, True, choices.date_order)
+    unused = tuple(name for name in names if name not in titles.values())
+    return Readings(Merged(spool, series, place), columns, titles, place, True, choices.date_order, unused)
 
 
 def names_readings(source: Source) -> bool:

@@ -14,9 +14,11 @@ from bms.core.sample import CURRENT_A, GAP_S, TIME_S, Block
 from bms.errors import InputError
 from bms.files.conventions import HOTTEST_C, MILLIVOLTS, Conventions, cell_step_v, sign_shown, usual
 from bms.files.readings import Readings
+from bms.files.selection import some_names
 
 CURRENT_HOLD_S = 30.0  # a blank current is the last one for this long, as in a log of mixed rates
 FIRST_VALUES = 1_000_000  # from which the conventions are settled
+UNUSED_SHOWN = 12  # of the kinds of name that an export has beside the pack's readings
 _PACK_KEYS = ("time_s", "current_a", "pack_v", "cell_min_number", "cell_max_number")  # as a Block has them
 _WORDS = {"current_a": "Current", "temperature_c": "Temperature", "pack_v": "Pack voltage", "time_s": "Time"}
 _OF_A_CAR = re.compile(
@@ -175,11 +177,11 @@ class TableSamples:
             "Lowest and highest cell" if self.extremes_only else f"{self.cell_count} cells" if first != last else "Cell"
         )
         others = [(word, titles[key] + remarks.get(key, "")) for key, word in _WORDS.items() if key in titles]
-        return [
-            (kind, cells),
-            *others,
-            *([] if "temperature_c" in titles else [("Temperature", "none; 25 °C is assumed")]),
-        ]
+        if "temperature_c" not in titles:
+            others.append(("Temperature", "none; 25 °C is assumed"))
+        if unused := self._readings.unused:
+            others.append(("Not used", some_names(unused, most=UNUSED_SHOWN)))
+        return [(kind, cells), *others]
 
     def _hold_current(self, time_s: Floats, current_a: Floats) -> Floats:
         """Also from one block to the next."""

@@ -29,6 +29,15 @@ def _natural(title: str) -> list[str]:
     return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", title.lower())]
 
 
+def some_names(names: Sequence[str], most: int) -> str:
+    """Of a numbered row of names, only the first."""
+    rows: dict[str, list[str]] = {}
+    for name in names:
+        rows.setdefault(re.sub(r"\d+", "", name), []).append(name.strip())
+    kinds = [min(row, key=_natural) + f" (and {len(row) - 1} like it)" * (len(row) > 1) for row in rows.values()]
+    return ", ".join(kinds[:most]) + (", and more" if len(kinds) > most else "")
+
+
 class Selection:
     """`chosen` has the wanted columns that there are, and then the cells in order."""
 
@@ -68,12 +77,7 @@ class Selection:
                 )
 
     def _some_titles(self) -> str:
-        """Of a numbered row of names, only the first."""
-        rows: dict[str, list[str]] = {}
-        for title in self._all_names:
-            rows.setdefault(re.sub(r"\d+", "", title), []).append(title.strip())
-        kinds = [min(row, key=_natural) + f" (and {len(row) - 1} like it)" * (len(row) > 1) for row in rows.values()]
-        return (", ".join(kinds[:20]) or "its rows, as it has none") + (", and more" if len(kinds) > 20 else "")
+        return some_names(self._all_names, most=20) or "its rows, as it has none"
 
     def _doubt(self, one: Chosen, other: Chosen) -> InputError:
         first, second = (self._titles[index].strip() for index, _ in (one, other))

@@ -14,7 +14,7 @@ from bms.errors import InputError
 from bms.files import fields
 from bms.files.choices import Choices
 from bms.files.columns import Column
-from bms.files.dates import Dates, epoch_unit_s, looks_like_time
+from bms.files.dates import Dates, are_day_numbers, epoch_unit_s, looks_like_time, may_be_day_numbers
 from bms.files.header import Header, split
 from bms.files.selection import Chosen
 from bms.files.text import Source
@@ -22,7 +22,6 @@ from bms.files.timeline import Timeline
 from bms.files.units import EXAMPLES, conversion
 
 BLOCK_VALUES = 100_000
-SPREADSHEET_DAYS = (25_569, 80_000)  # as they count dates: 1970 to 2119
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _OUR_UNIT = re.compile(r"(?<=\d) ?(?:V|A|°C)\b")
 log = logging.getLogger(__name__)
@@ -42,12 +41,17 @@ class Table:
         self._decimal = fields.decimal_mark((row[i] for row in rows for i in self._indices), self._delimiter)
         self._timed = self.keys[:1] == ["time_s"]
         times = [row[self._indices[0]] for row in rows if row[self._indices[0]].strip()] if self._timed else []
-        self._dated = any(map(looks_like_time, times))
-        self._date_index = self._date_beside(rows) if self._dated else None
+        spelt = any(map(looks_like_time, times))
+        numbers = [] if spelt else self._numbers(times)
+        has_day_numbers = self._are_day_numbers(numbers)
+        self._dated = spelt or has_day_numbers
+        self._date_index = self._date_beside(rows) if spelt else None
         self.dates = Dates(choices.date_order, choices.zone)
+        self._date_s = self.dates.day_number_seconds if has_day_numbers else self.dates.seconds
         self._scale, self._offset = np.array([self._factors(*pair) for pair in chosen], float).reshape(-1, 2).T
-        in_days = bool(times) and not self._dated and self._settle_time_unit(times[0])
-        self.timeline = Timeline(source.path, 6 if self._dated else 3 if in_days else None, bool(choices.zone))
+        if numbers and not self._dated and (not self._columns[0].unit or numbers[0] * self._scale[0] > 1e11):
+            self._scale[0] = epoch_unit_s(numbers[0])
+        self.timeline = Timeline(source.path, 6 if self._dated else None, bool(choices.zone))
         self._has_units = any(re.search(r"\d ?[m°]?[VACF]\b", row[i]) for row in rows for i in self._indices[1:])
         self.is_exported = header.is_grafanas or self._has_units or any(c.device is not None for c in self._columns)
         self.has_blanks = any(fields.is_blank(row[i]) for row in rows for i in self._indices[1:2])
@@ -59,16 +63,27 @@ class Table:
         alone = re.fullmatch(r"\s*\d\d?:[\d:.,]+\s*([AaPp][Mm])?\s*", rows[0][self._indices[0]])
         return dates[0] if dates and alone else None
 
-    def _settle_time_unit(self, first_text: str) -> bool:
-        """True for a column of dates that a spreadsheet has saved as numbers."""
-        with suppress(ValueError):
-            first = fields.number(first_text, self._decimal)
-            if not self._columns[0].unit or first * self._scale[0] > 1e11:
-                named = "date" in self._titles[self._indices[0]].lower()
-                in_days = named and SPREADSHEET_DAYS[0] < first < SPREADSHEET_DAYS[1]
-                self._scale[0] = 86400 if in_days else epoch_unit_s(first)
-                return in_days
-        return False
+    def _numbers(self, texts: list[str]) -> list[float]:
+        """Whatever is no number is reported when its row is read."""
+        numbers = []
+        for text in texts:
+            with suppress(ValueError):
+                numbers.append(fields.number(text, self._decimal))
+        return [number for number in numbers if math.isfinite(number)]
+
+    def _are_day_numbers(self, times: list[float]) -> bool:
+        if not may_be_day_numbers(times):
+            return False
+        title = self._titles[self._indices[0]].strip()
+        if unit := self._columns[0].unit:
+            return conversion("time", unit) == conversion("time", "d")
+        in_days = "date" in title.lower() or are_day_numbers(times)
+        if in_days is None:
+            log.warning(
+                "%s: %r is taken to be in seconds. If it holds a spreadsheet's dates, write (d) after its name",
+                *(self._header.place, title),
+            )
+        return bool(in_days)
 
     def _descends(self, rows: list[list[str]]) -> bool:
         with suppress(InputError):
@@ -123,9 +138,7 @@ class Table:
             text = text.replace(",", ".")
         for _ in range(2 * (mark * 2 in text)):
             text = text.replace(mark * 2, f"{mark}nan{mark}")
-        converters: dict[int | str, Callable[[str], float]] = (
-            {self._indices[0]: self.dates.seconds} if self._dated else {}
-        )
+        converters: dict[int | str, Callable[[str], float]] = {self._indices[0]: self._date_s} if self._dated else {}
         with suppress(ValueError):
             rows = text.replace(mark + "\n", mark + "nan\n").splitlines()
             values = np.loadtxt(
@@ -162,7 +175,7 @@ class Table:
         text = row[self._indices[place]]
         try:
             if self._dated and place == 0:
-                return self.dates.seconds(text if self._date_index is None else f"{row[self._date_index]} {text}")
+                return self._date_s(text if self._date_index is None else f"{row[self._date_index]} {text}")
             if self._decimal == ".":
                 with suppress(ValueError):
                     return float(text)

@@ -23,6 +23,7 @@ _UNITS: dict[Quantity, dict[tuple[float, float], str]] = {
         (1e-3, 0): "ms millisecond milliseconds",
         (60, 0): "min minute minutes",
         (3600, 0): "h hr hour hours",
+        (86400, 0): "d day days",
     },
     "fraction": {(1, 0): "1", (0.01, 0): "% pct percent"},
 }
@@ -30,7 +31,7 @@ EXAMPLES: dict[Quantity, str] = {
     "voltage": "V or mV",
     "current": "A or mA",
     "temperature": "degC, K or degF",
-    "time": "s, ms, min or h",
+    "time": "s, ms, min, h or d",
     "fraction": "1 or %",
 }
 

@@ -35,6 +35,11 @@ def at(time_s, form="%Y-%m-%dT%H:%M:%S.000Z", zone=UTC):
     return (START + timedelta(seconds=time_s)).astimezone(zone).strftime(form)
 
 
+def day_number(time_s):
+    """As a spreadsheet saves a date in a cell that is formatted as a number."""
+    return 25569 + (START.timestamp() + time_s) / 86400
+
+
 def wide(header, line, rows=ROWS):
     return "\n".join([header, *(",".join(map(str, line(*row))) for row in rows.tolist()), ""])
 
@@ -117,6 +122,17 @@ EXPORTS = {
     "a date beside the time": wide(
         "Date,Time,Current,Temp,Cell 1,Cell 2,Cell 3", lambda t, *rest: (at(t, "%d/%m/%Y,%H:%M:%S"), *rest)
     ),
+    "day numbers": wide("Time,Current,Temp,Cell 1,Cell 2,Cell 3", lambda t, *rest: (day_number(t), *rest)),
+    "day numbers, newest first, with decimal commas": wide(
+        "Timestamp,Current,Temp,Cell 1,Cell 2,Cell 3", lambda t, *rest: (day_number(t), *rest), ROWS[::-1]
+    )
+    .replace(",", ";")
+    .replace(".", ","),
+    "day numbers in Home Assistant's history": "entity_id,state,last_changed\n"
+    + "".join(
+        f"sensor.{name},{value},{day_number((datetime.fromisoformat(when) - START).total_seconds())}\n"
+        for name, value, when in changes()
+    ),
     "no units": wide(
         "timestamp,bms/current,bms/temperatures/1,bms/cell_voltages/1,bms/cell_voltages/2,bms/cell_voltages/3",
         lambda t, a, c, *v: (START.timestamp() + t, a, 32 + 1.8 * c, *(round(1000 * one) for one in v)),
@@ -157,6 +173,28 @@ def test_it_says_what_it_took(tmp_path):
         "Pack voltage": "Pack Volts",
         "Time": "Date/Time, with the month first",
     }
+
+
+def test_it_names_what_it_left_out(tmp_path):
+    text = EXPORTS["Home Assistant"].replace("sensor.house_current", "sensor.house_curr?nt", 1)
+    assert "sensor.house_curr?nt" in read(tmp_path, text).taken["Not used"]
+
+
+@pytest.mark.parametrize(
+    ("title", "step", "step_s", "warns"),
+    [
+        *(("Time", step_s / 86400, step_s, False) for step_s in (60, 300, 600, 900, 3600)),
+        *(("Time", step_s, step_s, False) for step_s in (0.05, 0.1, 1, 60)),
+        ("Time", 0.01, 0.01, True),
+        ("Time (d)", 0.01, 864, False),
+        ("Time (s)", 0.001, 0.001, False),
+    ],
+)
+def test_day_numbers_are_told_from_seconds_by_their_pace(tmp_path, caplog, title, step, step_s, warns):
+    text = f"{title},current_a,voltage_v\n" + "".join(f"{46094.9965 + n * step:.4f},1,3.3\n" for n in range(101))
+    times_s = [row[0] for row in read(tmp_path, text).rows]
+    assert (times_s[-1] - times_s[0]) / 100 == pytest.approx(step_s, rel=0.002)
+    assert ("write (d) after its name" in caplog.text) == warns
 
 
 @pytest.mark.parametrize("title", [*DECOYS[2:5], "Cell Open Voltage 3", "Cell Temp 2", "Avg CP mV", "CP mV Diff"])
