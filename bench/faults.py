@@ -10,7 +10,7 @@ from multiprocessing import Pool
 import numpy as np
 
 from bench.data import table
-from bench.learning import owners_engine
+from bench.learning import findings_raised, owners_engine
 from bms_sim.history.draw import Fault, draw
 from bms_sim.physics import DAY_S
 
@@ -24,10 +24,9 @@ def days_to_find(
 ) -> dict[tuple[int | None, str], float]:
     """When each finding first stood, in days after the faults began. A small cell or an imbalance is no fault."""
     history = draw(kind, seed, days, leak=Fault(LEAKING - 1, FROM_DAY, leak), joint=Fault(LOOSE - 1, FROM_DAY, joint))
-    engine, first = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1]), {}  # type: ignore[var-annotated]
-    for sample in history.samples():
-        for finding in engine.step(sample).findings:
-            first.setdefault((finding.cell, finding.cause), sample.time_s / DAY_S - FROM_DAY)
+    engine = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1])
+    raised_s = findings_raised(engine.run(history.block()).events)
+    first = {key: time_s / DAY_S - FROM_DAY for key, time_s in raised_s.items()}
     lost = (history.capacity_ah.min() - history.pack_ah.min()) / history.rated_ah
     return {key: day for key, day in first.items() if key[1] != "capacity" and (key[1] != "imbalance" or lost < 0.03)}
 

@@ -4,7 +4,7 @@ Seeds under 300 were in view when the constants were chosen.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from multiprocessing import Pool
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from bench.data import DATA, read, samples, table
 from bms.core.engine import Engine
+from bms.core.jobs import Event
 from bms.core.numeric import Floats, rms
 from bms.core.settings import CellSettings, Pack
 from bms.core.snapshot import Snapshot
@@ -32,6 +33,15 @@ def owners_engine(chemistry: str, rated_ah: float, cell_count: int, cell_step_v:
     return Engine(pack)
 
 
+def findings_raised(events: Iterable[Event]) -> dict[tuple[int | None, str], float]:
+    """By its cell and cause, the time at which each was first raised."""
+    first_s: dict[tuple[int | None, str], float] = {}
+    for event in events:
+        if event.kind == "finding" and event.data["level"] != "clear":
+            first_s.setdefault((event.data["cell"], event.data["cause"]), event.time_s)
+    return first_s
+
+
 @dataclass(frozen=True)
 class Outcome:
     """In points of SOC, and % of the rating. SOC is over the second half."""
@@ -48,20 +58,18 @@ class Outcome:
 
 
 def follow(history: History) -> Outcome:
-    engine, rows, measurements = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1]), [], []
-    findings: set[tuple[int | None, str]] = set()
-    for sample, pack_ah in zip(history.samples(), history.pack_ah, strict=True):
-        last = engine.step(sample)
-        rows.append((last.soc, last.soc_sigma, last.soh))
-        for event in last.events:
-            assert event.kind != "fault", event.text
-            if "capacity_ah" in event.data:
-                found = np.array([event.data["capacity_ah"], event.data["capacity_sigma_ah"]], float)
-                faded_since_ah = max(pack_ah - history.pack_ah[-1], 0)
-                found[0] -= history.capacity_ah + faded_since_ah
-                measurements.append((event.data["method"], *(100 * np.nanmean(found, axis=1) / history.rated_ah)))
+    engine = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1])
+    rows, events = engine.run(history.block())
+    last, measurements = engine.latest(), []
+    for event in events:
+        assert event.kind != "fault", event.text
+        if "capacity_ah" in event.data:
+            found = np.array([event.data["capacity_ah"], event.data["capacity_sigma_ah"]], float)
+            faded_since_ah = max(np.interp(event.time_s, history.time_s, history.pack_ah) - history.pack_ah[-1], 0)
+            found[0] -= history.capacity_ah + faded_since_ah
+            measurements.append((event.data["method"], *(100 * np.nanmean(found, axis=1) / history.rated_ah)))
     later = history.time_s > history.time_s[-1] / 2
-    soc, sigma, soh = 100 * np.array(rows)[later].T
+    soc, sigma, soh = (100 * rows[name][later] for name in ("soc", "soc_sigma", "soh"))
     day = history.time_s[later] // DAY_S
     error = soc - 100 * history.soc[later]
     cells = 100 * (last.health.cells.capacity_ah - history.capacity_ah) / history.rated_ah
@@ -73,7 +81,7 @@ def follow(history: History) -> Outcome:
         capacity_sigma=100 * last.capacity_sigma_ah / history.rated_ah,
         worst_cell=float(abs(cells - cells.mean()).max()),
         measurements=measurements,
-        findings=findings,
+        findings=set(findings_raised(events)),
         last=last,
     )
 

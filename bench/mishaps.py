@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bench.data import table
-from bench.learning import owners_engine
+from bench.learning import findings_raised, owners_engine
 from bms.core.numeric import Bools, Floats
 from bms_sim.history.draw import Fault, History, draw
 from bms_sim.physics import DAY_S
@@ -208,13 +208,13 @@ class Outcome:
 def follow(history: History) -> Outcome:
     engine = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1])
     small = set(np.flatnonzero(history.capacity_ah < np.median(history.capacity_ah) - 0.02 * history.rated_ah) + 1)
-    rows, found = [], set()
-    for sample in history.samples():
-        last = engine.step(sample)
-        rows.append((last.soc, last.soc_sigma))
-        if sample.time_s > GRACE_DAYS * DAY_S:
-            found |= {(finding.cell, finding.cause) for finding in last.findings}
-    soc, sigma = np.array(rows).T
+    grace_rows = np.searchsorted(history.time_s, GRACE_DAYS * DAY_S)
+    early = engine.run(history.block(slice(grace_rows)))
+    found = {(finding.cell, finding.cause) for finding in engine.latest().findings}
+    later = engine.run(history.block(slice(grace_rows, None)))
+    found |= set(findings_raised(later.events))
+    last = engine.latest()
+    soc, sigma = (np.append(early.rows[name], later.rows[name]) for name in ("soc", "soc_sigma"))
     judged = history.time_s > (ONSET_DAY + GRACE_DAYS) * DAY_S
     of_cells = {(cell, cause) for cell, cause in found if cause in ("self_discharge", "connection", "capacity")}
     return Outcome(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms.core.numeric import Floats
-from bms.core.sample import Sample
+from bms.core.sample import Block, Sample
 from bms_sim.history import electrodes, uses
 from bms_sim.history.packs import CUT_OFFS_V, draw_cells, draw_controls
 from bms_sim.history.run import Defects, Truth, run
@@ -45,6 +45,15 @@ class History:
     def capacity_ah(self) -> Floats:
         """Each cell's, at the end."""
         return np.asarray(self.cell_ah[-1])
+
+    def block(self, rows: slice = slice(None)) -> Block:
+        """What the sensors read, all at once."""
+        unknown = np.full(len(self.time_s), np.nan)
+        pack_v = unknown if self.pack_v is None else self.pack_v
+        pack = np.column_stack([self.time_s, self.current_a, pack_v, unknown, unknown])[rows]
+        none = np.empty((len(pack), 0))
+        cell_v, probes_c = self.cell_v[rows].copy(), self.temperature_c[rows, None].copy()
+        return Block(pack, cell_v, none, probes_c, none, one_thermometer=True)
 
     def samples(self) -> Iterator[Sample]:
         rows = self.time_s.tolist(), self.current_a.tolist(), self.cell_v, self.temperature_c.tolist()
