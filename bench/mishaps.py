@@ -207,7 +207,9 @@ class Outcome:
 
 def follow(history: History) -> Outcome:
     engine = owners_engine(history.chemistry, history.rated_ah, history.cell_v.shape[1])
-    small = set(np.flatnonzero(history.capacity_ah < np.median(history.capacity_ah) - 0.02 * history.rated_ah) + 1)
+    first_and_last_ah = history.cell_ah[[0, -1]]  # the pack may have been exchanged
+    short_ah = np.median(first_and_last_ah, axis=1, keepdims=True) - first_and_last_ah
+    small = set(np.flatnonzero((short_ah > 0.02 * history.rated_ah).any(axis=0)) + 1)
     grace_rows = np.searchsorted(history.time_s, GRACE_DAYS * DAY_S)
     early = engine.run(history.block(slice(grace_rows)))
     found = {(finding.cell, finding.cause) for finding in engine.latest().findings}
