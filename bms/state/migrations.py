@@ -117,7 +117,12 @@ def _from_2(state: SavedState, model: CellModel) -> SavedState:
     return SavedState(state.header | {"format": 3, "plateau": state.header["chemistry"] == "lfp"}, new)
 
 
-_STEPS: dict[int, Callable[[SavedState, CellModel], SavedState]] = {1: _from_1, 2: _from_2}
+def _from_3(state: SavedState, _: CellModel) -> SavedState:
+    """Format 3 did not say whether a load or a charger bypasses the current sensor."""
+    return SavedState(state.header | {"format": 4}, state.arrays | {"ammeter.bypassed_a": np.array(0.0)})
+
+
+_STEPS: dict[int, Callable[[SavedState, CellModel], SavedState]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrate(state: SavedState, model: CellModel) -> SavedState:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-FORMAT = 3
+FORMAT = 4
 
 ROW_KEYS = (
     *(
@@ -139,7 +139,7 @@ PARTS: dict[str, dict[str, str]] = {
         "safe_max_v": "float",
         "change": "float 2",  # the ratio of the last step in capacity, and its clock
     },
-    "ammeter": {"resolution_a": "float", "frozen_a": "float", "distrusted_s": "float"},
+    "ammeter": {"resolution_a": "float", "frozen_a": "float", "distrusted_s": "float", "bypassed_a": "float"},
     "curves": {"own_charge_v": "float 201", "own_charge_ah": "float"},
     "record": {
         **{f"rows.{name}": "float row" for name in ROW_KEYS},

@@ -225,7 +225,8 @@ class Ammeter:
         return {
             "resolution_a": self.state.resolution * self._rated_ah,
             "frozen_a": self.state.frozen_at * self._rated_ah,
-            "distrusted_s": min(self.state.distrusted_s, DISTRUSTED_S),
+            "distrusted_s": self.state.distrusted_s,
+            "bypassed_a": self.state.bypassed * self._rated_ah,
         }
 
     def restore(self, saved: Saved) -> None:
@@ -233,3 +234,4 @@ class Ammeter:
             self.state.resolution = self.state.least_step = resolution
         self.state.frozen_at = float(saved["frozen_a"]) / self._rated_ah
         self.state.distrusted_s = float(saved["distrusted_s"])
+        self.state.bypassed = float(saved["bypassed_a"]) / self._rated_ah

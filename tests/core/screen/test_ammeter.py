@@ -8,6 +8,9 @@ from core.health.test_consistency import followed, small
 from helpers import Run, engine_for, scenario
 
 from bench.data import sample_of
+from bench.learning import owners_engine
+from bench.mishaps import only
+from bms.state.store import Store
 from bms_sim.physics import DAY_S
 from bms_sim.simulation import Simulation
 
@@ -70,6 +73,18 @@ def test_a_chargers_current_is_not_taken_for_the_batterys():
     assert "Between two full charges" in sensor_text(last)
     assert abs(last.soc - history.soc[-1]) < 2 * last.soc_sigma
     assert last.limits[0, 1, -1] > 0
+
+
+def test_a_restart_does_not_forget_that(tmp_path):
+    history = with_a_chargers_current(small("lfp_solar", 6), until_day=6)
+    engine, *_ = followed(only(history, history.time_s < 5.5 * DAY_S))
+    (store := Store(tmp_path, "a")).save(store.capture(engine))
+    store.load(engine := owners_engine("lfp", 100, 4))
+    engine.resume(60)
+    engine.run(only(history, history.time_s >= 5.5 * DAY_S).block())
+    last = engine.latest()
+    assert "Between two full charges" in sensor_text(last)
+    assert abs(last.soc - history.soc[-1]) < 2 * last.soc_sigma
 
 
 def test_that_finding_clears_once_a_cycle_adds_up_again():
