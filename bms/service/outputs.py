@@ -21,6 +21,7 @@ from bms.mqtt.publisher import Publisher
 from bms.outputs import inverter
 from bms.outputs.fields import bank_payload, cell_columns, event_payload, pack_payload
 from bms.outputs.status import StatusFrames, status_keys
+from bms.outputs.words import with_error
 from bms.service.links import Links
 from bms.state.meter import Meter
 
@@ -131,7 +132,7 @@ class PackOutputs(Outputs):
         """For `systemctl status`."""
         parts = [s.status if s else "starting", f"{s.cells_seen if s else 0}/{self._cell_count} cells"]
         if s and s.soc >= 0:
-            parts.append(f"SOC {100 * s.soc:.1f} ± {200 * s.soc_sigma:.1f} %")
+            parts.append("SOC " + with_error(100 * s.soc, 100 * s.soc_sigma, 1, "%"))
             parts.append(f"SOH {100 * s.soh:.0f} % ({s.health.source})")
         found = (
             [finding.cause + (f" of cell {finding.cell}" if finding.cell else "") for finding in s.findings]
@@ -146,7 +147,8 @@ class PackOutputs(Outputs):
         """Whatever is due."""
         changed = self._changed("Status", snapshot.status)
         if changed and snapshot.status == "ok":
-            log.info("%sThe pack is %.0f ± %.0f %% charged", self.label, 100 * snapshot.soc, 200 * snapshot.soc_sigma)
+            charged = with_error(100 * snapshot.soc, 100 * snapshot.soc_sigma, 0, "%")
+            log.info("%sThe pack is %s charged", self.label, charged)
         self._send_frames(snapshot, now_s)
         if self.publisher and self._state_due(now_s):
             self.publisher.post("state", {"name": self._name} | pack_payload(self._metered(snapshot, meter), offset_s))

@@ -89,7 +89,6 @@ class LearntSource:
         self._misfits = 0  # in a row
         self.scale = 1.0  # the capacity that the models' charges are shares of, over the rating
         self._from_s = -math.inf  # earlier rows are of the pack before it changed
-        self.suspended = False  # while the current seems to be reversed, as any fit would then be wrong
 
     @cached_property
     def _mean_cell(self) -> MeanCell:
@@ -158,12 +157,12 @@ class LearntSource:
     def take_model(self) -> None:
         """The record does not depend on it."""
 
-    def close_row(self, tick: Tick) -> None:
+    def close_row(self, may_identify: bool) -> None:
         clock_s = self.clock_s
         self._recorder.close()
         contradicted = self._context.contradicted and clock_s >= self._candidate_s + SOONEST_S
         is_due = clock_s >= self._due_s or (contradicted and not self._context.busy)
-        if is_due and not self.suspended:
+        if is_due and may_identify:
             self._submit(clock_s)
 
     def lose_sight(self, clock_s: float) -> None:

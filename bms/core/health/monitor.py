@@ -53,7 +53,7 @@ class HealthMonitor:
             watch.CURVE: curves.read_midway,
             watch.COUNT: count.report,
             watch.LOOK: count.weigh_look,
-            watch.RECORD: self._learnt.close_row,
+            watch.RECORD: lambda _: self._learnt.close_row(may_identify=not self.check.current_is_reversed),
         }
         self._upkeep = new_record(watch.UPKEEP)
         self.arrays = watch.HealthArrays(

@@ -100,7 +100,11 @@ class ModelCheck:
         self._change = Change(1.0, -math.inf)
         self._baseline: Learnt | None = None  # it is not saved, so a restart takes the model in use
         self._baseline_s = -math.inf
-        self._learnt.suspended = False
+
+    @property
+    def current_is_reversed(self) -> bool:
+        """Or so it seems. Any fit would then be wrong."""
+        return bool(self._kinds[SIGN])
 
     def _take_baseline(self) -> Learnt:
         """What the record is tested against. A young record's fit soon bends to a change, and would then hide it."""
@@ -156,7 +160,6 @@ class ModelCheck:
     def _take(self, mistakes: Sequence[Mistake]) -> None:
         others = [mistake.model for mistake in mistakes if mistake.kind == CHEMISTRY]
         self._kinds = np.isin(range(SIGN + 1), [mistake.kind for mistake in mistakes])
-        self._learnt.suspended = bool(self._kinds[SIGN])
         self._capacity = mistakes[0].capacity if mistakes else math.nan
         self._chemistries = " or ".join(dict.fromkeys(model.chemistry for model in others))
         self._safe_max_v = min((model.max_v for model in others), default=math.inf)
@@ -217,7 +220,6 @@ class ModelCheck:
     def restore(self, saved: Saved) -> None:
         self._since_s = float(saved["since_s"])
         self._kinds = saved["mistakes"].copy()
-        self._learnt.suspended = bool(self._kinds[SIGN])
         self._capacity = float(saved["capacity"])
         self._chemistries = saved["chemistries"].astype(np.uint8).tobytes().decode(errors="replace")
         self._safe_max_v = float(saved["safe_max_v"])
