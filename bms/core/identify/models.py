@@ -7,7 +7,7 @@ import numpy as np
 
 from bms.core.cell.electrodes import Balance, Window
 from bms.core.cell.span import TAPER_V
-from bms.core.identify.deviations import LITHIUM, NEGATIVE_SIZE, OFFSET_V, SIZE
+from bms.core.identify.cellfit import LITHIUM, NEGATIVE_SIZE, OFFSET_V, SIZE
 from bms.core.identify.meancell import FITTED, MeanCell, Parameters
 from bms.core.identify.potentials import CHARGE_GRID, Alignment
 from bms.core.identify.tuning import FIT

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.identify.deviations import BALANCE, OFFSET_V, Deviations, capacity_gradient
+from bms.core.identify.cellfit import BALANCE, OFFSET_V, capacity_gradient
+from bms.core.identify.deviations import Deviations
 from bms.core.identify.fit import KNEE_CHARGE, Fit, fitted_voltage_v
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.potentials import CHARGE_GRID
 from bms.core.identify.record import Record
 from bms.core.identify.trends import DAYS as TREND_DAYS
-from bms.core.identify.tuning import DEVIATION, TOP
+from bms.core.identify.tuning import TOP
 from bms.core.numeric import Floats
 
 GENTLE_C_RATE = 0.03  # physics: under this current, a cell's voltage in the knee is its own
@@ -92,9 +93,7 @@ def with_top_knees(
     for _ in range(ROUNDS):  # the deviations must have a mean of 0, and moving Q_Li for that moves each bound
         posterior, variance = _truncated_normal(least - Q_Li, prior, np.sqrt(prior_variance))
         posterior = np.where(shown, tops - Q_Li, posterior)
-        variance = np.where(
-            shown, np.minimum(DEVIATION.least_sigma**2 + deviations.shift_sigma**2, prior_variance), variance
-        )
+        variance = np.where(shown, deviations.knee_variance, variance)
         Q_Li += posterior.mean()
         posterior -= posterior.mean()
     gain = cross_covariance / prior_variance[:, None]

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms.core.cell.chemistry import TopKnee
-from bms.core.identify.deviations import LOAD_SHARE, Deviations, balancer_may_work
+from bms.core.identify.cellfit import LOAD_SHARE, balancer_may_work
+from bms.core.identify.deviations import Deviations
 from bms.core.identify.fit import Fit
 from bms.core.identify.record import Record
 from bms.core.identify.tuning import DEVIATION
-from bms.core.numeric import Floats
+from bms.core.numeric import Bools, Floats
 
 DAYS = 36.0  # design: of each trend
 POINTS = 25  # design: likewise
@@ -37,6 +38,18 @@ def _against_median(values: NDArray[Any]) -> Floats:
     return np.asarray(values - np.median(values, axis=1, keepdims=True))
 
 
+def _bled(falls: Floats, high: Bools) -> Floats:
+    """[row, cell]: those of the falls at one top that a balancer may have caused.
+
+    A balancer only takes charge from a high cell. Where the model's error makes such a cell seem to rise at each top
+    and to fall back after it, leaving out the rise would turn every day's fall into a leak.
+    """
+    bled = np.zeros_like(falls)
+    for rows in np.array_split(np.arange(len(falls)), len(falls) // POINTS + 1) if len(falls) else ():
+        bled[rows] = falls[rows] * (high[rows].mean(axis=0) >= DEVIATION.bled_share)
+    return np.asarray(bled * (bled.sum(axis=0) > 0))
+
+
 def trends(record: Record, fit: Fit, deviations: Deviations, top_knee: TopKnee | None, fast_v: float) -> Trends:
     """`fast_v` is the mean cell's drop after a minute at 1 C."""
     day = (record["clock_s"] - record["clock_s"][-1]) / 86400
@@ -50,8 +63,7 @@ def trends(record: Record, fit: Fit, deviations: Deviations, top_knee: TopKnee |
     high = _against_median(deviation_v) > DEVIATION.bled_above_v
     at_top = np.flatnonzero(balancer_may_work(record, fit, top_knee)[recent])
     for top in np.split(at_top, np.flatnonzero(np.diff(day[at_top]) > APART_DAYS) + 1):
-        for rows in np.array_split(top, len(top) // POINTS + 1) if len(top) else ():
-            falls[rows] *= high[rows].mean(axis=0) < DEVIATION.bled_share
+        falls[top] -= _bled(falls[top], high[top])
 
     points = np.searchsorted(day, np.linspace(day[0], 0, POINTS)).clip(max=len(day) - 1)
     resistance_v = deviations.resistance_v[recent[points]] + fast_v * deviations.parameters[:, LOAD_SHARE]

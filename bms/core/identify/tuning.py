@@ -75,9 +75,10 @@ class DeviationTuning(NamedTuple):
 
     balance_sigma: float = 0.03  # tuned on histories: the prior of Q_Li, and of both electrodes' capacities
     negative_size_sigma: float = 0.006  # tuned on histories: of Q_n alone
-    change_sigma: float = 0.002  # tuned on histories: of a change of either, in one interval
-    loss_evidence: float = 3.0  # tuned on histories: the log-likelihood by which a loss must beat no change,
-    gain_evidence: float = 8.0  # tuned on histories: and a gain, which only the owner can bring about
+    change_sigma: float = 0.04  # tuned on histories: of a change of either in one interval, in a cell that changes
+    loss_evidence: float = 6.0  # tuned on histories: the log-likelihood by which a loss must beat no change,
+    gain_evidence: float = 12.0  # tuned on histories: and a gain, which only the owner can bring about
+    surplus_evidence: float = 8.0  # tuned on histories: and by which much more lithium must beat as much less
     offset_sigma_v: float = 0.003  # tuned on histories: of the cell's voltmeter
     load_share_sigma: float = 0.15  # tuned on histories: of its overpotential
     shift_per_day: float = 0.0004  # tuned on histories: the process noise of its charge

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bench import mishaps
-from bench.learning import owners_engine
+from bench.learning import findings_raised, owners_engine
 from bms.core.sample import Block
 from bms.outputs.fields import pack_payload
 from bms.state.store import Store
@@ -19,12 +19,9 @@ def followed(history, chemistry=None, rated_ah=None, cell_step_v=0.0):
     engine = owners_engine(
         chemistry or history.chemistry, rated_ah or history.rated_ah, history.cell_v.shape[1], cell_step_v
     )
-    found = set()
-    for sample in history.samples():
-        last = engine.step(sample)
-        assert all(event.kind != "fault" for event in last.events)
-        found |= {(finding.cell, finding.cause) for finding in last.findings}
-    return engine, last, found
+    events = engine.run(history.block()).events
+    assert all(event.kind != "fault" for event in events)
+    return engine, engine.latest(), set(findings_raised(events))
 
 
 def small(kind, days, seed=2, **changes):
@@ -117,6 +114,47 @@ def test_a_failing_cell_is_followed_and_is_no_leak(kind):
     short_ah, true_ah = (np.median(ah) - ah[3] for ah in (last.health.cells.capacity_ah, history.capacity_ah))
     assert short_ah == pytest.approx(true_ah, abs=3.5)
     assert {cause for cell, cause in found if cell == 4} == {"capacity"}
+
+
+def short_of_the_median_ah(snapshot, history):
+    """By cell: what was found, what is true, and the sigma of the one against the others."""
+    cells = snapshot.health.cells
+    own_sigma_ah = np.sqrt(cells.sigma_ah**2 - cells.sigma_ah.min() ** 2 + 0.7**2)
+    return *(np.median(ah) - ah for ah in (cells.capacity_ah, history.capacity_ah)), own_sigma_ah
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("lfp_solar", 3), ("lfp_shallow", 2), ("nmc_solar", 2)])
+def test_a_cell_that_loses_active_material_is_followed_and_the_others_keep_their_size(kind, seed):
+    history = draw(kind, seed, 42, cell_count=8, rated_ah=100, shrinking=Fault(3, 14, 0.16))
+    _, last, found = followed(history)
+    short_ah, true_ah, _ = short_of_the_median_ah(last, history)
+    assert short_ah[3] == pytest.approx(true_ah[3], abs=3)
+    assert np.delete(short_ah, 3) == pytest.approx(np.delete(true_ah, 3), abs=1.5)
+    assert {cause for cell, cause in found if cell == 4} == {"capacity"}
+
+
+def test_a_cell_that_fails_where_its_size_is_hardly_seen_has_a_wide_error_bar():
+    history = draw("lfp_solar", 1, 46, cell_count=8, rated_ah=100, failing=Fault(3, 14, 0.15))
+    short_ah, true_ah, sigma_ah = short_of_the_median_ah(followed(history)[1], history)
+    assert abs(short_ah[3] - true_ah[3]) < 2 * sigma_ah[3] < short_ah[3]
+
+
+def test_a_sharp_graphite_step_does_not_make_sound_cells_small():
+    history = draw("lfp_solar", 0, 10, cell_count=8, rated_ah=100)
+    short_ah, true_ah, _ = short_of_the_median_ah(followed(history)[1], history)
+    assert short_ah == pytest.approx(true_ah, abs=2)
+
+
+def test_a_daily_swing_of_a_high_cell_is_no_leak():
+    _, _, found = followed(draw("nmc_solar", 5, 46, cell_count=8, rated_ah=100))
+    assert {cause for _, cause in found} <= {"capacity"}
+
+
+def test_another_resistance_on_the_plateau_is_no_change_of_capacity():
+    history = draw("lfp_solar", 101, 36, cell_count=8, rated_ah=100)
+    lower_v = 0.01 * history.current_a / history.rated_ah * (history.time_s > 20 * DAY_S)
+    _, _, found = followed(replace(history, cell_v=history.cell_v - lower_v[:, None]))
+    assert (None, "model") not in found
 
 
 @pytest.mark.parametrize("kind", ["nmc_commute", "nmc_solar"])

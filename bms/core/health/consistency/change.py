@@ -26,6 +26,7 @@ from bms.core.numeric import Floats
 
 RATIOS = 2 ** np.arange(-2, 2.01, 0.1)  # numerical: of the new capacity to the old, that are tried
 SAME_RATIOS = (0.9, 1.1)  # design: the learnt capacity is itself in doubt by this much
+SAME_RESISTANCES = (0.75, 1.33)  # design: and so is its resistance, which on a plateau would pass for another size
 LEAST_RATIO = 1.28  # tuned on road cars: a smaller step, up or down, may be a few odd days
 STARTS = np.arange(-0.1, 1.05, 0.01)  # numerical: the charges that are tried for a stretch's first row
 STRETCHES = Choice(30 * 3600.0, newest=100, most_rows=700)  # design: the offset is learnt, so counts may be long
@@ -40,11 +41,13 @@ class Change(NamedTuple):
     from_s: float  # on the pack's clock; the rows from here on are of the changed pack
 
 
-def _log_likelihood(mean_cell: MeanCell, model: PackModel, record: Record, seen: Stretches, ratio: float) -> Floats:
+def _log_likelihood(
+    mean_cell: MeanCell, model: PackModel, record: Record, seen: Stretches, ratio: float, resistance: float = 1.0
+) -> Floats:
     """By stretch. In a larger pack, the same reading is a smaller current for each cell. Arrays are [row, start]."""
     parameters = model.mean.parameters
     U_p, U_n = mean_cell.electrodes(parameters)
-    rows = Record(record.rows[seen.rows], record.deviation_v[seen.rows]).scaled(1 / ratio)
+    rows = Record(record.rows[seen.rows], record.deviation_v[seen.rows]).scaled(resistance / ratio)
     lithium_loss = 1 - parameters.alignment.x_0_charge - model.Q_Li
 
     # All but the two potentials changes little with the charge, so it is taken at half.
@@ -57,7 +60,7 @@ def _log_likelihood(mean_cell: MeanCell, model: PackModel, record: Record, seen:
     reading_v = fitted_voltage_v(rows, mean_cell.model.properties.top_knee) - others_v
     shape_v = np.minimum(HANDOVER.soc * abs(U_p.slope_at(positive) - U_n.slope_at(negative)), MOST_SHAPE_V)
     level_v2 = (HANDOVER.error_ratio * model.mean.error_v) ** 2
-    load_v = FIT.error_load_share * ratio * predicted.overpotential_v[:, None]  # alike at every ratio, to favour none
+    load_v = FIT.error_load_share * ratio / resistance * predicted.overpotential_v[:, None]  # alike in every trial
     each = log_student(reading_v[:, None] - U_p.at(positive) + U_n.at(negative), level_v2 + shape_v**2 + load_v**2)
     return np.asarray(np.add.reduceat(each, seen.starts).max(axis=1))
 
@@ -80,7 +83,8 @@ def find_change(mean_cell: MeanCell, model: PackModel, record: Record) -> Change
 
     seen = Stretches.of(record, model.offset_c_rate, 1.0, STRETCHES)
     by_stretch = np.array([_log_likelihood(mean_cell, model, record, seen, ratio) for ratio in RATIOS])
-    against_same = by_stretch - by_stretch[same].max(axis=0)
+    other_resistances = [_log_likelihood(mean_cell, model, record, seen, 1.0, each) for each in SAME_RESISTANCES]
+    against_same = by_stretch - np.vstack([by_stretch[same], other_resistances]).max(axis=0)
 
     # No one stretch may make the case, as a gap or a fault of the sensor can spoil one.
     independent_rows = np.diff(seen.starts, append=len(seen.rows)) * ROW_CHARGE / INDEPENDENT_CHARGE
