@@ -94,7 +94,7 @@ def _steadied(new: EmptyEnd, last: EmptyEnd | None) -> EmptyEnd:
     """
     if last is None or new.sigma < MUCH_SURER_SHARE * last.sigma:
         return new
-    if abs(new.x_0_charge - last.x_0_charge) > CONTRADICTION_SIGMAS * last.sigma:
+    if abs(new.x_0_charge - last.x_0_charge) > CONTRADICTION_SIGMAS * math.hypot(new.sigma, last.sigma):
         return new
     weights = [new.sigma**-2, last.sigma**-2]
     return EmptyEnd(*np.average([new, last], axis=0, weights=weights).tolist())
