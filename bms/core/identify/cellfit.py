@@ -26,7 +26,7 @@ from bms.core.identify.meancell import MeanCell, Parameters
 from bms.core.identify.potentials import CHARGE_GRID, on_grid
 from bms.core.identify.record import Record
 from bms.core.identify.smoother import CHARGE, STATES, WALK, Solution, System
-from bms.core.identify.tuning import DEVIATION, FIT
+from bms.core.identify.tuning import ALIGNMENT, DEVIATION, FIT
 from bms.core.numeric import Bools, Floats
 
 LITHIUM, SIZE, NEGATIVE_SIZE, OFFSET_V, LOAD_SHARE, SHARPNESS, PARAMETERS = range(7)
@@ -136,7 +136,13 @@ class CellFitter:
         size_is_seen = not top_knee or np.ptp(fit.charge) > WIDE_SWING * self.Q_Li
         self._long_tailed = [LITHIUM, OFFSET_V, SIZE] if size_is_seen else [LITHIUM, OFFSET_V]
 
-        self.usable = mean.positive_charge < (PARTING_CHARGE if top_knee else np.inf)
+        self.usable = np.full(len(record), True)
+        if top_knee:
+            # Where the pack turns round on a plateau, the curve was seen from one side only, and its slope is a guess.
+            # An error there would pass for a second landmark, and so for a size. The foot is too steep to mislead.
+            at_the_edge = mean.negative_charge < mean.negative_charge.min() + DEVIATION.edge_charge
+            in_the_foot = self._negative_q < ALIGNMENT.foot_x
+            self.usable = (mean.positive_charge < PARTING_CHARGE) & (in_the_foot | ~at_the_edge)
         self._on_shoulder = mean.positive_charge > (SHOULDER_CHARGE if top_knee else np.inf)
         self._lowest = mean.negative_charge.min() - BEYOND_CHARGE
         self._highest = KNEE_CHARGE if top_knee else mean.positive_charge.max() + BEYOND_CHARGE

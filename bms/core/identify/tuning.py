@@ -88,6 +88,7 @@ class DeviationTuning(NamedTuple):
     balancing_charge: float = 0.1  # tuned on histories: which is within this of the highest that was seen
     error_v: float = 0.0004  # tuned on histories: the least error of a deviation's model
     error_charge: float = 0.001  # tuned on histories: and more, along the curve's slope
+    edge_charge: float = 0.075  # tuned on histories: three basis functions of U_n, up from the lowest charge seen
     independent_rows: float = 45.0  # tuned on histories: more rows repeat that error
     least_sigma: float = 0.005  # tuned on histories: of one cell's capacity or charge, against the others'
     bled_above_v: float = 0.003  # tuned on histories: a balancer may bleed a cell that is this far over the median,
