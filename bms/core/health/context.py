@@ -200,6 +200,9 @@ class Context:
         """The model under which the restored state was saved."""
         self._ekf.load(learnt)
 
+    def steadied(self, learnt: Measurement, aged_ah: float) -> Measurement:
+        return self._fusion.steadied(learnt, aged_ah)
+
     def adopt(self, learnt: Handover, correction: Correction, measurement: Measurement, aged_ah: float | None) -> None:
         """`aged_ah` is what the cells have really gained since the last such call, if there was one."""
         change_ah = float(np.nanmedian(measurement.capacity_ah - self._fusion.capacity_ah))

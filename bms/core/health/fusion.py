@@ -12,6 +12,7 @@ Wherever two tracks contradict each other, the sigma grows until it covers both.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,8 @@ CREDIT_GAIN = 0.1  # design: a measurement with less weight is not named as the 
 LEAST_CAPACITY = 0.05  # numerical
 CONTRADICTION_SIGMAS = 2.5  # design: two tracks that are further apart cannot both be right
 STALE_S = 7 * 86400.0  # design: a learnt capacity that is this old has missed two identifications
+SURER_SHARE = 0.75  # design: a learnt capacity with under this share of the last one's sigma has new evidence,
+SCATTER_SIGMAS = 1.5  # design: as has one that is further from it than this
 RESTS, CURVES, LEARNT, COUNTED, TRACKS = range(5)
 _TRACK_OF = {"two_point": RESTS, "counted": COUNTED}  # every other method reads a curve
 
@@ -154,6 +157,22 @@ class CapacityFusion:
         self.tracks[RESTS] = _combine(self.tracks)
         self.tracks[CURVES:]["method"] = 0
         self._widen(ASSUMED_SIGMA, 0)
+
+    def steadied(self, learnt: Measurement, aged_ah: float) -> Measurement:
+        """Fits to nearly the same record scatter, so a step that all cells take together is spread over several.
+
+        The sigma grows by what is left of it. A fit stands as it is if it is much the surer, or contradicts the last.
+        """
+        last = self.tracks[LEARNT]
+        both = (last["method"] > 0) & np.isfinite(learnt.capacity_ah)
+        if not both.any():
+            return learnt
+        step_ah = median((learnt.capacity_ah - last["capacity_ah"])[both]) - aged_ah
+        sigma_ah = median(learnt.sigma_ah[both])
+        if sigma_ah < SURER_SHARE * median(last["sigma_ah"][both]) or abs(step_ah) > SCATTER_SIGMAS * sigma_ah:
+            return learnt
+        rest_ah = (1 - FUSION.refit_gain) * step_ah
+        return replace(learnt, capacity_ah=learnt.capacity_ah - rest_ah, sigma_ah=np.hypot(learnt.sigma_ah, rest_ah))
 
     def take_learnt(self, measurement: Measurement, time_s: float, aged_ah: float) -> None:
         """`aged_ah` is what the cells have really gained since the last such call. The other tracks follow that."""

@@ -38,6 +38,7 @@ from bms.core.settings import Pack
 SOONEST_S = 43200.0  # design: between identifications
 LATEST_S = 3 * 86400.0  # design: likewise
 AGE_SHARE = 0.2  # design: between those two, the wait is this share of the record's age
+MATURE_DAYS = LATEST_S / AGE_SHARE / 86400  # design: from then on, little of the record is new to each identification
 LEAST_ROWS = 40  # design: for an identification,
 LEAST_NEW_ROWS = 20  # design: with this many since the last,
 LEAST_SWING = 0.25  # design: and over this much SOC
@@ -239,6 +240,8 @@ class LearntSource:
         handover = self._handover(model)
         capacity_ah = np.where(estimate.known, handover.capacity_ah, np.nan)
         measurement = Measurement("learnt", capacity_ah, rated_ah * model.capacity_sigma)
+        if aged is not None and self.progress().days > MATURE_DAYS:
+            measurement = context.steadied(measurement, aged * rated_ah)
         stored = estimate.stored + then.charge_since_row - model.offset_c_rate * then.flowing_since_row_h
         soc_sigma = estimate.stored_sigma / estimate.capacity
         correction = Correction(then.instant, stored / estimate.capacity, soc_sigma, overrules=soc_sigma < SURE_SOC)

@@ -12,6 +12,7 @@ class FusionTuning(NamedTuple):
     shared_on_track: float = 0.5  # tuned on ageing: of the smaller variance, what two measurements of one kind share
     shared_across: float = 0.15  # tuned on ageing: and what rests and curves share
     floor_share: float = 0.75  # tuned on ageing: no run of measurements is surer than this share of their sigma
+    refit_gain: float = 0.35  # tuned on road cars: of the step from one learnt capacity to the next, what is taken
     deviation_share: float = 0.5  # tuned on packs: of a capacity's sigma, what the other cells do not share
     built_in_ends_sigma: float = 0.05  # tuned in simulation: of where a built-in model has a curve's ends,
     rested_ends_sigma: float = 0.02  # tuned in simulation: and of where it has the ends at rest

@@ -27,6 +27,7 @@ from bms.core.numeric import Bools, Floats, nanmedian
 
 CHANGING = 0.015  # design: of capacity; a smaller change is none
 OUTLIER_RATIO = 2.5  # design: a cell that deviates this many times as far as the median cell is unlike the others
+LANDMARK_WIDTH = 0.1  # physics: of a graphite step, in charge
 WORTH_FITTING = 0.3  # numerical: a change is fitted whole if its first step has this share of the evidence needed
 DEEPEST_ROWS = 20  # design: the emptiest cell is the one that is lowest in so many
 BIN_CHARGE = 0.01  # design: under the mean cell's lowest charge, residuals are averaged over this width,
@@ -124,12 +125,11 @@ def _ordinary_deviation_v(record: Record, ordinary: Bools) -> Floats:
 def fit_deviations(mean_cell: MeanCell, record: Record, fit: Fit, rounding_v: float) -> Deviations:
     """A failing cell draws the mean voltage with it, and would make each of the others seem to change too.
 
-    So the cells are compared with the mean of the ordinary ones, whose landmarks the mean cell's curve has.
+    So the cells are compared with the mean of the ordinary ones.
     """
     fitter = CellFitter(mean_cell, record, fit, rounding_v)
-    ordinary = _ordinary_cells(record, fitter.usable)
-    ordinary_v = _ordinary_deviation_v(record, ordinary)
-    count = len(ordinary)
+    ordinary_v = _ordinary_deviation_v(record, _ordinary_cells(record, fitter.usable))
+    count = record.deviation_v.shape[1]
     found = Deviations(
         parameters=np.empty((count, PARAMETERS)),
         covariance=np.empty((count, BALANCE.stop, BALANCE.stop)),
@@ -152,9 +152,12 @@ def fit_deviations(mean_cell: MeanCell, record: Record, fit: Fit, rounding_v: fl
         found.shift_sigma[cell] = np.sqrt(chosen.solution.covariance[CHARGE, CHARGE])
         found.resistance_v[:, cell] = chosen.solution.states[WALK]
 
-    # Whatever the ordinary cells have in common is an error of the mean cell's curve.
-    found.parameters[:, BALANCE] -= found.parameters[ordinary, BALANCE].mean(axis=0)
-    found.shift[:] -= found.shift.mean(axis=1, where=ordinary, keepdims=True)
+    # Deviations from the mean cell must average 0. But its landmarks are not moved by a cell whose own lie far off.
+    apart = found.capacity(fitter.Q_Li) - np.median(found.capacity(fitter.Q_Li))
+    weights = np.exp(-((apart / LANDMARK_WIDTH) ** 2))
+    weights /= weights.sum()
+    found.parameters[:, BALANCE] -= weights @ found.parameters[:, BALANCE]
+    found.shift[:] -= (found.shift @ weights.astype(np.float32))[:, None]
     return found
 
 
