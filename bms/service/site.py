@@ -20,7 +20,8 @@ from bms.service.outputs import BankOutputs, Outputs
 from bms.service.station import Shared, Station
 from bms.state.folders import state_folder
 
-WAKES_S = (0.5, 0.1, 0.05)  # waking costs more than a tick, so each wake takes all the ticks that are due
+WAKES_S = (1.0, 0.5, 0.1, 0.05)  # waking costs more than a tick, so each wake takes all the ticks that are due
+SENDING_WAKE_S = 0.5  # the slowest for a bank, and for frames, whose gap in a handover is a wake or two
 
 
 class Sight(IntEnum):
@@ -35,6 +36,7 @@ def wake_period_s(configs: list[Config | BankConfig]) -> float:
     """The slowest beat that every output keeps to. They go right after the ticks, so they are no less fresh."""
     periods_s = [period_s for one in configs if one.mqtt for period_s in (one.mqtt.period_s, one.mqtt.cells_period_s)]
     periods_s += [one.can_out.period_s for one in configs if isinstance(one, Config) and one.can_out]
+    periods_s += [SENDING_WAKE_S for one in configs if isinstance(one, BankConfig) or one.inverter or one.can_out]
     fitting = (wake_s for wake_s in WAKES_S if all(round(period_s / wake_s, 6) % 1 == 0 for period_s in periods_s))
     return next(fitting, WAKES_S[-1])
 
@@ -67,7 +69,11 @@ class Site:
     def patience_s(self) -> float:
         """By then, every signal has had its time to arrive."""
         ages_s = (age_s for station in self.stations for age_s in station.mapping.max_age_s if age_s < math.inf)
-        return max(ages_s) + max(1 / station.config.tick_hz for station in self.stations) + 2 * WAKES_S[0]
+        return (
+            max(ages_s)
+            + max(1 / station.config.tick_hz for station in self.stations)
+            + 2 * max(self.wake_s, SENDING_WAKE_S)
+        )
 
     def _in_use(self) -> list[tuple[Station, Snapshot | None]]:
         """The packs, but for those that the bank knows to be off."""

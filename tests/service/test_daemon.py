@@ -152,6 +152,12 @@ def test_it_wakes_on_the_beat_of_its_outputs(config, period_s, wake_s):
     assert wake_period_s([load_config(config(can_out={"period_s": period_s}))]) == wake_s
 
 
+def test_it_wakes_less_often_where_it_only_publishes(config):
+    mqtt = {"host": "127.0.0.1"}
+    assert wake_period_s([load_config(config(mqtt=mqtt))]) == 1
+    assert wake_period_s([load_config(config(mqtt=mqtt, inverter={"channel": "out", "protocol": "victron"}))]) == 0.5
+
+
 def test_every_fault_of_the_link_ends_in_recovery(daemon, config, monkeypatch, caplog):
     faulty, path = Faulty(monkeypatch), config(can={"interface": "socketcan"}, can_out={"period_s": 0.1})
     faulty.exists = False

@@ -12,7 +12,7 @@ Q_n = Q_p = Q_Li = 1, and is full at x = 1 and y = 0.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -118,6 +118,12 @@ class Window(NamedTuple):
     capacity: float
     ocv_v: Floats  # over OCV_SOC
 
+    @classmethod
+    def of(cls, voltage_v: Floats, cut_offs_v: tuple[float, float], q: Floats) -> "Window":
+        """From a rising OCV over `q`."""
+        q_0, q_100 = np.interp(cut_offs_v, voltage_v, q).tolist()
+        return cls(q_0, q_100 - q_0, np.interp(q_0 + OCV_SOC * (q_100 - q_0), q, voltage_v))
+
 
 def rising(voltage_v: Floats) -> Floats:
     """The nearest curve that rises at every point, so that it can be inverted."""
@@ -144,9 +150,7 @@ class Electrodes(NamedTuple):
 
     def window(self, balance: Balance, cut_offs_v: tuple[float, float], q: Floats) -> Window:
         """`q` is a fine grid that reaches past both ends."""
-        voltage_v = self.ocv_v(balance, q)
-        q_0, q_100 = np.interp(cut_offs_v, voltage_v, q).tolist()
-        return Window(q_0, q_100 - q_0, np.interp(q_0 + OCV_SOC * (q_100 - q_0), q, voltage_v))
+        return Window.of(self.ocv_v(balance, q), cut_offs_v, q)
 
 
 def aged_window(model: CellModel, lithium_loss: float, negative_loss: float) -> Window:
@@ -155,10 +159,12 @@ def aged_window(model: CellModel, lithium_loss: float, negative_loss: float) -> 
 
 
 def aged_windows(model: CellModel, losses: Iterable[Sequence[float]]) -> list[Window]:
-    """For pairs of those two losses."""
-    electrodes = Electrodes.of(model)
-    balances = (Balance(Q_n=1 - negative_loss, Q_Li=1 - lithium_loss) for lithium_loss, negative_loss in losses)
-    return [electrodes.window(balance, (model.ocv[0], model.ocv[-1]), AGED_CHARGE) for balance in balances]
+    """For pairs of those two losses. Each moves one electrode alone, so a grid of them has few potentials to read."""
+    U_p, U_n = Electrodes.of(model)
+    positive_v = cache(lambda lithium_loss: U_p.at(AGED_CHARGE + lithium_loss))
+    negative_v = cache(lambda negative_loss: U_n.at(AGED_CHARGE / (1 - negative_loss)))
+    curves_v = (rising(positive_v(lithium_loss) - negative_v(negative_loss)) for lithium_loss, negative_loss in losses)
+    return [Window.of(voltage_v, (model.ocv[0], model.ocv[-1]), AGED_CHARGE) for voltage_v in curves_v]
 
 
 def graphite_v(lithiation: Floats, blur: Floats | float = 1.0) -> Floats:

@@ -234,6 +234,8 @@ class CellFitter:
     def _tinkered(self, shift: Floats) -> Floats:
         """By row, the sigma of what someone may have charged or bled. The more it seems so, the more it may be."""
         steps = np.diff(shift, prepend=shift[0])
+        if np.ptp(shift) <= 2 * FASTEST_LEAK:  # as in most cells
+            return np.asarray(steps * self._after_gap)
         day = self._days.cumsum()
         over_two_days = np.interp(day + 1, day, shift) - np.interp(day - 1, day, shift)  # daily swings cancel in this
         sudden = (abs(over_two_days) > 2 * FASTEST_LEAK) & (steps * over_two_days > 0)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bms.core.cell.electrodes import aged_window
+from bms.core.cell.electrodes import aged_windows
 from bms.core.cell.tuning import CIRCUIT
 from bms.core.filter.view import OFFSET_VARIANCE, Correction, Instant, View
 from bms.core.health.context import Context, Gap, Tick
@@ -148,7 +148,7 @@ class RestSource:
         fit = recalibrate(family, anchors, self._context.pack.rated_ah, drift_a)
         fit = replace(fit, soc=span.from_model(fit.soc), soc_sigma=fit.soc_sigma / span.share)
         losses = np.nan_to_num([fit.lithium_loss, fit.negative_loss]).T
-        curves = np.array([aged_window(family.model, *pair).ocv_v for pair in losses])
+        curves = np.array([window.ocv_v for window in aged_windows(family.model, losses)])
         return _Outcome(soc, sigma, fit, span.cut(curves))
 
     def _apply(self, rest_number: int, instant: Instant, outcome: _Outcome) -> None:
@@ -190,5 +190,5 @@ class RestSource:
     def restore(self, saved: Saved) -> None:
         self.anchors.restore(saved)
         self._losses[:] = saved["lithium_loss"], saved["negative_loss"]
-        curves = np.array([aged_window(self._context.pack.model, *losses).ocv_v for losses in self._losses.T])
+        curves = np.array([window.ocv_v for window in aged_windows(self._context.pack.model, self._losses.T)])
         self._context.set_curves(np.asarray(self._losses.any(axis=0)), self._context.pack.span.cut(curves))
