@@ -19,6 +19,7 @@ from bms_sim.history.draw import Fault, History, draw
 from bms_sim.physics import DAY_S
 
 KINDS = ("lfp_solar", "nmc_solar")
+SEEDS = range(400, 402)  # lower ones were in view when the constants were chosen
 DAYS, ONSET_DAY, GRACE_DAYS, CELLS = 32, 14, 3, 8
 HONEST_SHARE = 0.9  # of the time after the days of grace, SOC must be within three sigma or three points
 
@@ -244,7 +245,7 @@ def _rows(mishaps: dict[str, Callable[[str, int], History]], seeds: range) -> It
 def main() -> None:
     follow(draw(KINDS[0], 0, days=ONSET_DAY + GRACE_DAYS + 1, cell_count=3))  # so that the workers need not compile
     for mishaps in (BUILT_ON, HELD_BACK):
-        table("Mishap | Honest | Named as", _rows(mishaps, range(100, 102)))
+        table("Mishap | Honest | Named as", _rows(mishaps, SEEDS))
 
 
 if __name__ == "__main__":
