@@ -34,6 +34,23 @@ def test_one_outlier_is_refused_and_two_are_believed():
     assert fused(("two_point", 90, 1), ("dtw", 70, 1), ("dtw", 70, 1))[0] == pytest.approx(70, abs=1)
 
 
+@pytest.mark.parametrize(
+    ("capacity_ah", "sigma_ah", "is_spread"),
+    [(94, 4, True), (94, 2, False), (80, 4, False)],
+    ids=["scatter", "surer", "far"],
+)
+def test_a_step_between_two_fits_is_spread_unless_it_has_new_evidence(capacity_ah, sigma_ah, is_spread):
+    slow = CapacityFusion(3, 100)
+    slow.take_learnt(Measurement("learnt", np.full(3, 90.0), np.full(3, 4.0)), 0.0, 0.0)
+    found_ah = capacity_ah - np.array([0.0, 0.0, 10.0])  # and one cell has failed meanwhile
+    taken = slow.steadied(Measurement("learnt", found_ah, np.full(3, float(sigma_ah))), aged_ah=0.0)
+    assert taken.capacity_ah[0] - taken.capacity_ah[2] == pytest.approx(10)
+    if is_spread:
+        assert 90 < taken.capacity_ah[0] < 92 and taken.sigma_ah[0] > sigma_ah
+    else:
+        assert (taken.capacity_ah[0], taken.sigma_ah[0]) == (capacity_ah, sigma_ah)
+
+
 def test_a_refused_measurement_is_no_revision():
     slow = CapacityFusion(1, 100)
     revisions = []

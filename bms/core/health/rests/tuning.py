@@ -22,6 +22,7 @@ class TwoPointTuning(NamedTuple):
     alike_charge: float = 0.04  # tuned on packs: rests this close share the model's error
     hidden_ratio: float = 1.6  # tuned on packs: a cell whose top rest is this much vaguer than the best is on a plateau
     spread_freedom: int = 15  # tuned on packs: of Student's t, for such a cell about the others
+    headroom_sigma: float = 0.05  # tuned on packs: of how far such a cell is from full, when the pack is
 
 
 REST = RestTuning()

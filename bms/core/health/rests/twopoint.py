@@ -24,6 +24,7 @@ MOST_WITNESSES = 3  # design: a pack's cells count as this many, on whether the 
 LEAST_RATING_CHANCE = 0.001  # design: that it is right, and that it is wrong
 LEAST_CELLS = 4  # design: for a spread of capacity among the cells of a pack
 LEAST_SPREAD = 0.025  # design
+HEADROOM_FREEDOM = 4.0  # design: of Student's t, as a leaking cell may be far from full
 SLOPES = (0.2, 10.0)  # numerical: the range of SOC against charge
 FAR_SIGMAS2 = 30.0  # numerical: a point of the curve that is this far from every reading is passed over
 MOST_SIGMAS2 = 80.0  # numerical
@@ -214,6 +215,12 @@ def _like_the_others(values: Floats, first_pass: Floats) -> Floats:
     return np.asarray((1 + ((values - usual) / spread) ** 2 / freedom) ** -((freedom + 1) // 2))
 
 
+def _once_balanced(headroom: Floats) -> Floats:
+    """Student's t about no headroom. Where few cells show a top, nothing else keeps them all from seeming large."""
+    sigmas = headroom.clip(0) / TWO_POINT.headroom_sigma
+    return np.asarray((1 + sigmas**2 / HEADROOM_FREEDOM) ** -((HEADROOM_FREEDOM + 1) / 2))
+
+
 def _shows_no_top(family: AgedCurves, anchors: Anchors) -> Bools:
     """The cells that never left the plateau."""
     top_sigma = rest_soc(family.model, family.curves[0][:1], anchors, int(anchors.charge_ah.argmax()))[1][0]
@@ -251,6 +258,7 @@ def recalibrate(
         # Cells of one pack age alike, and are charged alike. So the others give a prior to a cell that shows no top.
         headroom = capacity * (1 - mean[..., 0]) - anchors.charge_ah.max() / rated_ah
         prior = _like_the_others(capacity, first_pass) * _like_the_others(headroom, moments(headroom, 0)[0])
+        prior *= _once_balanced(headroom)
         chance *= np.where(_shows_no_top(family, anchors), prior, 1)
         chance /= chance.sum(axis=(0, 1))
     capacity_ah, sigma_ah = moments(rated_ah * capacity, rated_ah**2 * variance[..., 1] * capacity**4)
