@@ -43,7 +43,7 @@ def _curves() -> dict[str, tuple[Floats, Floats]]:
 def starting_soc_rows() -> Iterator[list[object]]:
     """The SOC that one make's curve reads from another's voltage is off by these errors."""
     curves = _curves()
-    errors = {}
+    errors: dict[tuple[str, str], Floats] = {}
     for make, own in curves.items():
         voltage_v = np.interp(MID_RANGE_SOC, _soc_at(own[1], own), own[1])
         errors |= {

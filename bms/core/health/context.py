@@ -111,6 +111,10 @@ class Context:
         return self._fusion.capacity_ah
 
     @property
+    def is_measured(self) -> bool:
+        return bool(self._fusion.measured.any())
+
+    @property
     def new_ah(self) -> float:
         """What a cell at its rating holds between the cut-offs."""
         return self.pack.rated_ah * self.view.rated_share

@@ -112,7 +112,7 @@ class LearntSource:
 
     @property
     def misfit_v(self) -> float:
-        """The last fit's error, if several in a row have been too poor to be used; otherwise 0."""
+        """The last fit's error, if several in a row have been poor; otherwise 0."""
         return self._candidate.error_v if self._candidate and self._misfits >= MISFITS else 0.0
 
     @property
@@ -208,7 +208,7 @@ class LearntSource:
         if self._adopted:
             aged = float(np.interp(self._candidate_s, clock_s, lithium_loss) - lithium_loss[-1])
         self._candidate = result.candidate
-        self._misfits = self._misfits + 1 if result.candidate.error_v >= FIT.worst_error_v else 0
+        self._misfits = self._misfits + 1 if result.candidate.error_v >= FIT.poor_error_v else 0
         self._candidate_s = float(clock_s[-1])
         self._trajectory = result.trajectory
         if result.adopts:

@@ -193,7 +193,7 @@ class CellFitter:
 
     def _curvature_v(self, negative: Floats) -> Floats:
         above_v, below_v = (self._U_n.slope_at(negative + side) for side in (CURVATURE_CHARGE, -CURVATURE_CHARGE))
-        return (above_v - below_v) / (2 * CURVATURE_CHARGE)
+        return np.asarray((above_v - below_v) / (2 * CURVATURE_CHARGE))
 
     def _step(self, deviation_v: Floats, guess: _Guess) -> Solution:
         parameters, shift, error_v, inflation = guess

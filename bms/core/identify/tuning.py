@@ -31,6 +31,7 @@ class FitTuning(NamedTuple):
     independent_rows: float = 700.0  # tuned on histories: more rows repeat that error, and weigh no more
     capacity_sigma_per_v: float = 3.0  # tuned on real use: a fit with a large error has also miscounted
     restart_error_v: float = 0.004  # tuned on histories: a fit with more error is also begun afresh
+    poor_error_v: float = 0.01  # tuned on real use: three times that of sound packs; such fits are not trusted,
     worst_error_v: float = 0.02  # tuned on histories: and one with more than this is not used
 
 

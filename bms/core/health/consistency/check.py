@@ -165,7 +165,12 @@ class ModelCheck:
         self._safe_max_v = min((model.max_v for model in others), default=math.inf)
 
     def _measured_share(self) -> float:
-        """Of the rating, if it has been measured and is surely implausible; otherwise NaN."""
+        """Of the rating; NaN until it has been measured."""
+        context = self._context
+        return median(context.capacity_ah) / context.new_ah if context.is_measured else math.nan
+
+    def _implausible_share(self) -> float:
+        """Of the rating, if the capacity is surely implausible; otherwise NaN."""
         context = self._context
         share = median(context.capacity_ah) / context.new_ah
         margin = RATED_SIGMAS * median(context.capacity_sigma_ah) / context.new_ah
@@ -187,7 +192,7 @@ class ModelCheck:
             capacity_sigma = max(abs(share - self._capacity) / 2, 2 * MISFIT_SIGMA)
         if clock_s < self._change.from_s + CHANGE_TOLD_S:
             sentences.append(words.change(self._change.ratio))
-        elif not sentences and math.isfinite(measured := self._measured_share()):
+        elif not sentences and math.isfinite(measured := self._implausible_share()):
             sentences.append(words.rating(measured))
         elif self._kinds[RATING]:
             sentences.append(words.rating(self._capacity))
