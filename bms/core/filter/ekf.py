@@ -130,7 +130,7 @@ class CellFilter:
         x[SOC] = 1 - (1 - x[SOC]) * cells["capacity_ah"] / learnt.capacity_ah
         cells["capacity_ah"] = learnt.capacity_ah
         cells["gain_sigma"] = PRIOR.learnt_gain
-        cells["static_v2"] = cells["load_v2"] = 0
+        cells["static_v2"] = cells["load_v2"] = cells["local_v2"] = 0
         self._string["offset_c_rate"] = learnt.offset_c_rate
         fresh = {OFFSET: (learnt.offset_c_rate, PRIOR.learnt_offset_c_rate), GAIN: (0.0, PRIOR.learnt_gain)}
         for state, (value, sigma) in (fresh | dict.fromkeys((STATIC_ERROR, LOAD_ERROR), (0.0, 0.0))).items():

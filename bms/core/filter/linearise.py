@@ -104,7 +104,8 @@ def linearise(arrays: Arrays, cell_v: Floats) -> None:
         # Where the model is worse than it was a moment ago, its error states get the difference.
         static_v2 = work[H + STATIC_ERROR, c] ** 2 + (slope_v * string.soc_error) ** 2 + curvature_v**2
         make_v2 = (slope_v * make_error_soc(string, x[SOC, c])) ** 2 + string.make_v**2
-        more_static_v2 = max(static_v2 + make_v2 - cell.static_v2, 0.0)
+        cell.local_v2 = static_v2 + make_v2
+        more_static_v2 = max(cell.local_v2 - cell.static_v2, 0.0)
         more_load_v2 = max(work[H + LOAD_ERROR, c] ** 2 - cell.load_v2, 0.0)
         cell.static_v2 += more_static_v2
         cell.load_v2 += more_load_v2

@@ -71,7 +71,9 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
         x[STATIC_ERROR, c] *= decay[STATIC_ERROR]
         x[LOAD_ERROR, c] *= decay[LOAD_ERROR]
         x[SLOW_CURRENT, c] *= decay[SLOW_CURRENT]
-        cell.static_v2 *= decay[STATIC_ERROR] ** 2
+        # The error here is renewed as it fades, even while a larger one from a knee has yet to die away.
+        noise[STATIC_ERROR, c] = cell.local_v2 * (1 - decay[STATIC_ERROR] ** 2)
+        cell.static_v2 = cell.static_v2 * decay[STATIC_ERROR] ** 2 + noise[STATIC_ERROR, c]
         cell.load_v2 *= decay[LOAD_ERROR] ** 2
         cell.unread_s += step_s
         cell.unwatched_s += 0.0 if known else step_s

@@ -71,6 +71,7 @@ CELL = record(
     "outlier_s",
     "static_v2",  # the variance that each model error has been granted so far
     "load_v2",
+    "local_v2",  # what the static error's variance is where the cell was last read
     outliers=np.int64,  # in a row
     in_knee=np.int64,  # readings in a row that were surely in the top knee
     in_foot=np.int64,  # or in its foot
