@@ -89,7 +89,7 @@ class LearntSource:
         self._progress: Learning | None = None
         self._misfits = 0  # in a row
         self.scale = 1.0  # the capacity that the models' charges are shares of, over the rating
-        self._from_s = -math.inf  # earlier rows are of the pack before it changed
+        self.from_s = -math.inf  # earlier rows are of the pack before it changed
 
     @cached_property
     def _mean_cell(self) -> MeanCell:
@@ -111,9 +111,14 @@ class LearntSource:
         return float(self._recorder.now[THROUGHPUT])
 
     @property
+    def error_v(self) -> float:
+        """The last fit's; 0 if there is none."""
+        return self._candidate.error_v if self._candidate else 0.0
+
+    @property
     def misfit_v(self) -> float:
         """The last fit's error, if several in a row have been poor; otherwise 0."""
-        return self._candidate.error_v if self._candidate and self._misfits >= MISFITS else 0.0
+        return self.error_v if self._misfits >= MISFITS else 0.0
 
     @property
     def rounding_share(self) -> float:
@@ -126,10 +131,10 @@ class LearntSource:
         return Learnt(self._mean_cell, self._adopted if self._context.pack.learns else None, self.scale)
 
     def record(self) -> Record:
-        return self._recorder.record().since(self._from_s)
+        return self._recorder.record().since(self.from_s)
 
     def drop_before(self, clock_s: float) -> None:
-        self._from_s = max(clock_s, self._from_s)
+        self.from_s = max(clock_s, self.from_s)
 
     def begin_anew(self, scale: float, from_s: float) -> None:
         """For a pack of another size. If it has changed, that was at `from_s`."""
@@ -185,7 +190,7 @@ class LearntSource:
         )
 
     def _submit(self, clock_s: float) -> None:
-        rows = self._recorder.rows[self._recorder.rows["clock_s"] >= self._from_s]
+        rows = self._recorder.rows[self._recorder.rows["clock_s"] >= self.from_s]
         now = self._recorder.now
         new_rows = np.count_nonzero(rows["clock_s"] > self._candidate_s)
         if len(rows) < LEAST_ROWS or new_rows < LEAST_NEW_ROWS or np.ptp(rows["soc"]) < LEAST_SWING:
@@ -268,7 +273,7 @@ class LearntSource:
         pack = self._context.pack
         own = {
             "scale": self.scale,
-            "from_s": self._from_s,
+            "from_s": self.from_s,
             "due_s": self._due_s,
             "fitted_s": self._candidate_s,
             "rated_ah": pack.rated_ah,
@@ -281,7 +286,7 @@ class LearntSource:
             return
         self._recorder.restore(saved, float(saved["rated_ah"]) / self._context.pack.rated_ah)
         self.scale = float(saved["scale"])
-        self._from_s = float(saved["from_s"])
+        self.from_s = float(saved["from_s"])
         self._context.expect(self.scale)
         self._due_s = float(saved["due_s"])
         self._candidate_s = float(saved["fitted_s"])

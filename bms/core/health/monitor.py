@@ -87,6 +87,7 @@ class HealthMonitor:
             self.fusion.age(upkeep["cycles"], upkeep["days"])
             upkeep["cycles"] = upkeep["days"] = 0.0
             self.sum_up(clock_s)
+            self.check.watch_resistance()
         upkeep["wants_check"] = upkeep["wants_summary"] = False
 
     def plan_check(self) -> None:

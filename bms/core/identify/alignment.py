@@ -137,8 +137,7 @@ def _weigh(
     make_share = OWN_MAKE_SHARE if own_make and potentials.any_graphite else 1
     common_v2 = _positive_covariance_v2(potentials, charges, make_share)
     common_v2 += (ALIGNMENT.load_share * errors.load_v) ** 2 * _correlation(charges, BROAD_SPACING)
-    # Readings in coarse steps may be cut off rather than rounded, which lowers the whole curve.
-    common_v2 += errors.rounding_v**2 * (1 + _correlation(charges, POINT_SPACING))
+    common_v2 += errors.rounding_v**2 * _correlation(charges, POINT_SPACING)
     trials, Q_p = _grid_of_trials(potentials, seen[0], full, own_make)
     positive_v = potentials.own_positive_v if own_make else potentials.positive_v
 

@@ -15,7 +15,7 @@ from bms.core.identify.meancell import MeanCell, Parameters
 from bms.core.identify.models import MeanCellModel, cut_offs_v
 from bms.core.identify.potentials import CHARGE_GRID, CHARGE_STEP, OWN_NEGATIVE
 from bms.core.identify.record import ROW_CHARGE, Record
-from bms.core.identify.tuning import ALIGNMENT, TOP
+from bms.core.identify.tuning import ALIGNMENT, FIT, TOP
 from bms.core.numeric import Bools, Floats
 from bms.core.settings import Pack
 
@@ -129,7 +129,9 @@ def extend_to_cut_offs(
     kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
     kept = np.arange(low - 5 * CHARGE_STEP, kept_up_to, 2 * CHARGE_STEP)
     # Short runs between gaps are pieced together by their voltages alone, which leaves the curve's length in doubt.
-    empty_sigma = math.hypot(aligned.sigma, ALIGNMENT.gaps_sigma * float(np.mean(record.steps("gaps") > 0)))
+    gaps_sigma = ALIGNMENT.gaps_sigma * float(np.mean(record.steps("gaps") > 0))
+    # Coarse readings bend the curve or lower it, and the fit's own error does not show that.
+    empty_sigma = math.hypot(aligned.sigma, gaps_sigma, FIT.capacity_sigma_per_v * pack.rounding_v)
     x_0_charge, empty_sigma = _steadied(EmptyEnd(aligned.alignment.x_0_charge, empty_sigma), last)
     parameters = mean_cell.realigned(fit.parameters, aligned.alignment._replace(x_0_charge=x_0_charge), ocv_v, kept)
     low_c, high_c = np.quantile(record["temperature_c"], SEEN_QUANTILES).tolist()

@@ -75,6 +75,28 @@ def test_a_wrong_rating_is_named_and_the_true_capacity_learnt(rated_ah, tmp_path
     assert pack_payload(again.snapshot())["capacity_ah"] == pack_payload(last)["capacity_ah"]
 
 
+def test_a_pack_that_first_passes_for_a_worn_one_is_learnt_at_its_own_size():
+    history = mishaps.rating_doubled("nmc_solar", 101)
+    _, last, _ = followed(mishaps.only(history, history.time_s < 12 * DAY_S))
+    assert "cell.capacity_ah" in model_text(last)
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah < 20
+
+
+def test_fits_that_keep_missing_by_ten_millivolts_are_not_trusted():
+    history = mishaps.current_wraps("nmc_solar", 101)
+    _, last, _ = followed(mishaps.only(history, history.time_s < 22 * DAY_S))
+    assert "No cell of this chemistry fits" in model_text(last)
+    assert last.soc_sigma >= 0.1
+
+
+def test_soc_does_not_climb_on_the_plateau_while_the_error_of_the_top_knee_fades():
+    history = mishaps.rating_doubled("lfp_solar", 101)
+    history = mishaps.only(history, history.time_s < 14 * DAY_S)
+    soc = owners_engine("lfp", history.rated_ah, mishaps.CELLS).run(history.block()).rows["soc"]
+    at_night = (history.time_s > 8 * DAY_S) & ((history.time_s + 3 * 3600) % DAY_S < 9 * 3600)
+    assert abs(soc - history.soc)[at_night].max() < 0.1
+
+
 def test_cells_that_are_not_read_are_named():
     history = small("lfp_solar", 1)
     _, last, _ = followed(replace(history, cell_v=history.cell_v[:, :3], pack_v=history.cell_v.sum(axis=1)))

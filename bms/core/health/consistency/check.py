@@ -19,6 +19,7 @@ from bms.core.health.context import Context
 from bms.core.health.learnt import Learnt, LearntSource
 from bms.core.identify.meancell import USUAL_SOH
 from bms.core.identify.record import Record
+from bms.core.identify.tuning import FIT
 from bms.core.numeric import Saved, median
 from bms.core.sample import ANY_SOC_SIGMA
 from bms.core.settings import Pack
@@ -27,12 +28,15 @@ from bms.core.settings import Pack
 SOONEST = 0.05  # design: of throughput between two checks,
 LATEST = 1.5  # design: and the most,
 AGE_SHARE = 0.4  # design: and between those, this share of all so far
+RESISTANCE_RATIO = 2.0  # design: if the resistance has changed by this factor since the last check,
+SOON_AFTER = 0.4  # design: the next is due after this much
 STRETCHES = Choice(16 * 3600.0, newest=4, most_rows=240)  # design: an unknown offset spoils a longer count
 RESCALE_RATIO = 1.4  # design: identification can fit a pack that is within this of the size that it expects
 CHANGE_TOLD_S = 14 * 86400.0  # design: for so long after a change, the finding stands
 REVERSED_KEPT_S = 86400.0  # design: the newest part of the record, which alone shows the current's present sign
 BLURRED_RATIO = 2.0  # design: a model whose error has grown by this factor may have been fitted across a change,
 BASELINE_KEPT_S = 7 * 86400.0  # design: so for up to this long, changes are still measured against the one before it
+SETTLING_S = 4 * 86400.0  # design: after a change, a record of this length must fit as well as the old one did
 MISFIT_SIGMA = 0.1  # design: of SOC and capacity, while no model fits
 DISAGREEMENT = 0.15  # design: methods that contradict each other by this much are reported
 RATED_SIGMAS = 2.0  # design: a measured capacity must be implausible by so many
@@ -93,11 +97,14 @@ class ModelCheck:
 
     def _clear(self) -> None:
         self.due = 0.0  # in throughput
+        self._checked_throughput = 0.0  # these two are of the last check
+        self._checked_resistance = math.nan
         self._kinds = np.zeros(SIGN + 1, bool)  # of the mistakes that are likely
         self._capacity = math.nan  # under the likeliest
         self._chemistries = ""
         self._safe_max_v = math.inf
         self._change = Change(1.0, -math.inf)
+        self._error_before_change_v = math.inf
         self._baseline: Learnt | None = None  # it is not saved, so a restart takes the model in use
         self._baseline_s = -math.inf
 
@@ -116,6 +123,12 @@ class ModelCheck:
         self._baseline_s = self._learnt.clock_s
         return now
 
+    def watch_resistance(self) -> None:
+        """A change of the current's sign or scale shows first in the filter's resistance."""
+        ratio = median(self._context.view.rows[RESISTANCE]) / self._checked_resistance
+        if ratio > RESISTANCE_RATIO or ratio < 1 / RESISTANCE_RATIO:
+            self.due = min(self.due, self._checked_throughput + SOON_AFTER)
+
     def upkeep(self) -> None:
         context = self._context
         view = context.view
@@ -123,7 +136,9 @@ class ModelCheck:
         if throughput < self.due or not (record := self._learnt.record()):
             return
         self.due = throughput + float(np.clip(AGE_SHARE * throughput, SOONEST, LATEST))
-        resistance_v = median(view.rows[RESISTANCE]) * drop_v(view.table)
+        self._checked_throughput = throughput
+        self._checked_resistance = median(view.rows[RESISTANCE])
+        resistance_v = self._checked_resistance * drop_v(view.table)
         work = partial(_run_tests, context.pack, record, self._take_baseline(), resistance_v)
         context.submit("model check", work, self._apply)
 
@@ -134,7 +149,13 @@ class ModelCheck:
         learnt = self._learnt
         if change:
             self._change = change
+            before = self._baseline.model if self._baseline else None
+            self._error_before_change_v = before.mean.error_v if before else math.inf
             learnt.begin_anew(learnt.scale * change.ratio, change.from_s)
+            self.due = 0.0
+            return
+        if self._has_changed_again():
+            learnt.begin_anew(learnt.scale, learnt.clock_s - SETTLING_S / 2)
             self.due = 0.0
             return
         if mistakes and not self._kinds.any() and mistakes[0].evidence < CONSISTENCY.mistake_evidence:
@@ -150,6 +171,12 @@ class ModelCheck:
             # With nothing against the rating, fits that keep failing mean that an earlier rescaling was wrong.
             otherwise = USUAL_SOH if learnt.misfit_v else self._measured_share()
             self._rescale(self._capacity if mistakes else otherwise)
+
+    def _has_changed_again(self) -> bool:
+        """Before a model was learnt of the changed pack. The record then holds two packs, and no fit of it is good."""
+        learnt = self._learnt
+        is_soon_after = learnt.from_s + SETTLING_S < learnt.clock_s < self._change.from_s + CHANGE_TOLD_S
+        return is_soon_after and learnt.error_v > max(BLURRED_RATIO * self._error_before_change_v, FIT.restart_error_v)
 
     def _rescale(self, capacity: float) -> None:
         """Identification's priors are for a pack of about the size that it expects. NaN changes nothing."""
@@ -192,7 +219,7 @@ class ModelCheck:
             capacity_sigma = max(abs(share - self._capacity) / 2, 2 * MISFIT_SIGMA)
         if clock_s < self._change.from_s + CHANGE_TOLD_S:
             sentences.append(words.change(self._change.ratio))
-        elif not sentences and math.isfinite(measured := self._implausible_share()):
+        elif not (sentences or self._learnt.misfit_v) and math.isfinite(measured := self._implausible_share()):
             sentences.append(words.rating(measured))
         elif self._kinds[RATING]:
             sentences.append(words.rating(self._capacity))
