@@ -24,6 +24,7 @@ _NAMES: dict[str, tuple[Quantity | None, str]] = {
     "soc_ref": ("fraction", "socref|soc|stateofcharge"),
     "cycle": (None, "cycle|cycle(index|count|number|no)"),
 }
+_NO_UNITS = ("time", "utc", "gmt", "local")  # as in Date/Time and Time (UTC)
 _CELL = re.compile(r"(?:cell|v|u|cellvoltage|vcell|voltagecell)(\d{1,9})(?:voltage)?")
 _BRACKETED = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/(.*))")
 _SUFFIXED = re.compile(r"(.*)[\s_-]+(\S+)")
@@ -59,7 +60,8 @@ def recognise(title: str) -> Column | None:
     """Understands current_a, Current (A), Voltage [mV], Test Time / s, cell_3_v, Cell 3 Voltage and their like."""
     title = title.strip()[:80]
     if parts := _BRACKETED.fullmatch(title):
-        return _lookup(parts[1], (parts[2] or parts[3] or "").strip()) or _lookup(title, "")
+        unit = (parts[2] or parts[3] or "").strip()
+        return _lookup(parts[1], "" if unit.lower() in _NO_UNITS else unit) or _lookup(title, "")
     for parts in (_SUFFIXED.fullmatch(title), re.fullmatch(r"(.*[a-z\d])(m?[A-Z])", title)):
         column = _lookup(parts[1], parts[2]) if parts else None
         if column and column.quantity and conversion(column.quantity, column.unit):

@@ -48,6 +48,8 @@ class Header:
 
     def __init__(self, source: Source, choices: Choices) -> None:
         found = find_header(source.lines(), choices.column)
+        if found is None and not any(line.strip() for line in islice(source.lines(), WITHIN_LINES)):
+            raise InputError(f"{source.path}: this file is empty. Check the export.")
         if found is None:
             raise InputError(
                 f"{source.path}: no header that bms knows in the first {WITHIN_LINES} lines (line 1 is "

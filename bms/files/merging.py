@@ -61,7 +61,9 @@ class Merged:
             self._counts.append(count)
             marks_s.append(points[::_MARK_EVERY, 0].copy())
         if self._end_s < self.origin_s:
-            raise InputError(f"{place}: no rows of data for the battery. Check the export.")
+            raise InputError(
+                f"{place}: no rows of data for the battery with both a time and a value. Check the export."
+            )
         self._marks_s = marks_s
         self._reached_s = self.origin_s
 

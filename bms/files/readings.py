@@ -101,6 +101,8 @@ def _merged(sources: Sequence[Source], choices: Choices, spool: Spool, done: Pro
     _spool_all(sources, choices, spool, done)
     place = ", ".join(str(source.path) for source in sources[:3]) + (" and the others" if len(sources) > 3 else "")
     names = [*spool.series, *(name for name in spool.other_names if name not in spool.series)]
+    if not names:
+        raise InputError(f"{place}: no rows of data under the header. Check the export, and the days that it covers.")
     without_time = replace(choices, columns={role: given for role, given in choices.columns.items() if role != "time"})
     selection = Selection(names[: len(spool.series)], WANTED[1:], without_time, place, names)
     selection.require("current_a", "voltage_v")

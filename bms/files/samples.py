@@ -15,6 +15,7 @@ from bms.errors import InputError
 from bms.files.conventions import HOTTEST_C, MILLIVOLTS, Conventions, cell_step_v, sign_shown, usual
 from bms.files.readings import Readings
 from bms.files.selection import some_names
+from bms.files.table import Table
 
 CURRENT_HOLD_S = 30.0  # a blank current is the last one for this long, as in a log of mixed rates
 FIRST_VALUES = 1_000_000  # from which the conventions are settled
@@ -55,6 +56,7 @@ class TableSamples:
         self.conventions = replace(self.conventions, sign=self._sign(first, positive))
         if readings.is_exported:
             self.conventions = replace(self.conventions, cell_step_v=cell_step_v(self._cell_v(first)))
+        if not self._is_our_own:
             self._warn_if_slow(first[:, 0])
         self.cells_in_series = self._cells_in_series(first) if self.extremes_only else self.cell_count
 
@@ -141,7 +143,8 @@ class TableSamples:
     def _warn_if_slow(self, time_s: Floats) -> None:
         if len(time_s) > 1 and (step_s := np.median(np.diff(time_s))) > GAP_S:
             log.warning(
-                "%s: the rows are %.0f minutes apart, so they are probably means. Raw readings give a surer answer",
+                "%s: the rows are %.0f minutes apart, so the charge between them is a guess. "
+                "Closer rows give a surer answer",
                 *(self._readings.place, step_s / 60),
             )
 
@@ -165,8 +168,9 @@ class TableSamples:
         order = {"dmy": ", with the day first", "mdy": ", with the month first"}.get(
             self._readings.date_order or "", ""
         )
+        has_day_numbers = isinstance(self._readings.blocks, Table) and self._readings.blocks.has_day_numbers
         remarks = {
-            "time_s": order,
+            "time_s": order + ", as a spreadsheet's day numbers" * has_day_numbers,
             "current_a": ", positive in " + ("charge" if conventions.sign > 0 else "discharge"),
             "temperature_c": ", in degrees Fahrenheit" * conventions.fahrenheit,
         }

@@ -43,7 +43,7 @@ class Table:
         times = [row[self._indices[0]] for row in rows if row[self._indices[0]].strip()] if self._timed else []
         spelt = any(map(looks_like_time, times))
         numbers = [] if spelt else self._numbers(times)
-        has_day_numbers = self._are_day_numbers(numbers)
+        self.has_day_numbers = has_day_numbers = self._are_day_numbers(numbers)
         self._dated = spelt or has_day_numbers
         self._date_index = self._date_beside(rows) if spelt else None
         self.dates = Dates(choices.date_order, choices.zone)

@@ -52,7 +52,7 @@ def _capacity(state: State) -> list[str]:
     health = with_error(state["soh_pct"], state.get("soh_sigma_pct"), 0, "%")
     return [
         f"The pack holds {held}, as measured from {METHOD_WORDS[state['soh_source']]}.",
-        f"Against its rating of {rated_ah:g} Ah, its state of health is {health}.",
+        f"Against its rating of {rated_ah:g} Ah, its state of health (SOH) is {health}.",
     ]
 
 

@@ -43,10 +43,11 @@ def _against_the_others(page: Page, snapshot: Snapshot, trace: Trace, times: Tim
     named = list(dict.fromkeys(filter(None, blamed)))[:MOST_NAMED_CELLS]
     page.section(
         "Each cell against the others",
-        "Each line is a cell's voltage less that of the middle cell. A small cell is high when the pack is full and "
-        "low when it is empty. One that is out of balance is always on one side, and one that leaks sinks over weeks.",
+        "Each line is a cell's voltage less that of the usual (median) cell. A small cell is high when the pack is "
+        "full and low when it is empty. One that is out of balance is always on one side, and one that leaks sinks "
+        "over weeks. The cells that are named above are in colour, and so is the one that strays furthest.",
     )
-    with page.figure(times.label, "Above the middle cell (mV)") as axes:
+    with page.figure(times.label, "Above the usual cell (mV)") as axes:
         places = times.places([point.time_s for point in trace.points], axes)
         axes.plot(places, above_mv[:, furthest[:MOST_DRAWN_CELLS]], color=GREY, lw=0.5)
         for number in named:
@@ -70,12 +71,14 @@ def _capacities(page: Page, snapshot: Snapshot) -> None:
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     page.section(
         "Why the pack holds less than its cells",
-        "Each bar is a cell from empty to full, at the last reading. The pack can use only the band that all share.",
+        "Each bar is a cell at the last reading. Below 0 is what it can still give, and above 0 what it can still "
+        "take. The pack stops when its first cell does, so it can use only what lies between the two green lines.",
     )
-    with page.figure("Cell", "Ah from now") as axes:
-        axes.bar(numbers, -now.stored_ah, color=BLUE, label="Charge held")
-        axes.bar(numbers, now.headroom_ah, color=GREY, label="Room left")
-        axes.axhspan(-np.nanmin(now.stored_ah), np.nanmin(now.headroom_ah), color=GREEN, alpha=0.25, label="Usable")
+    with page.figure("Cell", "Can give (-) or take (+), in Ah") as axes:
+        axes.bar(numbers, -now.stored_ah, color=BLUE, label="Can give")
+        axes.bar(numbers, now.headroom_ah, color=GREY, label="Can take")
+        for end_ah in (-np.nanmin(now.stored_ah), np.nanmin(now.headroom_ah)):
+            axes.axhline(end_ah, color=GREEN, lw=1.5)
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 
@@ -104,7 +107,7 @@ def _cell_table(page: Page, snapshot: Snapshot) -> None:
         "Voltage (V)": plain("voltage_v", 3),
         "Charge (%)": bounded("soc_pct", "soc_sigma_pct", 0),
         "Capacity (Ah)": bounded("capacity_ah", "capacity_sigma_ah", digits),
-        "Resistance (milliohm)": plain("resistance_mohm", 2),
+        "Resistance (mΩ)": plain("resistance_mohm", 2),
         "To balance, take out (Ah)": plain("bleed_ah", digits),
     }
     columns = {title: column for title, column in columns.items() if any(column)}
@@ -116,7 +119,10 @@ def _cell_table(page: Page, snapshot: Snapshot) -> None:
 def _methods(page: Page, snapshot: Snapshot, trace: Trace, times: TimeAxis) -> None:
     measured = [event for event in trace.events if "capacity_ah" in event.data]
     if measured:
-        page.section("Each measurement of the capacity", "Of the middle cell, with its ±, by what it came from.")
+        page.section(
+            "Each measurement of the capacity",
+            "Each point is the usual cell's capacity, with its ±. The colour says what it was measured from.",
+        )
         with page.figure(times.label, "Ah") as axes:
             for method, words in METHOD_WORDS.items():
                 if events := [event for event in measured if event.data["method"] == method]:

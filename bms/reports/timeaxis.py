@@ -15,6 +15,7 @@ DATES_S = (1e8, 1e10)  # a time between these is one since 1970
 class TimeAxis:
     def __init__(self, first_s: float, last_s: float, origin_s: float, zone: tzinfo | None) -> None:
         self._first_s, self._last_s, self._origin_s, self._zone = first_s, last_s, origin_s, zone or UTC
+        self._zone_words = f" ({zone})" if zone else ", in UTC unless the file's times name no zone"
         self._dated = DATES_S[0] < origin_s + first_s <= origin_s + last_s < DATES_S[1]
         self._unit, self._unit_s = ("days", 86400) if last_s - first_s > 3 * 86400 else ("hours", 3600)
         self.label = "Date" if self._dated else f"{self._unit.capitalize()} from the start"
@@ -37,7 +38,7 @@ class TimeAxis:
     def span_words(self) -> str:
         length = f"{(self._last_s - self._first_s) / self._unit_s:.1f} {self._unit} of readings"
         return (
-            f"{length}, from {self.words(self._first_s)} to {self.words(self._last_s)}."
+            f"{length}, from {self.words(self._first_s)} to {self.words(self._last_s)}{self._zone_words}."
             if self._dated
             else f"{length}."
         )

@@ -173,6 +173,15 @@ def test_it_says_what_it_took(tmp_path):
         "Pack voltage": "Pack Volts",
         "Time": "Date/Time, with the month first",
     }
+    assert read(tmp_path, EXPORTS["day numbers"]).taken["Time"] == "Time, as a spreadsheet's day numbers"
+
+
+@pytest.mark.parametrize(
+    ("text", "said"), [("\n", "this file is empty"), ("entity_id,state,last_changed\n", "no rows of data under")]
+)
+def test_an_empty_download_is_called_that(tmp_path, text, said):
+    with pytest.raises(InputError, match=said):
+        read(tmp_path, text)
 
 
 def test_it_names_what_it_left_out(tmp_path):
@@ -185,6 +194,7 @@ def test_it_names_what_it_left_out(tmp_path):
     [
         *(("Time", step_s / 86400, step_s, False) for step_s in (60, 300, 600, 900, 3600)),
         *(("Time", step_s, step_s, False) for step_s in (0.05, 0.1, 1, 60)),
+        *((title, 60 / 86400, 60, False) for title in ("Date/Time", "Time (UTC)")),
         ("Time", 0.01, 0.01, True),
         ("Time (d)", 0.01, 864, False),
         ("Time (s)", 0.001, 0.001, False),
