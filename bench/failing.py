@@ -1,6 +1,6 @@
 """One cell fails over three weeks in simulated pack histories. Is it followed, and is its error bar honest?
 
-Seeds under 400 were in view when the constants were chosen.
+Seeds under 500 were in view when the constants were chosen.
 """
 
 from itertools import product
@@ -14,7 +14,7 @@ from bench.learning import findings_raised, owners_engine
 from bms_sim.history.draw import FAILS_OVER_DAYS, Fault, draw
 
 KINDS = {"LFP": ("lfp_solar", "lfp_winter", "lfp_shallow"), "NMC": ("nmc_solar", "nmc_commute")}
-SEEDS = range(400, 404)
+SEEDS = range(500, 504)
 FAILING, FROM_DAY, CELLS = 4, 14, 8
 DAYS = FROM_DAY + FAILS_OVER_DAYS + 11
 FAILURES: dict[str, dict[str, Any]] = {

@@ -1,6 +1,6 @@
 """Leaks and loose joints in simulated pack histories: the smallest that are found, how soon, and the false findings.
 
-Usage: python -m bench.faults [FIRST_SEED]. Seeds under 400 were in view when the constants were chosen.
+Usage: python -m bench.faults [FIRST_SEED]. Seeds under 500 were in view when the constants were chosen.
 """
 
 import sys
@@ -31,7 +31,7 @@ def days_to_find(
     return {key: day for key, day in first.items() if key[1] != "capacity" and (key[1] != "imbalance" or lost < 0.03)}
 
 
-def main(first_seed: int = 400) -> None:
+def main(first_seed: int = 500) -> None:
     cases = [(kind, first_seed + n, *SIZES[n % len(SIZES)]) for kind, n in product(KINDS, range(2 * len(SIZES)))]
     days_to_find(KINDS[0], 0, 0, 0, days=3)  # so that the workers need not compile
     with Pool() as pool:

@@ -1,6 +1,6 @@
 """What an owner gets with no bench test: random simulated pack histories, and the real home battery.
 
-Seeds under 400 were in view when the constants were chosen.
+Seeds under 500 were in view when the constants were chosen.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ from bms_sim.history.draw import KINDS, History, draw
 from bms_sim.history.packs import CUT_OFFS_V
 from bms_sim.physics import DAY_S
 
-SEEDS = range(400, 408)
+SEEDS = range(500, 508)
 
 
 def owners_engine(chemistry: str, rated_ah: float, cell_count: int, cell_step_v: float = 0.0) -> Engine:

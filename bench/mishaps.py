@@ -19,7 +19,7 @@ from bms_sim.history.draw import Fault, History, draw
 from bms_sim.physics import DAY_S
 
 KINDS = ("lfp_solar", "nmc_solar")
-SEEDS = range(400, 402)  # lower ones were in view when the constants were chosen
+SEEDS = range(500, 502)  # lower ones were in view when the constants were chosen
 DAYS, ONSET_DAY, GRACE_DAYS, CELLS = 32, 14, 3, 8
 HONEST_SHARE = 0.9  # of the time after the days of grace, SOC must be within three sigma or three points
 
