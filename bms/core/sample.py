@@ -15,7 +15,7 @@ ANY_SOC_SIGMA = 0.29  # physics: of an SOC that may be anywhere
 GAIN_SIGMA = 0.006  # design: of the current sensor, in whose amp-hours every capacity is
 PLAUSIBLE_C = (-60.0, 120.0)  # physics: a working cell's temperatures
 GAP_S = 600.0  # design: a longer step is a gap in the recording
-LONGEST_STEP_S = 3600.0  # design: up to this, long steps may be a recording's habit
+LONGEST_STEP_S = 3660.0  # design: up to an hour, and a logger's jitter, long steps may be a recording's habit
 HABIT_RATIO = 3.0  # design: if the step before was at least this share as long
 
 

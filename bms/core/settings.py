@@ -131,6 +131,7 @@ class Pack:
         self.plateau = model.properties.plateau
         self.top_knee = model.properties.top_knee
         self.full_v = min(self.max_v - FULL_MARGIN_V, self.top_knee.full_v if self.top_knee else model.max_v)
+        self.is_resized = False  # `rated_ah` is not the owner's, but a size that the model check has found
         self.cell_max_age_s: float | list[float] = GAP_S
         self.temperature_required = False
         self.deadband_a = 0.0

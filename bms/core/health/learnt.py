@@ -100,6 +100,7 @@ class LearntSource:
         """As identification sees it."""
         pack = copy(self._context.pack)
         pack.rated_ah *= self.scale
+        pack.is_resized = self.scale != 1
         return pack
 
     @property

@@ -34,6 +34,7 @@ SLOPE_X = 0.01  # numerical: the slope of U_n is taken this far to each side
 OWN_MAKE_CHANCE = 0.4  # design: that the cells are of the built-in model's own make
 OWN_MAKE_SHARE = 0.3  # design: they then differ from it by this share of what makes differ by
 SOH_SIGMA = 0.08  # design: about the usual SOH
+RESIZED_SOH_SIGMA = 0.2  # design: likewise, without a rating: identification keeps a size that is 40 % off
 FREEDOM = 6.0  # design: of Student's t for the priors of SOH and size, as a rating may be wrong
 
 
@@ -49,6 +50,7 @@ class OcvErrors(NamedTuple):
 
     load_v: float
     rounding_v: float
+    is_resized: bool  # its charges are shares of a size that was itself read from this curve
 
 
 class _Trials(NamedTuple):
@@ -113,7 +115,9 @@ def _log_likelihood(
     return np.asarray(-half_log_determinant - (factor[:, count, :count] ** 2).sum(axis=1) / 2)
 
 
-def _grid_of_trials(potentials: Potentials, lowest: float, full: float, own_make: bool) -> tuple[_Trials, Floats]:
+def _grid_of_trials(
+    potentials: Potentials, lowest: float, full: float, own_make: bool, soh_sigma: float
+) -> tuple[_Trials, Floats]:
     """Each with its prior; and each one's Q_p."""
     below = X_0_CHARGES[: max(np.count_nonzero(lowest > X_0_CHARGES), 1)]
     x_0_charge, log_size = (grid.ravel() for grid in np.meshgrid(below, LOG_SIZES))
@@ -121,7 +125,7 @@ def _grid_of_trials(potentials: Potentials, lowest: float, full: float, own_make
     usual_soh = ALIGNMENT.oxide_soh if potentials.any_oxide else USUAL_SOH
     log_oversize = log_size - (0 if own_make else ALIGNMENT.log_size)
     log_chance = np.log(OWN_MAKE_CHANCE if own_make else 1 - OWN_MAKE_CHANCE)
-    log_chance += _log_student((soh - usual_soh) / SOH_SIGMA)
+    log_chance += _log_student((soh - usual_soh) / soh_sigma)
     log_chance += _log_student((log_oversize - ALIGNMENT.size_by_capacity * np.log(soh)) / ALIGNMENT.log_size_sigma)
     Q_p = (soh * np.exp(log_oversize)) ** ALIGNMENT.positive_by_size
     blur = np.full(len(soh), OWN_NEGATIVE if own_make else ALIGNMENT.blur)
@@ -138,7 +142,8 @@ def _weigh(
     common_v2 = _positive_covariance_v2(potentials, charges, make_share)
     common_v2 += (ALIGNMENT.load_share * errors.load_v) ** 2 * _correlation(charges, BROAD_SPACING)
     common_v2 += errors.rounding_v**2 * _correlation(charges, POINT_SPACING)
-    trials, Q_p = _grid_of_trials(potentials, seen[0], full, own_make)
+    soh_sigma = RESIZED_SOH_SIGMA if errors.is_resized else SOH_SIGMA
+    trials, Q_p = _grid_of_trials(potentials, seen[0], full, own_make, soh_sigma)
     positive_v = potentials.own_positive_v if own_make else potentials.positive_v
 
     def shown_negative_v(some: Ints) -> Floats:

@@ -131,10 +131,10 @@ class CellFitter:
         self.Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
         self._changed = _changes_so_far(record)
 
-        # One cell may be far from the others in its lithium, its reading or its size. But a narrow part of a plateau
-        # has one landmark, and a size that is fitted to that would magnify any error in it.
+        # One cell may be far from the others in its lithium or size. But a narrow part of a plateau has one landmark,
+        # and a size that is fitted to that would magnify any error in it.
         size_is_seen = not top_knee or np.ptp(fit.charge) > WIDE_SWING * self.Q_Li
-        self._long_tailed = [LITHIUM, OFFSET_V, SIZE] if size_is_seen else [LITHIUM, OFFSET_V]
+        self._long_tailed = [LITHIUM, SIZE] if size_is_seen else [LITHIUM]
 
         self.usable = np.full(len(record), True)
         if top_knee:
@@ -268,6 +268,10 @@ class CellFitter:
     def one_step_towards_a_change(self, deviation_v: Floats, steady: CellFit) -> CellFit:
         guess = steady.guess._replace(parameters=np.append(steady.guess.parameters, np.zeros(2 * len(self._changed))))
         return CellFit(self._step(deviation_v, guess), guess)
+
+    def error_ratio(self, fit: CellFit) -> float:
+        """Its error, over the least that any cell's is taken to be."""
+        return float(np.mean(fit.guess.error_v / self._least_error_v))
 
     def repeats_since(self, changes: Floats) -> float:
         """Like `repeats`, for the rows that can show these changes."""

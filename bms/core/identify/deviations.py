@@ -29,6 +29,7 @@ CHANGING = 0.015  # design: of capacity; a smaller change is none
 OUTLIER_RATIO = 2.5  # design: a cell that deviates this many times as far as the median cell is unlike the others
 LANDMARK_WIDTH = 0.1  # physics: of a graphite step, in charge
 WORTH_FITTING = 0.3  # numerical: a change is fitted whole if its first step has this share of the evidence needed
+POOR_FIT_RATIO = 1.8  # numerical: of a cell's error over the least, above which another minimum is looked for
 DEEPEST_ROWS = 20  # design: the emptiest cell is the one that is lowest in so many
 BIN_CHARGE = 0.01  # design: under the mean cell's lowest charge, residuals are averaged over this width,
 LEAST_IN_BIN = 2  # design: where it has this many
@@ -94,17 +95,19 @@ def _steady_or_changed(fitter: CellFitter, deviation_v: Floats, first_lithium: f
 def _fit_cell(fitter: CellFitter, deviation_v: Floats) -> _Choice:
     """The cost may have two minima, as a graphite step that has moved far down can pass for one that has moved up.
 
-    Cells lose lithium more often than they are replaced, so a cell with much more must fit clearly better.
+    So a cell that seems to have much more lithium, or that fits poorly, is fitted again from less. Cells lose
+    lithium more often than they are replaced, so a cell with much more must fit clearly better.
     """
     nearest = _steady_or_changed(fitter, deviation_v, first_lithium=0.0)
     lithium = fitter.as_of_last_row(nearest.fit).parameters[LITHIUM]
-    if lithium < DEVIATION.balance_sigma:
+    has_surplus = lithium > DEVIATION.balance_sigma
+    if not has_surplus and fitter.error_ratio(nearest.fit) < POOR_FIT_RATIO:
         return nearest
-    mirrored = _steady_or_changed(fitter, deviation_v, first_lithium=-lithium)
-    if fitter.as_of_last_row(mirrored.fit).parameters[LITHIUM] > -DEVIATION.balance_sigma:
+    mirrored = _steady_or_changed(fitter, deviation_v, first_lithium=-max(lithium, DEVIATION.balance_sigma))
+    if fitter.as_of_last_row(mirrored.fit).parameters[LITHIUM] > min(lithium, 0) - DEVIATION.balance_sigma:
         return nearest
     evidence = _evidence(nearest.fit, against=mirrored.fit) / fitter.repeats
-    return _choose(fitter, mirrored, nearest, evidence - DEVIATION.surplus_evidence)
+    return _choose(fitter, mirrored, nearest, evidence - DEVIATION.surplus_evidence * has_surplus)
 
 
 def _ordinary_cells(record: Record, rows: Bools) -> Bools:

@@ -123,7 +123,7 @@ def extend_to_cut_offs(
         return np.where(high > CHARGE_GRID, np.interp(CHARGE_GRID - slide, CHARGE_GRID, seen_v), above_v)
 
     ocv_v = with_top_v(1)
-    errors = OcvErrors(usual_load_v(mean_cell, record, fit), pack.rounding_v)
+    errors = OcvErrors(usual_load_v(mean_cell, record, fit), pack.rounding_v, pack.is_resized)
     aligned = align_negative(potentials, ocv_v, (low, high), float(np.interp(top_v, ocv_v, CHARGE_GRID)), errors)
     ocv_v = with_top_v(TOP.other_make_stretch ** (aligned.other_make_chance * potentials.any_oxide))
     kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
@@ -155,7 +155,7 @@ def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel, load
     ocv_v = mean_cell.ocv_v(model.parameters)
     empty, full = ends_of(mean_cell, model.parameters, pack)
     lowest, highest = model.seen_charge
-    errors = OcvErrors(load_v, pack.rounding_v)
+    errors = OcvErrors(load_v, pack.rounding_v, pack.is_resized)
     for soc in DEEPER_SOCS:
         low = empty + soc * (full - empty)
         if low < lowest - DEEPER_BY:

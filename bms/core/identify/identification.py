@@ -28,6 +28,8 @@ from bms.core.settings import Pack
 
 FIRST_STEPS = 14  # numerical: of Gauss-Newton, from the filter's SOC
 LATER_STEPS = 8  # numerical: and from the last fit's trajectory
+LEAST_CAPACITY = 0.35  # design: the model check finds a smaller pack, so a fit that gives one has diverged,
+LEAST_CELL_CAPACITY = 0.05  # numerical: as has one that leaves a cell less than this
 LEAST_CELL_ROWS = 200  # design: of a cell that has been replaced, before it has a capacity
 
 
@@ -107,7 +109,7 @@ def _last_empty_end(inputs: Inputs, fit: Fit) -> ends.EmptyEnd | None:
 
 
 def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: Fit) -> PackEstimate | None:
-    """None if the fit of the states diverges: past a top knee, nothing draws them back."""
+    """None if the fit has diverged: past a top knee, nothing draws the states back."""
     mean_cell = inputs.mean_cell
     pack = inputs.pack
     record = inputs.record
@@ -130,6 +132,9 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
         offset_c_rate=float(fit.solution.states[DRIFT, -1]),
     )
     windows = model.cell_windows(mean_cell, pack)
+    capacity = np.array([window.capacity for window in windows])
+    if not (np.median(capacity) > LEAST_CAPACITY and capacity.min() > LEAST_CELL_CAPACITY):  # or is NaN
+        return None
     q = fit.charge[-1] - fit.lithium_loss[-1] - x_0_charge + deviations.shift[-1]
     q_variance = fit.solution.covariance[CHARGE, CHARGE] + deviations.shift_sigma**2
     fast_v = drop_v(cell_model(mean_cell, model, pack).at(REFERENCE_C))
@@ -137,7 +142,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
         model=model,
         known=np.isfinite(record.deviation_v).sum(axis=0) >= min(LEAST_CELL_ROWS, len(record) / 2),
         changing=abs(deviations.lately_gained) > CHANGING,
-        capacity=np.array([window.capacity for window in windows]),
+        capacity=capacity,
         stored=q - [window.q_0 for window in windows],
         stored_sigma=np.sqrt(q_variance + DEVIATION.least_sigma**2),
         trends=trends(record, fit, deviations, top_knee, fast_v),

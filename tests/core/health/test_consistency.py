@@ -97,6 +97,23 @@ def test_soc_does_not_climb_on_the_plateau_while_the_error_of_the_top_knee_fades
     assert abs(soc - history.soc)[at_night].max() < 0.1
 
 
+def test_a_fit_across_an_exchange_of_the_pack_does_not_leave_it_without_a_capacity():
+    history = mishaps.bigger_pack_fitted("nmc_solar", 401)
+    _, last, _ = followed(history)
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2.5 * last.capacity_sigma_ah < 40
+    assert abs(last.soc - history.soc[-1]) < 3 * last.soc_sigma
+
+
+def test_hourly_rows_with_some_jitter_give_a_capacity():
+    history = small("lfp_solar", 6)
+    hourly = mishaps.only(history, history.time_s % 3600 == 0)
+    jitter_s = np.random.default_rng(0).uniform(-4, 4, len(hourly.time_s))
+    mean_a = history.current_a.reshape(-1, 60).mean(axis=1)
+    _, last, _ = followed(replace(hourly, time_s=hourly.time_s + jitter_s, current_a=mean_a))
+    assert last.health.source == "learnt"
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2.5 * last.capacity_sigma_ah
+
+
 def test_cells_that_are_not_read_are_named():
     history = small("lfp_solar", 1)
     _, last, _ = followed(replace(history, cell_v=history.cell_v[:, :3], pack_v=history.cell_v.sum(axis=1)))

@@ -167,10 +167,11 @@ class ModelCheck:
             learnt.drop_before(learnt.clock_s)
         if mistakes and mistakes[0].kind == SIGN:  # so that those rows are soon gone once the sign is corrected
             learnt.drop_before(learnt.clock_s - REVERSED_KEPT_S)
-        if not self._kinds[CHEMISTRY] and not self._kinds[SIGN]:
+        if not mistakes:
             # With nothing against the rating, fits that keep failing mean that an earlier rescaling was wrong.
-            otherwise = USUAL_SOH if learnt.misfit_v else self._measured_share()
-            self._rescale(self._capacity if mistakes else otherwise)
+            self._rescale(USUAL_SOH if learnt.misfit_v else self._measured_share())
+        elif self._kinds[RATING] and not self._kinds[SIGN]:  # if it may be another chemistry, the error bars stay wide
+            self._rescale(next(mistake.capacity for mistake in mistakes if mistake.kind == RATING))
 
     def _has_changed_again(self) -> bool:
         """Before a model was learnt of the changed pack. The record then holds two packs, and no fit of it is good."""
