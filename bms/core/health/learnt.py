@@ -100,7 +100,7 @@ class LearntSource:
         """As identification sees it."""
         pack = copy(self._context.pack)
         pack.rated_ah *= self.scale
-        pack.is_resized = self.scale != 1
+        pack.is_resized = self.scale != 1 and not math.isfinite(self.from_s)  # a change is measured on a learnt curve
         return pack
 
     @property

@@ -189,7 +189,7 @@ class CellFitter:
         sigmas[SHARPNESS] = SHARPNESS_SIGMA
         variance = sigmas**2
         variance[self._long_tailed] *= smoother.student_inflation(parameters**2 / variance)[self._long_tailed]
-        return variance
+        return np.asarray(variance)
 
     def _curvature_v(self, negative: Floats) -> Floats:
         above_v, below_v = (self._U_n.slope_at(negative + side) for side in (CURVATURE_CHARGE, -CURVATURE_CHARGE))

@@ -170,8 +170,9 @@ class ModelCheck:
         if not mistakes:
             # With nothing against the rating, fits that keep failing mean that an earlier rescaling was wrong.
             self._rescale(USUAL_SOH if learnt.misfit_v else self._measured_share())
-        elif self._kinds[RATING] and not self._kinds[SIGN]:  # if it may be another chemistry, the error bars stay wide
-            self._rescale(next(mistake.capacity for mistake in mistakes if mistake.kind == RATING))
+        elif self._kinds[RATING] and not self._kinds[SIGN]:
+            # If it may as well be another chemistry, the coarse fit's size is no evidence, but a measured one is.
+            self._rescale(self._measured_share() if self._kinds[CHEMISTRY] else self._capacity)
 
     def _has_changed_again(self) -> bool:
         """Before a model was learnt of the changed pack. The record then holds two packs, and no fit of it is good."""
