@@ -9,7 +9,7 @@ from bms.core.cell.model import PAIRS, transfer_c_rate
 from bms.core.engine import Engine
 from bms.core.filter.view import RESISTANCE, View
 from bms.core.numeric import Floats, lookup, rms
-from bms.core.protect.limits import fill_weights, pulse_terms, resistances
+from bms.core.protect.limits import fill_weights, resistances
 from bms.core.settings import Pack
 
 FOLDER, CAPACITY_AH = DATA / "cells" / "panasonic_18650pf", 2.9
@@ -20,9 +20,10 @@ def _predicted_rise_v(view: View, c_rate: float, horizon_s: float) -> float:
     """From the terms that the limits use."""
     weights, soc = np.zeros((2, 2 + PAIRS)), float(view.soc[0])
     fill_weights(weights, view.string[0], horizon_s)
-    linear, transfer, now_v = pulse_terms(weights, resistances(view.table, soc, view.rows[RESISTANCE, 0]))
+    ohms = resistances(view.table, soc, view.rows[RESISTANCE, 0])
+    (linear, now_v), transfer = weights @ ohms, ohms[1]
     moved_v = lookup(view.ocv, 0, soc + c_rate * horizon_s / 3600) - lookup(view.ocv, 0, soc)
-    return linear * c_rate + transfer * transfer_c_rate(c_rate) - now_v + moved_v
+    return float(linear * c_rate + transfer * transfer_c_rate(c_rate) - now_v + moved_v)
 
 
 def pulse_errors(name: str) -> Floats:

@@ -8,12 +8,15 @@ replaces the DBC's own addresses if none of those is the user's.
 import logging
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from cantools.database.can import Message
 
 from bms.canbus.frames import EXTENDED, Frames, id_text, key_of
 from bms.canbus.senders import Senders
+
+if TYPE_CHECKING:  # slow to import, and a table's replay does without it
+    from cantools.database.can import Message
 from bms.errors import InputError
 
 PLACEHOLDER = 0xFE
@@ -28,14 +31,14 @@ class TwoSendersError(InputError):
     """One mapped message comes from two places. The text says how to choose."""
 
 
-def is_j1939(message: Message, addressed: bool = False) -> bool:
+def is_j1939(message: "Message", addressed: bool = False) -> bool:
     """`addressed` says that the user gave a source address, which marks the placeholder as one."""
     return message.is_extended_frame and (
         message.protocol == "j1939" or (addressed and message.frame_id & _SOURCE == PLACEHOLDER)
     )
 
 
-def _mask(message: Message, addressed: bool) -> int:
+def _mask(message: "Message", addressed: bool) -> int:
     """The bits of an id that must be as the DBC has them."""
     frame_id = message.frame_id
     if not is_j1939(message, addressed):
@@ -74,7 +77,7 @@ class Ids:
 
     def __init__(
         self,
-        messages: Iterable[Message],
+        messages: Iterable["Message"],
         addresses: Collection[int] = (),
         buses: dict[int, str] | None = None,
         strict: bool = True,

@@ -1,6 +1,5 @@
 """bms dashboard"""
 
-import asyncio
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,6 +21,8 @@ def dashboard(
 ) -> None:
     """Serve a read-only web page of every pack on a broker."""
     require_extra("dashboard", "aiohttp", "uplot")
+    import asyncio
+
     from pydantic import ValidationError
 
     from bms.config.bank import load_installation

@@ -1,6 +1,5 @@
 """bms demo"""
 
-import asyncio
 from typing import Annotated
 
 import typer
@@ -16,6 +15,8 @@ def demo(
 ) -> None:
     """Simulator, daemon, broker and dashboard in one go, at accelerated time."""
     require_extra("demo", "amqtt", "aiohttp", "uplot")
+    import asyncio
+
     from bms.demo.show import show
 
     asyncio.run(show(console(), seconds, port))

@@ -1,6 +1,5 @@
 """bms run"""
 
-import asyncio
 import signal
 from typing import Annotated
 
@@ -16,6 +15,8 @@ def run(
     """The daemon: read the bus, and publish the state of a pack, or of a bank of them. SIGHUP reloads the file."""
     early_reloads: list[int] = []
     signal.signal(signal.SIGHUP, lambda number, _: early_reloads.append(number))
+
+    import asyncio
 
     from bms.config.bank import load_installation
     from bms.service.daemon import Daemon

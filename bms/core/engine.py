@@ -12,7 +12,7 @@ from bms.core.findings import Finding, announce
 from bms.core.health.context import STEP, Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Event, Outbox
-from bms.core.numeric import Floats, Records, Saved, boxed, fields_of, is_compiled, new_record
+from bms.core.numeric import Floats, Records, Saved, boxed, fields_of, is_compiled, new_record, unchecked
 from bms.core.pack.window import Window
 from bms.core.protect.alarms import Alarms
 from bms.core.protect.limits import Limits
@@ -147,10 +147,13 @@ class Engine:
         results = Results(np.empty(len(block.pack), RESULT), [])
         advance = loop.advance_compiled if self.patient or is_compiled(loop.advance_compiled) else _advance_as_python
         row = 0
+        accepted: Parts | None = None
         while True:
             results.events.extend(self.outbox.take_events())
             self._brief_the_loop()
-            row, stage = advance(self.arrays, block, results.rows, row, stage, stop)
+            go_on = unchecked(advance) if self.arrays is accepted else advance
+            row, stage = go_on(self.arrays, block, results.rows, row, stage, stop)
+            accepted = self.arrays
             if (time_s := self.time_s) == time_s:
                 self.outbox.time_s = time_s
             if row == len(results.rows):

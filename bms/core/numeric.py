@@ -26,7 +26,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}  # not all of fast
 
 def compiled(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. The GIL is released, and the code is cached."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function)
     add_cache(dispatcher, function)
     return cast(Function, dispatcher)
 
@@ -36,9 +36,23 @@ def kernel(function: Function) -> Function:
     return compiled(function, _nrt=False)
 
 
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be taken in any order, so that they compile to vector instructions."""
+    return compiled(function, _nrt=False, fastmath={"contract", "reassoc"})
+
+
 def is_compiled(function: Callable[..., Any]) -> bool:
     """Whether this process has compiled it, or has loaded it from the cache."""
     return bool(getattr(function, "overloads", True))
+
+
+def unchecked(function: Function) -> Function:
+    """A compiled function without numba's test of its arguments' types, which for many arrays takes most of a call.
+
+    Give it only arguments that the function itself has just accepted.
+    """
+    overloads = list(dict.values(getattr(function, "overloads", {})))  # its own `values` would hash every type
+    return cast(Function, getattr(overloads[0], "entry_point", function)) if len(overloads) == 1 else function
 
 
 def inlined(function: Function) -> Function:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 from bms.files.units import Quantity, conversion
@@ -24,11 +25,11 @@ def is_grouped(text: str, mark: str) -> bool:
 def decimal_mark(fields: Iterable[str], delimiter: str) -> str:
     """The mark that the fields show to be decimal: 0,5 does, and 1,500 does not."""
     seen, certain = set(), {".": 0, ",": 0}
-    for field in fields:
+    for field, count in Counter(fields).items():
         bare = with_unit[1] if (with_unit := _WITH_UNIT.fullmatch(field.strip())) else field.strip()
         if number := re.fullmatch(r"[-+]?[\d.,]*([.,])\d+(?:[eE][-+]?\d+)?", bare):
             seen.add(number[1])
-            certain[number[1]] += not _GROUPED[number[1]].fullmatch(number[0])
+            certain[number[1]] += count * (not _GROUPED[number[1]].fullmatch(number[0]))
     if certain["."] != certain[","]:
         return "." if certain["."] > certain[","] else ","
     return "," if seen == {","} or (delimiter == ";" and "." not in seen) else "."

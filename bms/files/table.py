@@ -56,6 +56,8 @@ class Table:
         self.is_exported = header.is_grafanas or self._has_units or any(c.device is not None for c in self._columns)
         self.has_blanks = any(fields.is_blank(row[i]) for row in rows for i in self._indices[1:2])
         self.is_descending = self._descends(rows)
+        self._marks = len(self._titles) - 1  # in each line
+        self._needs_cleaning = self._decimal == "," or self._has_units  # or once a blank has been met
 
     def _date_beside(self, rows: list[list[str]]) -> int | None:
         """The column with the date, where that of the time has the time of day alone."""
@@ -127,27 +129,42 @@ class Table:
 
     def _plain(self, lines: list[str]) -> tuple[Floats, Ints] | None:
         """The fast way, for a block of nothing but dates, numbers and blanks."""
-        mark, text = self._delimiter, "".join(lines)
-        if self._date_index is not None or text.count(mark) != len(lines) * (len(self._titles) - 1):
+        mark = self._delimiter
+        if self._date_index is not None or sum(line.count(mark) for line in lines) != len(lines) * self._marks:
             return None
+        values = None if self._needs_cleaning else self._parse(lines)
+        if values is None:
+            self._needs_cleaning = True
+            values = self._parse(self._cleaned("".join(lines)))
+        if values is None or len(values) != len(lines) or np.isnan(values).all(axis=1).any():
+            return None
+        return values, np.arange(len(lines)) + self._line + 1
+
+    def _cleaned(self, text: str) -> list[str]:
+        """Its lines as numpy reads them: without units, with decimal points, and with nan for a blank."""
+        mark = self._delimiter
         if self._has_units and (self._scale[1:] == 1).all() and not self._offset.any():
             text = _OUR_UNIT.sub("", text)
         if self._decimal == ",":
             if "." in text or mark == ",":
-                return None
+                return []
             text = text.replace(",", ".")
         for _ in range(2 * (mark * 2 in text)):
             text = text.replace(mark * 2, f"{mark}nan{mark}")
+        return text.replace(mark + "\n", mark + "nan\n").splitlines()
+
+    def _parse(self, lines: list[str]) -> Floats | None:
+        """None if numpy cannot. It would keep the GIL for a whole list, but between a generator's items it lets go."""
+        if not lines:
+            return None
         converters: dict[int | str, Callable[[str], float]] = {self._indices[0]: self._date_s} if self._dated else {}
-        with suppress(ValueError):
-            rows = text.replace(mark + "\n", mark + "nan\n").splitlines()
-            values = np.loadtxt(
-                rows, delimiter=mark, usecols=self._indices, ndmin=2, comments=None, quotechar='"',
-                converters=converters or None, encoding=None,
+        try:
+            return np.loadtxt(
+                (line for line in lines), delimiter=self._delimiter, usecols=self._indices, ndmin=2, comments=None,
+                quotechar='"', converters=converters or None, encoding=None,
             )  # fmt: skip
-            if len(values) == len(lines) and not np.isnan(values).all(axis=1).any():
-                return values, np.arange(len(lines)) + self._line + 1
-        return None
+        except ValueError:
+            return None
 
     def _careful(self, lines: list[str]) -> tuple[Floats, Ints]:
         values, numbers = [], []

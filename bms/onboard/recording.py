@@ -1,18 +1,17 @@
 """The engine over a recording: a CAN log, or tables."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from bms.canbus.decoder import READINGS, Decoder
-from bms.canbus.frames import EXTENDED, id_text
 from bms.canbus.logs.reader import Log, LogOptions
-from bms.canbus.mapping import CURRENT_SLOT, build_mapping
 from bms.config.file import Config
-from bms.core.sample import GAP_S, Block, Sample, in_blocks
+from bms.core.sample import GAP_S, Block
 from bms.core.settings import CellSettings, Pack
 from bms.errors import InputError
 from bms.files.choices import Choices
@@ -23,25 +22,11 @@ from bms.files.series import open_spool
 from bms.files.spreadsheet import open_sheets
 from bms.files.text import Source
 
-BLOCK_ROWS = 1000
+if TYPE_CHECKING:  # what reads a DBC is slow to import, and most tables do without it
+    from bms.canbus.decoder import Decoder
+
+SWITCH_S = 0.0002  # the longest that the engine waits for the reader to hand back the GIL
 log = logging.getLogger(__name__)
-
-
-def _decoded(path: Path, recording: Log, decoder: Decoder) -> Iterator[Sample]:
-    end_s = 0.0
-    for batch in recording.batches():
-        end_s = float(batch.time_s[-1])
-        yield from decoder.samples(batch, end_s - 1e-9)
-    yield from decoder.last_sample(end_s)
-    counters, readings = decoder.counters, decoder.slots[READINGS]
-    if counters["frames"] == counters["unmapped_frames"] + counters["error_frames"]:
-        ids = ", ".join(id_text(key) for key in decoder.mapping.keys[:8].tolist())
-        hint = ", and can.source_address" if any(key & EXTENDED for key in decoder.mapping.keys) else ""
-        raise InputError(
-            f"{path}: none of the configured ids ({ids}) is in this log. Check that the DBC is this pack's{hint}."
-        )
-    if not readings[CURRENT_SLOT] or not readings[decoder.mapping.cells].any():
-        log.warning("%s has no valid current or no valid cell voltage. `bms check` shows what is read", path)
 
 
 @dataclass(frozen=True)
@@ -50,7 +35,7 @@ class Recording:
     blocks: Iterator[Block]
     progress: Callable[[], float]
     origin_s: float = 0.0  # add it to a sample's time to get the date, if the recording has dates
-    decoder: Decoder | None = None  # of a CAN log
+    decoder: "Decoder | None" = None  # of a CAN log
     taken: list[tuple[str, str]] = field(default_factory=list)  # which columns were taken for what
 
 
@@ -68,14 +53,16 @@ def _can_log(source: Source, config: Config | Cells, options: LogOptions) -> Rec
         raise InputError(
             f"{source.path}: a CAN log needs --config, to say which signals to read. `bms init --log` drafts one."
         )
-    mapping = build_mapping(config)
-    decoder = Decoder(mapping, 1 / config.tick_hz)
-    samples = _decoded(source.path, Log(source, options, mapping.ids), decoder)
-    return Recording(mapping.pack(config), in_blocks(samples, BLOCK_ROWS), source.progress, decoder=decoder)
+    from bms.onboard.canlog import decode_log
+
+    decoder, blocks = decode_log(source, config, options)
+    return Recording(decoder.mapping.pack(config), blocks, source.progress, decoder=decoder)
 
 
 def _pack_of_a_table(place: str, samples: TableSamples, config: Config | Cells) -> Pack:
     if isinstance(config, Config):
+        from bms.canbus.mapping import build_mapping
+
         pack = config.pack([GAP_S] * samples.cell_count)
         pack.temperature_required = False
         count = (config.cell.count or build_mapping(config).cell_count) if samples.extremes_only else None
@@ -124,5 +111,7 @@ def open_recording(
         readings = open_readings(files, choices, stack.enter_context(open_spool()), done)
         samples = TableSamples(readings, choices.positive, config.count if isinstance(config, Cells) else None)
         pack = _pack_of_a_table(readings.place, samples, config)
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(SWITCH_S)
         blocks = _read_ahead(iter(samples), stack.enter_context(ThreadPoolExecutor(1, "reader")))
         yield Recording(pack, blocks, samples.progress, samples.origin_s, taken=samples.taken())

@@ -11,13 +11,18 @@ from contextlib import suppress
 import numpy as np
 
 from bms import DATA
-from bms.core.cell.electrodes import aged_window
+from bms.core.cell.electrodes import aged_windows
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.engine import Engine
 from bms.core.filter.ekf import CellFilter
+from bms.core.health.consistency.change import STRETCHES, read_curve
+from bms.core.health.consistency.coarse import Stretches, log_likelihood
 from bms.core.health.curves import curvematch, dischargefit, dtw
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, recalibrate
-from bms.core.identify.smoother import STATES, System, solve
+from bms.core.identify.cellfit import CellFitter
+from bms.core.identify.fit import Fit
+from bms.core.identify.meancell import MeanCell
+from bms.core.identify.record import ROW, Record
 from bms.core.protect.limits import find_limits
 from bms.core.sample import Block, Sample
 from bms.core.screen.step import screen_row
@@ -52,7 +57,7 @@ def _limits(model: CellModel) -> None:
 
 
 def _potentials(model: CellModel) -> None:
-    aged_window(model, 0.0, 0.0)
+    aged_windows(model, [(0.0, 0.0)])
 
 
 def _loop(model: CellModel) -> None:
@@ -70,10 +75,23 @@ def _decoder(_: CellModel) -> None:
     list(decoder.samples(Frames.of([(0.0, 0, b"")]), 1.0))
 
 
+def _identification(model: CellModel) -> None:
+    """And the model check, on a record of two rows."""
+    rows = np.ones(2, ROW)
+    rows["clock_s"] = rows["charge"] = rows["throughput"] = 0, 0.5
+    record = Record(rows, np.zeros((2, 1)))
+    mean_cell = MeanCell(model)
+    fit = Fit(mean_cell.prior(), np.full(2, 0.5), np.zeros(2))
+    CellFitter(mean_cell, record, fit).fit(np.zeros(2), 0.0, may_change=False)
+    seen = Stretches.of(record, 0.0, 1.0, STRETCHES)
+    log_likelihood(model, seen, np.ones(1), 0.1)
+    read_curve(mean_cell.electrodes(fit.parameters), fit.charge, fit.charge)
+
+
 def _health(model: CellModel) -> None:
+    _identification(model)
     one, drawn = np.ones(1), np.linspace(0.01, 0.9, 20)
     recalibrate(AgedCurves(model), Anchors(model.ocv[100] * one[None], one[None], *[one] * 6), 1.0, 1.0, aged=False)
-    solve(System(np.ones((STATES, 1)), np.ones((STATES, 1)), one, one, one), np.ones((1, 2)), one, one)
     dtw.match(trace := dtw.Trace(3 + OCV_SOC, None), trace, 1.0)
     dischargefit.fit_curve(np.array([3600 * drawn, drawn, 1 + 0 * drawn, 4 - drawn]))
     curvematch.match(3 + OCV_SOC[None], one, drawn, 4 - drawn, 1.0, 1.0)

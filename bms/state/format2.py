@@ -18,7 +18,7 @@ def _usual_slope_v(model: CellModel) -> float:
         positive_v = np.polyval((0.44, 0.25, 3.6), OCV_SOC).astype(float)
     charge = np.arange(-0.4, 1.3, 0.002)
     on_charge_v = Potential.over_soc(positive_v).at(1 + (charge - 1) / model.soh)
-    return float(np.median(Potential(-0.4, 0.002, on_charge_v).slope_v[abs(charge - 0.5) < 0.5]))
+    return float(np.median(Potential.on_grid(-0.4, 0.002, on_charge_v).slope_v[abs(charge - 0.5) < 0.5]))
 
 
 def physical_parameters(sigmas: Floats, model: CellModel) -> dict[str, Floats]:

@@ -10,9 +10,9 @@ Only the part of each electrode that a new cell uses is known. So x and y are sc
 Q_n = Q_p = Q_Li = 1, and is full at x = 1 and y = 0.
 """
 
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ import numpy as np
 
 from bms.core.cell.chemistry import Properties
 from bms.core.cell.model import OCV_SOC, CellModel
-from bms.core.numeric import Floats, kernel
+from bms.core.numeric import Floats, inlined, kernel
 
 SLOPE_STEPS = 2  # numerical: a slope is taken over this many steps of a potential's grid, to each side
 LEAST_RISE_V = 2e-9  # numerical: from one point of a curve to the next
@@ -43,64 +43,75 @@ JOIN_POINTS = 10  # numerical: of OCV_SOC, to each side of where the positive's 
 TOP_POINTS = 20  # design: of OCV_SOC; the rise of a cell's last tenth is the positive's
 
 
-@kernel
-def _read_off(table: Floats, first: float, step: float, states: Floats, nearest: bool) -> None:
-    """Replace each state with the table's value there: on a straight line, or that of the nearest point."""
-    for n in range(len(states)):
-        steps = (states[n] - first) / step
-        index = int(min(steps, len(table) - 2.0)) if steps > 0 else 0
-        share = steps - index
-        if nearest:
-            states[n] = table[index + (share > 0.5)]
-        else:
-            states[n] = table[index] + share * (table[index + 1] - table[index])
-
-
-@dataclass(frozen=True)
-class Potential:
+class Potential(NamedTuple):
     """An electrode against lithium, on an even grid of its state of charge: x for the negative, 1 - y for the positive.
 
-    Beyond the grid, it goes on straight.
+    Beyond the grid, it goes on straight. Compiled code reads it with `voltage_of` and `slope_of`.
     """
 
     first: float
     step: float
     voltage_v: Floats
+    slope_v: Floats
 
     @classmethod
-    def over(cls, grid: Floats, voltage_v: Floats) -> "Potential":
-        return cls(float(grid[0]), float(grid[-1] - grid[0]) / (len(grid) - 1), voltage_v)
+    def on_grid(cls, first: float, step: float, voltage_v: Floats) -> "Potential":
+        voltage_v = np.array(voltage_v, float)  # the one kind of array that the kernels are compiled for
+        inner_v = (voltage_v[2 * SLOPE_STEPS :] - voltage_v[: -2 * SLOPE_STEPS]) / (2 * SLOPE_STEPS * step)
+        slope_v = np.concatenate([inner_v[:1].repeat(SLOPE_STEPS), inner_v, inner_v[-1:].repeat(SLOPE_STEPS)])
+        return cls(float(first), float(step), voltage_v, slope_v)
 
     @classmethod
     def over_soc(cls, voltage_v: Floats) -> "Potential":
         """From values on OCV_SOC. One step of that is too noisy a slope to go on along, so two are taken."""
         below_v = voltage_v[0] - (voltage_v[2] - voltage_v[0]) / 2
         above_v = voltage_v[-1] + (voltage_v[-1] - voltage_v[-3]) / 2
-        return cls(-OCV_SOC[1], OCV_SOC[1], np.concatenate([[below_v], voltage_v, [above_v]]))
+        return cls.on_grid(-OCV_SOC[1], OCV_SOC[1], np.concatenate([[below_v], voltage_v, [above_v]]))
 
-    @cached_property
-    def _table_v(self) -> Floats:
-        """Of the one kind of array that the kernel is compiled for."""
-        return np.array(self.voltage_v, float)
-
-    @cached_property
-    def slope_v(self) -> Floats:
-        rise_v = self._table_v[2 * SLOPE_STEPS :] - self._table_v[: -2 * SLOPE_STEPS]
-        return np.pad(rise_v / (2 * SLOPE_STEPS * self.step), SLOPE_STEPS, "edge")
-
-    def _read(self, table: Floats, state: Floats, nearest: bool) -> Floats:
+    def _read(self, state: Floats, slopes: bool) -> Floats:
         found = np.array(state, float, order="C")
-        _read_off(table, float(self.first), float(self.step), found.reshape(-1), nearest)
+        _read_off(self, found.reshape(-1), slopes)
         return found
 
     def at(self, state: Floats) -> Floats:
-        return self._read(self._table_v, state, nearest=False)
+        return self._read(state, slopes=False)
 
     def slope_at(self, state: Floats) -> Floats:
-        return self._read(self.slope_v, state, nearest=True)
+        return self._read(state, slopes=True)
 
     def counted_from(self, origin: float) -> "Potential":
-        return Potential(self.first - origin, self.step, self.voltage_v)
+        return self._replace(first=float(self.first - origin))
+
+
+@inlined
+def _locate(potential: Potential, state: float) -> tuple[np.uint64, float]:
+    """The point below, and the share of the way to the next."""
+    steps = (state - potential.first) * (1 / potential.step)
+    index = int(min(steps, len(potential.voltage_v) - 2.0)) if steps > 0 else 0
+    return np.uint64(index), steps - index  # unsigned: no wrap-around check
+
+
+@inlined
+def voltage_of(potential: Potential, state: float) -> float:
+    index, share = _locate(potential, state)
+    below_v: float = potential.voltage_v[index]
+    above_v: float = potential.voltage_v[index + np.uint64(1)]
+    return below_v + share * (above_v - below_v)
+
+
+@inlined
+def slope_of(potential: Potential, state: float) -> float:
+    """At the nearest point."""
+    index, share = _locate(potential, state)
+    slope_v: float = potential.slope_v[index + np.uint64(share > 0.5)]
+    return slope_v
+
+
+@kernel
+def _read_off(potential: Potential, states: Floats, slopes: bool) -> None:
+    """Replace each state with the voltage there, or with its slope."""
+    for n in range(len(states)):
+        states[n] = slope_of(potential, states[n]) if slopes else voltage_of(potential, states[n])
 
 
 class Balance(NamedTuple):
@@ -125,13 +136,23 @@ class Window(NamedTuple):
         return cls(q_0, q_100 - q_0, np.interp(q_0 + OCV_SOC * (q_100 - q_0), q, voltage_v))
 
 
+@kernel
+def _fill_rising(voltage_v: Floats, rising_v: Floats) -> None:
+    lowest_to_come_v = math.inf
+    for n in range(len(voltage_v) - 1, -1, -1):
+        lowest_to_come_v = min(voltage_v[n], lowest_to_come_v)
+        rising_v[n] = lowest_to_come_v
+    highest_so_far_v = -math.inf
+    for n in range(len(voltage_v)):
+        highest_so_far_v = max(voltage_v[n], highest_so_far_v)
+        rising_v[n] = (highest_so_far_v + rising_v[n]) / 2 + LEAST_RISE_V * (n - RISE_ORIGIN)
+
+
 def rising(voltage_v: Floats) -> Floats:
     """The nearest curve that rises at every point, so that it can be inverted."""
-    highest_so_far_v = np.maximum.accumulate(voltage_v)
-    lowest_to_come_v = np.minimum.accumulate(voltage_v[::-1])[::-1]
-    return np.asarray(
-        (highest_so_far_v + lowest_to_come_v) / 2 + LEAST_RISE_V * (np.arange(len(voltage_v)) - RISE_ORIGIN)
-    )
+    rising_v = np.empty(len(voltage_v))
+    _fill_rising(voltage_v, rising_v)
+    return rising_v
 
 
 class Electrodes(NamedTuple):
@@ -153,13 +174,12 @@ class Electrodes(NamedTuple):
         return Window.of(self.ocv_v(balance, q), cut_offs_v, q)
 
 
-def aged_window(model: CellModel, lithium_loss: float, negative_loss: float) -> Window:
-    """Both losses are shares of the model's capacity. To lose both electrodes and lithium alike only shrinks a cell."""
-    return aged_windows(model, [(lithium_loss, negative_loss)])[0]
-
-
 def aged_windows(model: CellModel, losses: Iterable[Sequence[float]]) -> list[Window]:
-    """For pairs of those two losses. Each moves one electrode alone, so a grid of them has few potentials to read."""
+    """For pairs of a loss of lithium and a loss of the negative electrode, as shares of the model's capacity.
+
+    To lose both electrodes and lithium alike only shrinks a cell. Each of these losses moves one electrode alone, so a
+    grid of them has few potentials to read.
+    """
     U_p, U_n = Electrodes.of(model)
     positive_v = cache(lambda lithium_loss: U_p.at(AGED_CHARGE + lithium_loss))
     negative_v = cache(lambda negative_loss: U_n.at(AGED_CHARGE / (1 - negative_loss)))
@@ -167,7 +187,7 @@ def aged_windows(model: CellModel, losses: Iterable[Sequence[float]]) -> list[Wi
     return [Window.of(voltage_v, (model.ocv[0], model.ocv[-1]), AGED_CHARGE) for voltage_v in curves_v]
 
 
-def graphite_v(lithiation: Floats, blur: Floats | float = 1.0) -> Floats:
+def graphite_v(lithiation: Floats, blur: float = 1.0) -> Floats:
     """In a cell that is not filled evenly, the steps between its stages are wider by the factor `blur`."""
     steps_v = sum(
         height_v * (1 - np.tanh((lithiation - centre) / (width * blur))) / 2

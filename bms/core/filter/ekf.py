@@ -12,7 +12,7 @@ from bms.core.filter.states import GAIN, LOAD_ERROR, OFFSET, RESISTANCE, SOC, ST
 from bms.core.filter.tick import FilterArrays, load_temperature
 from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, READING, RESTART
 from bms.core.filter.view import Correction, Handover, Instant, View
-from bms.core.numeric import Bools, Floats, Saved, read_only
+from bms.core.numeric import Bools, Floats, Saved, is_compiled, read_only
 from bms.core.settings import Pack
 
 DROPOUT_S = 60.0  # design: a correction is carried over a gap up to this long
@@ -162,7 +162,11 @@ class CellFilter:
         load_temperature(self.arrays, self.view.temperature_c)
 
     def _publish(self) -> None:
-        step.publish(self._arrays, self._rows)
+        if is_compiled(step.step):  # without a current, the rest of a step only publishes
+            nothing = np.full(self._pack.tracked, np.nan)
+            step.step(self._arrays, self._rows, 0.0, math.nan, nothing, nothing, step.REST)
+        else:  # such as in `bms state`, which should not wait for a compiler
+            step.publish(self._arrays, self._rows)
 
     def pass_unseen(self, step_s: float) -> None:
         """A step in which the current is not known."""

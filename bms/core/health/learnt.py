@@ -147,14 +147,14 @@ class LearntSource:
     @property
     def deviation_sigma_ah(self) -> Floats:
         """Of each cell's capacity against the others'; 0 where that has not been learnt."""
-        pack = self._pack
+        pack = self._context.pack
         if self._adopted and pack.learns:
-            return self._adopted.deviation_sigma * pack.rated_ah
+            return self._adopted.deviation_sigma * (pack.rated_ah * self.scale)
         return np.zeros(pack.tracked)
 
     def progress(self) -> Learning:
         clock_s = self._recorder.rows["clock_s"]
-        days = float(np.ptp(clock_s)) / 86400 if len(clock_s) else 0.0
+        days = float(clock_s[-1] - clock_s[0]) / 86400 if len(clock_s) else 0.0
         if not self._context.pack.learns:
             return Learning("off", days)
         if self._progress:

@@ -6,7 +6,6 @@ from bms.core.identify.fit import Fit, Fitter
 from bms.core.identify.meancell import MeanCell, Parameters
 from bms.core.identify.models import MeanCellModel
 from bms.core.identify.record import Record
-from bms.core.identify.smoother import row_costs
 from bms.core.identify.tuning import FIT
 
 RUN_IN_ROWS = 100  # design: each model is given these rows to find its charge, before those on which it is tried
@@ -39,7 +38,7 @@ def predicts_better(
         start = Fit(parameters, guess.charge[-count:], guess.lithium_loss[-count:], candidate.error_v)
         solution = fitter.refine(start, HELD_STEPS, free=False).solution
         assert solution
-        return float(row_costs(solution)[-unseen_rows:].sum())
+        return float(solution.row_costs[-unseen_rows:].sum())
 
     margin = MARGIN_PER_ROW * math.sqrt(unseen_rows) if adopted and not is_surer(candidate, adopted) else 0.0
     return cost(candidate.parameters) < cost(adopted.parameters if adopted else mean_cell.prior()) - margin

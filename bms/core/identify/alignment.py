@@ -99,7 +99,7 @@ def _log_likelihood(
 ) -> Floats:
     """`shown_v` is [trial, charge]: U_n as the OCV shows it, which is a Gaussian process about the trial's."""
     x = trials.x_at(charges)
-    blur = trials.blur[:, None]
+    blur = trials.blur[0]  # they are of one make
     slope_v = (potentials.negative_v(x + SLOPE_X, blur) - potentials.negative_v(x - SLOPE_X, blur)) / (2 * SLOPE_X)
     slope_v *= make_share * (x / ALIGNMENT.foot_x).clip(max=1)  # the foot cannot shift: it defines x = 0
     shape_covariance = ALIGNMENT.stage_shape**2 * _correlation(charges, ALIGNMENT.stage_shape_width)
@@ -144,15 +144,16 @@ def _weigh(
     common_v2 += errors.rounding_v**2 * _correlation(charges, POINT_SPACING)
     soh_sigma = RESIZED_SOH_SIGMA if errors.is_resized else SOH_SIGMA
     trials, Q_p = _grid_of_trials(potentials, seen[0], full, own_make, soh_sigma)
-    positive_v = potentials.own_positive_v if own_make else potentials.positive_v
+    U_p = on_grid(potentials.own_positive_v if own_make else potentials.positive_v)
 
     def shown_negative_v(some: Ints) -> Floats:
-        return np.asarray(np.interp(1 + (charges - full) / Q_p[some, None], CHARGE_GRID, positive_v) - voltage_v)
+        on_positive = 1 + (charges - full) / Q_p[some, None]
+        return np.asarray(U_p.at(on_positive.clip(CHARGE_GRID[0], CHARGE_GRID[-1])) - voltage_v)
 
     whitening = np.linalg.inv(np.linalg.cholesky(common_v2 + SHORTLIST_ERROR_V**2 * np.eye(len(charges))))
     rough_cost = -trials.log_chance
     for some in _batches(np.arange(len(Q_p)), SHORTLISTED_AT_ONCE):
-        negative_v = potentials.negative_v(trials.take(some).x_at(charges), trials.blur[some, None])
+        negative_v = potentials.negative_v(trials.take(some).x_at(charges), trials.blur[0])
         rough_cost[some] += (((shown_negative_v(some) - negative_v) @ whitening.T) ** 2).sum(axis=1) / 2
     best = np.argsort(rough_cost)[:SHORTLIST]
     for some in _batches(best, WEIGHED_AT_ONCE):

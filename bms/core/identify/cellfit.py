@@ -19,15 +19,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.core.cell.chemistry import TopKnee
-from bms.core.cell.electrodes import Electrodes
+from bms.core.cell.electrodes import Electrodes, slope_of, voltage_of
 from bms.core.identify import smoother
 from bms.core.identify.fit import KNEE_CHARGE, Fit, error_persistence
 from bms.core.identify.meancell import MeanCell, Parameters
 from bms.core.identify.potentials import CHARGE_GRID, on_grid
 from bms.core.identify.record import Record
-from bms.core.identify.smoother import CHARGE, STATES, WALK, Solution, System
+from bms.core.identify.smoother import CHARGE, ERROR, STATES, WALK, Solution, System
 from bms.core.identify.tuning import ALIGNMENT, DEVIATION, FIT
-from bms.core.numeric import Bools, Floats
+from bms.core.numeric import Bools, Floats, kernel
 
 LITHIUM, SIZE, NEGATIVE_SIZE, OFFSET_V, LOAD_SHARE, SHARPNESS, PARAMETERS = range(7)
 BALANCE = slice(OFFSET_V)  # the three parameters that set a cell's capacity
@@ -89,6 +89,54 @@ def _changes_so_far(record: Record) -> Floats:
     return np.asarray(((starts[:, None] - days_ago) / (starts - ends)[:, None]).clip(0, 1))
 
 
+class _MeanRows(NamedTuple):
+    """The mean cell, by row."""
+
+    positive_charge: Floats  # these two are where its electrodes' surfaces are, on the charge axis
+    negative_charge: Floats
+    positive_q: Floats  # and these two are the same as values of q
+    negative_q: Floats
+    ocv_v: Floats
+    overpotential_v: Floats
+    changed: Floats  # as `_changes_so_far` gives it
+    Q_Li: float
+
+
+@kernel
+def _linearise(
+    electrodes: Electrodes, mean: _MeanRows, surfaces: tuple[Floats, Floats], columns: Floats, slope_v: Floats
+) -> None:
+    """The first column holds the cell's deviation, and becomes its residual. The others get each parameter's effect.
+
+    The parameters and the states are solved for whole, so the linear part of their present effect is added back.
+    """
+    U_p, U_n = electrodes
+    intervals = (columns.shape[1] - 1 - PARAMETERS) // 2
+    for n in range(len(columns)):
+        positive = surfaces[0][n]
+        negative = surfaces[1][n]
+        positive_slope_v = slope_of(U_p, positive)
+        negative_slope_v = -slope_of(U_n, negative)
+        slope_v[n] = positive_slope_v + negative_slope_v
+        ocv_deviation_v = voltage_of(U_p, positive) - voltage_of(U_n, negative) - mean.ocv_v[n]
+        linear_v = positive_slope_v * (positive - mean.positive_charge[n])
+        linear_v += negative_slope_v * (negative - mean.negative_charge[n])
+        columns[n, 0] += linear_v - ocv_deviation_v
+
+        by_negative_size_v = -negative_slope_v * mean.negative_q[n]
+        by_size_v = by_negative_size_v - positive_slope_v * mean.positive_q[n]
+        bend_v = slope_of(U_n, negative + CURVATURE_CHARGE) - slope_of(U_n, negative - CURVATURE_CHARGE)
+        columns[n, 1 + LITHIUM] = -positive_slope_v
+        columns[n, 1 + SIZE] = by_size_v
+        columns[n, 1 + NEGATIVE_SIZE] = by_negative_size_v
+        columns[n, 1 + OFFSET_V] = 1.0
+        columns[n, 1 + LOAD_SHARE] = mean.overpotential_v[n]
+        columns[n, 1 + SHARPNESS] = bend_v / (2 * CURVATURE_CHARGE)
+        for k in range(intervals):
+            columns[n, 1 + PARAMETERS + k] = mean.changed[k, n] * (by_size_v + mean.Q_Li * slope_v[n])
+            columns[n, 1 + PARAMETERS + intervals + k] = mean.changed[k, n] * negative_slope_v
+
+
 class _Guess(NamedTuple):
     """Where a step of Gauss-Newton starts from. All but the parameters are by row."""
 
@@ -109,6 +157,13 @@ class CellFit(NamedTuple):
         """[size or lithium, interval]"""
         return self.solution.parameters[PARAMETERS:].reshape(2, -1)
 
+    @property
+    def last_parameters(self) -> Floats:
+        """With every change made."""
+        parameters = self.solution.parameters[:PARAMETERS].copy()
+        parameters[[SIZE, LITHIUM]] += self.changes.sum(axis=1)
+        return parameters
+
 
 class CellNow(NamedTuple):
     """A cell with every change made."""
@@ -122,14 +177,21 @@ class CellNow(NamedTuple):
 class CellFitter:
     def __init__(self, mean_cell: MeanCell, record: Record, fit: Fit, rounding_v: float = 0.0) -> None:
         top_knee = mean_cell.model.properties.top_knee
-        self._mean = mean = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss)
-        self._U_p, self._U_n = _electrodes(mean_cell, fit.parameters)
-        self._mean_ocv_v = self._U_p.at(mean.positive_charge) - self._U_n.at(mean.negative_charge)
+        mean = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss)
+        self._electrodes = U_p, U_n = _electrodes(mean_cell, fit.parameters)
         x_0_charge = fit.parameters.alignment.x_0_charge
-        self._positive_q = mean.positive_charge - fit.lithium_loss - x_0_charge
-        self._negative_q = mean.negative_charge - x_0_charge
         self.Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
         self._changed = _changes_so_far(record)
+        self._mean = _MeanRows(
+            positive_charge=mean.positive_charge,
+            negative_charge=mean.negative_charge,
+            positive_q=mean.positive_charge - fit.lithium_loss - x_0_charge,
+            negative_q=mean.negative_charge - x_0_charge,
+            ocv_v=U_p.at(mean.positive_charge) - U_n.at(mean.negative_charge),
+            overpotential_v=mean.overpotential_v,
+            changed=self._changed,
+            Q_Li=self.Q_Li,
+        )
 
         # One cell may be far from the others in its lithium or size. But a narrow part of a plateau has one landmark,
         # and a size that is fitted to that would magnify any error in it.
@@ -141,7 +203,7 @@ class CellFitter:
             # Where the pack turns round on a plateau, the curve was seen from one side only, and its slope is a guess.
             # An error there would pass for a second landmark, and so for a size. The foot is too steep to mislead.
             at_the_edge = mean.negative_charge < mean.negative_charge.min() + DEVIATION.edge_charge
-            in_the_foot = self._negative_q < ALIGNMENT.foot_x
+            in_the_foot = self._mean.negative_q < ALIGNMENT.foot_x
             self.usable = (mean.positive_charge < PARTING_CHARGE) & (in_the_foot | ~at_the_edge)
         self._on_shoulder = mean.positive_charge > (SHOULDER_CHARGE if top_knee else np.inf)
         self._lowest = mean.negative_charge.min() - BEYOND_CHARGE
@@ -172,12 +234,12 @@ class CellFitter:
 
     def _surfaces(self, parameters: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Where the cell's positive and negative are, on the mean cell's charge axis."""
-        positive = shift - parameters[LITHIUM] - parameters[SIZE] * self._positive_q
-        negative = shift - (parameters[SIZE] + parameters[NEGATIVE_SIZE]) * self._negative_q
+        positive = shift - parameters[LITHIUM] - parameters[SIZE] * self._mean.positive_q
+        negative = shift - (parameters[SIZE] + parameters[NEGATIVE_SIZE]) * self._mean.negative_q
         if len(parameters) > PARAMETERS:
             resized, relithiated = parameters[PARAMETERS:].reshape(2, -1) @ self._changed
-            positive += resized * (self.Q_Li - self._positive_q)
-            negative += resized * (self.Q_Li - self._negative_q) + relithiated
+            positive += resized * (self.Q_Li - self._mean.positive_q)
+            negative += resized * (self.Q_Li - self._mean.negative_q) + relithiated
         return self._mean.positive_charge + positive, self._mean.negative_charge + negative
 
     def _prior_variance(self, parameters: Floats) -> Floats:
@@ -191,38 +253,22 @@ class CellFitter:
         variance[self._long_tailed] *= smoother.student_inflation(parameters**2 / variance)[self._long_tailed]
         return np.asarray(variance)
 
-    def _curvature_v(self, negative: Floats) -> Floats:
-        above_v, below_v = (self._U_n.slope_at(negative + side) for side in (CURVATURE_CHARGE, -CURVATURE_CHARGE))
-        return np.asarray((above_v - below_v) / (2 * CURVATURE_CHARGE))
-
-    def _step(self, deviation_v: Floats, guess: _Guess) -> Solution:
+    def _step(self, deviation_v: Floats, guess: _Guess, surfaces: tuple[Floats, Floats]) -> Solution:
+        """`surfaces` are those of the guess."""
         parameters, shift, error_v, inflation = guess
-        positive, negative = self._surfaces(parameters, shift)
-        positive_slope_v = self._U_p.slope_at(positive)
-        negative_slope_v = -self._U_n.slope_at(negative)
+        positive, negative = surfaces
         used = self.usable & np.isfinite(deviation_v) & (positive < self._highest) & (negative > self._lowest)
-
-        # The parameters and the states are solved for whole, so the linear part of their present effect is added back.
         columns = np.empty((len(shift), 1 + len(parameters)))
-        ocv_deviation_v = self._U_p.at(positive) - self._U_n.at(negative) - self._mean_ocv_v
-        columns[:, 0] = np.where(used, deviation_v, 0) - ocv_deviation_v
-        columns[:, 0] += positive_slope_v * (positive - self._mean.positive_charge)
-        columns[:, 0] += negative_slope_v * (negative - self._mean.negative_charge)
-        effects = columns[:, 1:]
-        effects[:, LITHIUM] = -positive_slope_v
-        effects[:, NEGATIVE_SIZE] = -negative_slope_v * self._negative_q
-        effects[:, SIZE] = effects[:, NEGATIVE_SIZE] - positive_slope_v * self._positive_q
-        effects[:, OFFSET_V] = 1
-        effects[:, LOAD_SHARE] = self._mean.overpotential_v
-        effects[:, SHARPNESS] = self._curvature_v(negative)
-        if len(parameters) > PARAMETERS:
-            by_size_v = effects[:, SIZE] + self.Q_Li * (positive_slope_v + negative_slope_v)
-            effects[:, PARAMETERS:] = np.vstack([self._changed * by_size_v, self._changed * negative_slope_v]).T
+        columns[:, 0] = np.where(used, deviation_v, 0)
+        h = np.zeros((STATES, len(shift)))
+        h[WALK] = self._c_rate
+        h[ERROR] = error_v
+        _linearise(self._electrodes, self._mean, surfaces, columns, h[CHARGE])
 
         process_variance = self._process_variance.copy()
         process_variance[CHARGE] += self._tinkered(shift) ** 2
         system = System(
-            h=np.array([positive_slope_v + negative_slope_v, self._c_rate, np.zeros_like(shift), error_v]),
+            h=h,
             process_variance=process_variance,
             drift_time=-self._days,
             persistence=self._persistence,
@@ -233,7 +279,7 @@ class CellFitter:
 
     def _tinkered(self, shift: Floats) -> Floats:
         """By row, the sigma of what someone may have charged or bled. The more it seems so, the more it may be."""
-        steps = np.diff(shift, prepend=shift[0])
+        steps = np.append(0, shift[1:] - shift[:-1])
         if np.ptp(shift) <= 2 * FASTEST_LEAK:  # as in most cells
             return np.asarray(steps * self._after_gap)
         day = self._days.cumsum()
@@ -252,9 +298,10 @@ class CellFitter:
         used = self.usable & np.isfinite(deviation_v)
         for step in range(MOST_STEPS):
             guess = _Guess(parameters, shift, error_v, inflation)
-            solution = self._step(deviation_v, guess)
+            surfaces = self._surfaces(parameters, shift)
+            solution = self._step(deviation_v, guess, surfaces)
             solved_negative = self._surfaces(solution.parameters, solution.states[CHARGE])[1]
-            moved = abs(solved_negative - self._surfaces(parameters, shift)[1]).max()
+            moved = abs(solved_negative - surfaces[1]).max()
             if step > 1 and moved < SETTLED_CHARGE:
                 break
             damping = 1 / max(moved / MOST_CHARGE_STEP, 1)
@@ -267,7 +314,7 @@ class CellFitter:
 
     def one_step_towards_a_change(self, deviation_v: Floats, steady: CellFit) -> CellFit:
         guess = steady.guess._replace(parameters=np.append(steady.guess.parameters, np.zeros(2 * len(self._changed))))
-        return CellFit(self._step(deviation_v, guess), guess)
+        return CellFit(self._step(deviation_v, guess, self._surfaces(steady.guess.parameters, guess.shift)), guess)
 
     def error_ratio(self, fit: CellFit) -> float:
         """Its error, over the least that any cell's is taken to be."""
@@ -298,7 +345,7 @@ class CellFitter:
         covariance = self.repeats * covariance
         explained = (capacity @ covariance @ headroom) ** 2 / (headroom @ covariance @ headroom + own_variance)
         return CellNow(
-            parameters=summing @ solution.parameters,
+            parameters=fit.last_parameters,
             covariance=summing[BALANCE] @ covariance @ summing[BALANCE].T,
             shift=solution.states[CHARGE] + self.gained(fit),
             knee_variance=float(capacity @ covariance @ capacity - explained),
@@ -308,7 +355,8 @@ class CellFitter:
         """The charges at which that cell went lower than the mean cell ever did, and its residuals there."""
         parameters, states = fit.solution.parameters, fit.solution.states
         positive, negative = self._surfaces(parameters, states[CHARGE])
-        residual_v = deviation_v - (self._U_p.at(positive) - self._U_n.at(negative) - self._mean_ocv_v)
+        U_p, U_n = self._electrodes
+        residual_v = deviation_v - (U_p.at(positive) - U_n.at(negative) - self._mean.ocv_v)
         residual_v -= parameters[OFFSET_V] + parameters[LOAD_SHARE] * self._mean.overpotential_v
         residual_v -= states[WALK] * self._c_rate
         mean_lowest = self._mean.negative_charge[self._gentle].min(initial=1)

@@ -21,7 +21,7 @@ from bms.core.identify.cellfit import (
 from bms.core.identify.fit import Fit
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.record import Record
-from bms.core.identify.smoother import CHARGE, WALK, row_costs
+from bms.core.identify.smoother import CHARGE, WALK
 from bms.core.identify.tuning import DEVIATION
 from bms.core.numeric import Bools, Floats, nanmedian
 
@@ -64,13 +64,13 @@ class _Choice(NamedTuple):
 def _evidence(fit: CellFit, against: CellFit) -> float:
     """The log-likelihood by which one fit beats another, with every row counted."""
     used_by_both = np.maximum(fit.solution.sigma_v, against.solution.sigma_v) < 1
-    return float((row_costs(against.solution) - row_costs(fit.solution))[used_by_both].sum())
+    return float((against.solution.row_costs - fit.solution.row_costs)[used_by_both].sum())
 
 
 def _choose(fitter: CellFitter, usual: _Choice, unusual: _Choice, log_odds: float) -> _Choice:
     """Takes the likelier. The other widens its sigma by as much as it may yet be right."""
     chosen, rival = (unusual, usual) if log_odds > 0 else (usual, unusual)
-    apart = fitter.as_of_last_row(rival.fit).parameters - fitter.as_of_last_row(chosen.fit).parameters
+    apart = rival.fit.last_parameters - chosen.fit.last_parameters
     rivals_chance = (1 - math.tanh(abs(log_odds) / 2)) / 2
     variance = rivals_chance * float(apart[BALANCE] @ capacity_gradient(fitter.Q_Li)) ** 2
     return _Choice(chosen.fit, chosen.rival_variance + variance)
@@ -99,12 +99,12 @@ def _fit_cell(fitter: CellFitter, deviation_v: Floats) -> _Choice:
     lithium more often than they are replaced, so a cell with much more must fit clearly better.
     """
     nearest = _steady_or_changed(fitter, deviation_v, first_lithium=0.0)
-    lithium = fitter.as_of_last_row(nearest.fit).parameters[LITHIUM]
+    lithium = nearest.fit.last_parameters[LITHIUM]
     has_surplus = lithium > DEVIATION.balance_sigma
     if not has_surplus and fitter.error_ratio(nearest.fit) < POOR_FIT_RATIO:
         return nearest
     mirrored = _steady_or_changed(fitter, deviation_v, first_lithium=-max(lithium, DEVIATION.balance_sigma))
-    if fitter.as_of_last_row(mirrored.fit).parameters[LITHIUM] > min(lithium, 0) - DEVIATION.balance_sigma:
+    if mirrored.fit.last_parameters[LITHIUM] > min(lithium, 0) - DEVIATION.balance_sigma:
         return nearest
     evidence = _evidence(nearest.fit, against=mirrored.fit) / fitter.repeats
     return _choose(fitter, mirrored, nearest, evidence - DEVIATION.surplus_evidence * has_surplus)

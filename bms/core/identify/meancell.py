@@ -86,6 +86,7 @@ class MeanCell:
     def __init__(self, model: CellModel) -> None:
         self.model = model
         self.potentials = potentials = Potentials(model)
+        self._last_electrodes: tuple[Parameters, Electrodes] | None = None
         middle = np.median(model.at(REFERENCE_C), axis=1)
         self.fast_v = float(middle[R0 : RC + FAST_PAIRS].sum())
         resistance_shares = [OHMIC, *[OHMIC_SHAPE] * len(KNOTS), BUTLER_VOLMER, *[SLOW_PAIR] * len(SLOW_TAU_S)]
@@ -117,7 +118,12 @@ class MeanCell:
         return self.parameters(Alignment(x_0_charge=1 - soh, Q_n=model.soh), self.prior_mean)
 
     def electrodes(self, parameters: Parameters) -> Electrodes:
-        return self.potentials.electrodes(parameters.alignment, parameters.positive_v, parameters.negative_v)
+        """The last are kept, as they are often asked for again."""
+        last = self._last_electrodes  # one read, as jobs and the tick share this
+        if last is None or last[0] is not parameters:
+            made = self.potentials.electrodes(parameters.alignment, parameters.positive_v, parameters.negative_v)
+            self._last_electrodes = last = parameters, made
+        return last[1]
 
     def ocv_v(self, parameters: Parameters, lithium_loss: float = 0.0) -> Floats:
         """Over CHARGE_GRID."""

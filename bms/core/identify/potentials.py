@@ -41,7 +41,7 @@ def nearest_point(charge: Floats) -> Ints:
 
 
 def on_grid(voltage_v: Floats) -> Potential:
-    return Potential(CHARGE_GRID[0], CHARGE_STEP, voltage_v)
+    return Potential.on_grid(CHARGE_GRID[0], CHARGE_STEP, voltage_v)
 
 
 def _gaussians(charge: Floats, spacing: float, first: float, last: float) -> Floats:
@@ -86,13 +86,11 @@ class Potentials:
         self.negative_basis = _gaussians(CHARGE_GRID, FINE_SPACING, *FINE_RANGE)
         self.negative_sigmas_v = np.full(self.negative_basis.shape[1], PRIOR.fine_v)
 
-    def negative_v(self, x: Floats, blur: Floats | float) -> Floats:
+    def negative_v(self, x: Floats, blur: float) -> Floats:
         """U_n without corrections."""
-        own_v = self._own.U_n.at(x)
-        if not np.any(blur):
-            return own_v
-        any_v = graphite_v(GRAPHITE_SPAN * x.clip(0), np.where(blur, blur, 1)) - GRAPHITE_FOOT_SLOPE_V * x.clip(max=0)
-        return np.where(blur, any_v, own_v)
+        if blur == OWN_NEGATIVE:
+            return self._own.U_n.at(x)
+        return np.asarray(graphite_v(GRAPHITE_SPAN * x.clip(0), blur) - GRAPHITE_FOOT_SLOPE_V * x.clip(max=0))
 
     def electrodes(self, alignment: Alignment, positive_heights_v: Floats, negative_heights_v: Floats) -> Electrodes:
         """Both over the charge axis."""

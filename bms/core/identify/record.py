@@ -167,12 +167,12 @@ class Recorder:
     def close(self) -> None:
         """End the open row. One without a reading leaves only its charge."""
         sums = self._running[_SUMS]
-        read = self._sums_v[_READ_S] > 0
-        if read.any():
-            cell_v = self._sums_v[_VOLT_SECONDS] / np.where(read, self._sums_v[_READ_S], np.nan)
-            mean_v = cell_v[read].mean()
+        read_s, volt_seconds = self._sums_v
+        if count := np.count_nonzero(read_s):
+            cell_v = volt_seconds / np.where(read_s, read_s, np.nan)
+            mean_v = cell_v[read_s > 0].sum() / count
             span = abs(self.now[CHARGE] - sums[_FIRST_CHARGE])
-            means = sums[:_SUMMED] / sums[_DURATION_S]
+            means = (sums[:_SUMMED] / sums[_DURATION_S]).tolist()
             self._append((*means, sums[_DURATION_S], span, mean_v), cell_v - mean_v)
         sums[:] = 0
         self._sums_v[:] = 0

@@ -7,12 +7,14 @@ CHARGE drifts at the rate DRIFT. WALK is a random walk. ERROR is the model's own
 Kalman filter over the states, run on every column alike, leaves a small regression in the parameters (de Jong 1991).
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.numeric import Floats, kernel
+from bms.core.numeric import Floats, inlined, kernel
 
 CHARGE, WALK, DRIFT, ERROR, STATES = range(5)
 ROBUST_QUANTILE = 0.75  # design: a spread is judged by this share of the innovations
@@ -23,8 +25,9 @@ FREEDOM = 4.0  # design: of Student's t, for rows that the model cannot explain
 def robust_sigma(innovations: Floats) -> float:
     """Their sigma, whatever the worst quarter does."""
     sizes = np.sort(abs(innovations))
-    quantile = np.interp(ROBUST_QUANTILE * (len(sizes) - 1), np.arange(len(sizes)), sizes)  # faster than np.quantile
-    return float(quantile / QUANTILE_SIGMAS)
+    below, share = divmod(ROBUST_QUANTILE * (len(sizes) - 1), 1)  # by hand, as np.quantile takes ten times as long
+    low, high = sizes[int(below)], sizes[int(below) + (share > 0)]
+    return float(low + share * (high - low)) / QUANTILE_SIGMAS
 
 
 def student_inflation(squared_sigmas: Floats) -> Floats:
@@ -42,67 +45,112 @@ class System(NamedTuple):
     white_v2: Floats
 
 
+Vector = tuple[float, float, float, float]  # by state. Unlike an array, a tuple stays in the processor's registers
+Matrix = tuple[Vector, Vector, Vector, Vector]
+_ZERO = (0.0, 0.0, 0.0, 0.0)
+
+
+@inlined
+def _column(array: Floats, k: int) -> Vector:
+    return array[CHARGE, k], array[WALK, k], array[DRIFT, k], array[ERROR, k]
+
+
+@inlined
+def _set_column(array: Floats, k: int, x: Vector) -> None:
+    array[CHARGE, k], array[WALK, k], array[DRIFT, k], array[ERROR, k] = x
+
+
+@inlined
+def _dot(a: Vector, b: Vector) -> float:
+    return (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3])
+
+
+@inlined
+def _plus(a: Vector, factor: float, b: Vector) -> Vector:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
+
+
+@inlined
+def _advanced(x: Vector, drift_time: float, persistence: float) -> Vector:
+    """F x"""
+    return x[CHARGE] + drift_time * x[DRIFT], x[WALK], x[DRIFT], persistence * x[ERROR]
+
+
+@inlined
+def _predicted(p: Matrix, drift_time: float, persistence: float, q: Vector) -> Matrix:
+    """F P F' + diag(q)"""
+    charge = _advanced(_plus(p[CHARGE], drift_time, p[DRIFT]), drift_time, persistence)
+    walk = _advanced(p[WALK], drift_time, persistence)
+    drift = _advanced(p[DRIFT], drift_time, persistence)
+    error_variance = persistence**2 * p[ERROR][ERROR]
+    return (
+        (charge[CHARGE] + q[CHARGE], charge[WALK], charge[DRIFT], charge[ERROR]),
+        (charge[WALK], walk[WALK] + q[WALK], walk[DRIFT], walk[ERROR]),
+        (charge[DRIFT], walk[DRIFT], drift[DRIFT] + q[DRIFT], drift[ERROR]),
+        (charge[ERROR], walk[ERROR], drift[ERROR], error_variance + q[ERROR]),
+    )
+
+
+@inlined
+def _corrected(p: Matrix, ph: Vector, weight: float) -> Matrix:
+    """P - P h' h P / S, where the weight is 1 / S."""
+    return (
+        _plus(p[CHARGE], -weight * ph[CHARGE], ph),
+        _plus(p[WALK], -weight * ph[WALK], ph),
+        _plus(p[DRIFT], -weight * ph[DRIFT], ph),
+        _plus(p[ERROR], -weight * ph[ERROR], ph),
+    )
+
+
 @kernel
-def _whiten(system: System, columns: Floats, gains: Floats, x: Floats, p: Floats) -> None:
-    """Turn each column into its innovations over their sigma. `gains` gets P h / sigma, and then that sigma."""
+def _find_gains(system: System, gains: Floats, sigma_v: Floats, last_covariance: Floats) -> None:
+    """Each row's P h' / sigma, and that sigma of its innovation. They do not depend on what was measured."""
+    p = _ZERO, _ZERO, _ZERO, _ZERO
+    for n in range(len(sigma_v)):
+        h = _column(system.h, n)
+        p = _predicted(p, system.drift_time[n], system.persistence[n], _column(system.process_variance, n))
+        ph = _dot(p[CHARGE], h), _dot(p[WALK], h), _dot(p[DRIFT], h), _dot(p[ERROR], h)
+        variance = _dot(h, ph) + system.white_v2[n]
+        p = _corrected(p, ph, 1 / variance)
+        sigma_v[n] = math.sqrt(variance)
+        _set_column(gains, n, _plus(_ZERO, 1 / sigma_v[n], ph))
+    for state in range(STATES):
+        _set_column(last_covariance, state, p[state])
+
+
+@kernel
+def _whiten(system: System, gains: Floats, sigma_v: Floats, columns: Floats, x: Floats) -> None:
+    """Turn each column into its innovations over their sigma. Each has states of its own, in that column of `x`."""
     for n in range(len(columns)):
+        h = _column(system.h, n)
+        gain = _column(gains, n)
         drift_time = system.drift_time[n]
         persistence = system.persistence[n]
-        gain = gains[n]
-        # P = F P F' + Q
-        for a in range(STATES):
-            p[CHARGE, a] += drift_time * p[DRIFT, a]
-            p[ERROR, a] *= persistence
-        for a in range(STATES):
-            p[a, CHARGE] += drift_time * p[a, DRIFT]
-            p[a, ERROR] *= persistence
-            p[a, a] += system.process_variance[a, n]
-        # S = h P h' + R, and P -= P h' h P / S
-        variance = system.white_v2[n]
-        for a in range(STATES):
-            gain[a] = 0.0
-            for b in range(STATES):
-                gain[a] += p[a, b] * system.h[b, n]
-            variance += system.h[a, n] * gain[a]
-        sigma = variance**0.5
-        gain[STATES] = sigma
-        for a in range(STATES):
-            gain[a] /= sigma
-        for a in range(STATES):
-            for b in range(STATES):
-                p[a, b] -= gain[a] * gain[b]
-        # Each column has states of its own, and all share P.
+        per_sigma = 1 / sigma_v[n]
         for k in range(columns.shape[1]):
-            x[CHARGE, k] += drift_time * x[DRIFT, k]
-            x[ERROR, k] *= persistence
-            innovation = columns[n, k]
-            for a in range(STATES):
-                innovation -= system.h[a, n] * x[a, k]
-            innovation /= sigma
+            predicted = _advanced(_column(x, k), drift_time, persistence)
+            innovation = (columns[n, k] - _dot(h, predicted)) * per_sigma
             columns[n, k] = innovation
-            for a in range(STATES):
-                x[a, k] += gain[a] * innovation
+            _set_column(x, k, _plus(predicted, innovation, gain))
 
 
 @kernel
-def _smooth(system: System, gains: Floats, innovations: Floats, r: Floats, x: Floats, white_v: Floats) -> None:
+def _smooth(system: System, gains: Floats, sigma_v: Floats, innovations: Floats, x: Floats, white_v: Floats) -> None:
     """Each row's states and white noise, given every row (Durbin and Koopman 2012, section 4.6.2, whose r and u)."""
+    r = _ZERO
     for n in range(len(innovations) - 1, -1, -1):
-        u = innovations[n]
-        for a in range(STATES):
-            u -= gains[n, a] * r[a]
-        u /= gains[n, STATES]
+        u = (innovations[n] - _dot(_column(gains, n), r)) * (1 / sigma_v[n])
         white_v[n] = u * system.white_v2[n]
-        for a in range(STATES):
-            r[a] += system.h[a, n] * u
-            x[a, n] = system.process_variance[a, n] * r[a]
-        r[DRIFT] += system.drift_time[n] * r[CHARGE]
-        r[ERROR] *= system.persistence[n]
-    for n in range(1, len(innovations)):
-        x[CHARGE, n] += x[CHARGE, n - 1] + system.drift_time[n] * x[DRIFT, n - 1]
-        x[WALK, n] += x[WALK, n - 1]
-        x[DRIFT, n] += x[DRIFT, n - 1]
-        x[ERROR, n] += system.persistence[n] * x[ERROR, n - 1]
+        r = _plus(r, u, _column(system.h, n))
+        _set_column(x, n, r)
+        r = r[CHARGE], r[WALK], r[DRIFT] + system.drift_time[n] * r[CHARGE], system.persistence[n] * r[ERROR]
+    smoothed = _ZERO
+    for n in range(len(innovations)):
+        r = _column(x, n)
+        q = _column(system.process_variance, n)
+        noise = q[0] * r[0], q[1] * r[1], q[2] * r[2], q[3] * r[3]
+        smoothed = _plus(noise, 1.0, _advanced(smoothed, system.drift_time[n], system.persistence[n]))
+        _set_column(x, n, smoothed)
 
 
 @dataclass(frozen=True)
@@ -114,28 +162,30 @@ class Solution:
     sigma_v: Floats  # of each innovation
     covariance: Floats  # of the last row's states, and then the parameters
 
-
-def row_costs(solution: Solution) -> Floats:
-    """Each row's negative log-likelihood given those before it, under Student's t."""
-    return np.asarray((FREEDOM + 1) / 2 * np.log1p(solution.innovations**2 / FREEDOM) + np.log(solution.sigma_v))
+    @cached_property
+    def row_costs(self) -> Floats:
+        """Each row's negative log-likelihood given those before it, under Student's t."""
+        return np.asarray((FREEDOM + 1) / 2 * np.log1p(self.innovations**2 / FREEDOM) + np.log(self.sigma_v))
 
 
 def solve(system: System, columns: Floats, prior_mean: Floats, prior_precision: Floats) -> Solution:
     """`columns` is [row, residual_v and then each parameter's effect]. It is overwritten."""
     rows = len(columns)
     count = len(prior_mean)
-    gains = np.empty((rows, STATES + 1))
+    gains = np.empty((STATES, rows))
+    sigma_v = np.empty(rows)
     last_states = np.zeros((STATES, 1 + count))
     last_covariance = np.zeros((STATES, STATES))
-    _whiten(system, columns, gains, last_states, last_covariance)
+    _find_gains(system, gains, sigma_v, last_covariance)
+    _whiten(system, gains, sigma_v, columns, last_states)
     products = columns.T @ columns
     covariance = np.linalg.inv(products[1:, 1:] + np.diag(prior_precision))
     parameters = covariance @ (products[0, 1:] + prior_precision * prior_mean)
     innovations = columns @ np.append(1, -parameters)
     states = np.empty((STATES, rows))
     white_v = np.empty(rows)
-    _smooth(system, gains, innovations, np.zeros(STATES), states, white_v)
+    _smooth(system, gains, sigma_v, innovations, states, white_v)
     effect = np.vstack([-last_states[:, 1:], np.eye(count)])  # of the parameters, on the last states and themselves
     joint = effect @ covariance @ effect.T
     joint[:STATES, :STATES] += last_covariance
-    return Solution(parameters, states, white_v, innovations, gains[:, STATES], joint)
+    return Solution(parameters, states, white_v, innovations, sigma_v, joint)

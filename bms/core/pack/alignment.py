@@ -1,6 +1,7 @@
 """How the cells' charge windows line up, and the pack's OCV curve that follows (Dubarry et al. 2015, eqs. 5-12)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,18 +20,18 @@ class Alignment:
     def steadied(cls, soc: Floats, capacity_ah: Floats, extra_headroom_ah: Floats) -> "Alignment":
         """With the cells' mean headroom, but parted by the slow imbalance."""
         common_ah = ((1 - soc) * capacity_ah - extra_headroom_ah)[np.isfinite(soc)]
-        headroom_ah = extra_headroom_ah + (common_ah.mean() if len(common_ah) else 0)
+        headroom_ah = extra_headroom_ah + common_ah.sum() / max(len(common_ah), 1)
         return cls(1 - headroom_ah / capacity_ah + 0 * soc, capacity_ah)
 
-    @property
+    @cached_property
     def stored_ah(self) -> Floats:
         return self.soc * self.capacity_ah
 
-    @property
+    @cached_property
     def headroom_ah(self) -> Floats:
         return self.capacity_ah - self.stored_ah
 
-    @property
+    @cached_property
     def pack_ah(self) -> float:
         return float(np.nanmin(self.stored_ah) + np.nanmin(self.headroom_ah))
 

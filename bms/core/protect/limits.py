@@ -25,12 +25,17 @@ SLOPE_SOC = 0.01  # numerical: the OCV's slope is taken this far to each side
 DERATING_K = 10.0  # design: a limit tapers to 0 over this many degrees
 NO_THERMOMETER_SHARE = 0.5  # design: of the discharge limit while every thermometer is lost; a quarter of the heat
 
-_END_V, _MOST_A, _RECOVERY_A_PER_S, _CELLS_EACH = range(4)  # columns of `ways`, whose rows are charge and discharge
-# Columns of `sums`, whose rows are the horizons. The first two are pairs: for charge, and then for discharge.
-_C_RATE = 0
-_TRANSFER_C_RATE = 2  # that C-rate through Butler-Volmer's asinh
-_RESTING_V, _LINEAR, _TRANSFER, _WEAKEST = range(4, 8)  # the first three are summed over the cells
 Ohms = tuple[float, float, float, float, float, float, float]  # r0, transfer and each pair, in volts per C-rate
+_OHMS = RC - R0 + PAIRS
+_TRANSFER = TRANSFER - R0
+_END_V, _MOST_A, _RECOVERY_A_PER_S, _CELLS_EACH, _WEAKEST = range(5)  # columns of `ways`: charge, and then discharge
+# Rows of `cells`, which has a column for each
+_HERE = 0  # Ohms at its SOC,
+_DEEP = _OHMS  # and at the lowest that its surface may be at
+_DOUBT = 2 * _OHMS  # the factor on its resistance
+_DRIFT_V_PER_S = _DOUBT + 1  # a row for each way
+# Rows of `terms`, likewise. The last is how far a pulse may move the voltage, with a row for each way.
+_LINEAR, _DEEP_LINEAR, _NOW_V, _ALLOWED_V = range(4)
 
 
 @inlined
@@ -49,7 +54,11 @@ def resistances(table: Floats, soc: float, factor: float) -> Ohms:
 
 @inlined
 def fill_weights(weights: Floats, string: Records, horizon_s: float) -> None:
-    """For each of Ohms: the share of a pulse that it has met by then, and the present current that this replaces."""
+    """For each of Ohms: the share of a pulse that it has met by then, and the present current that this replaces.
+
+    Summed over Ohms, these give `linear` and `now_v`. A pulse of i then moves the voltage by
+    linear i + transfer asinh(i) - now_v, and by the OCV's change.
+    """
     weights[0, 0] = 1.0
     weights[1, 0] = string["current_c_rate"]
     weights[0, 1] = 0.0
@@ -57,16 +66,6 @@ def fill_weights(weights: Floats, string: Records, horizon_s: float) -> None:
     for k in range(PAIRS):
         weights[0, RC - R0 + k] = filled = 1 - math.exp(-horizon_s / string["tau_s"][k])
         weights[1, RC - R0 + k] = filled * string["pair_c_rate"][k]
-
-
-@inlined
-def pulse_terms(weights: Floats, ohms: Ohms) -> tuple[float, float, float]:
-    """A pulse of i moves the voltage by linear i + transfer asinh(i) - now_v, and by the OCV's change."""
-    linear = now_v = 0.0
-    for k in range(len(ohms)):
-        linear = linear + weights[0, k] * ohms[k]
-        now_v = now_v + weights[1, k] * ohms[k]
-    return linear, ohms[1], now_v
 
 
 @inlined
@@ -87,85 +86,111 @@ def _drift_v_per_s(ocv: Floats, c: int, soc: float, per_s: float) -> float:
 
 
 @inlined
-def _hold(sums: Floats, way: int, headroom_v: float, doubt: float, terms: tuple[float, float, float]) -> None:
-    """Lower that way's C-rate until it does not take this cell past its end."""
-    linear, transfer, now_v = terms
-    allowed_v = (headroom_v / doubt if headroom_v > 0 else headroom_v * doubt) + now_v
-    if linear * sums[_C_RATE + way] + transfer * sums[_TRANSFER_C_RATE + way] > allowed_v:
-        sums[_C_RATE + way] = min(sums[_C_RATE + way], _solve_c_rate(max(allowed_v, 0.0), linear, transfer))
-        sums[_TRANSFER_C_RATE + way] = transfer_c_rate(sums[_C_RATE + way])
-
-
-@inlined
-def _fill_cell(
-    sums: Floats, weights: Floats, ways: Floats, view: tuple[Floats, Records, Floats, Floats], c: int, guard_v: Floats
-) -> None:
+def _look_up(cells: Floats, view: tuple[Floats, Records, Floats, Floats], c: int) -> None:
+    """All that the horizons share."""
     rows, string, table, ocv = view
     soc = clamp(rows[SOC, c], 0.0, 1.0)
     reach = CAUTION_SIGMAS * math.sqrt(rows[SOC_VARIANCE, c])
     factor = rows[RESISTANCE, c]
-    doubt = 1 + CAUTION_SIGMAS * math.sqrt(rows[RESISTANCE_VARIANCE, c] / factor**2 + string.load_share**2)
     here = resistances(table, soc, factor)
     deep = resistances(table, max(soc - reach - LIMIT.surface_soc, 0.0), factor)
+    for k in range(_OHMS):
+        cells[_HERE + k, c] = here[k]
+        cells[_DEEP + k, c] = deep[k]
     per_s = string.rated_ah / (3600 * rows[CAPACITY_AH, c])
-    rise_v = _drift_v_per_s(ocv, c, soc + reach, per_s)
-    fall_v = _drift_v_per_s(ocv, c, soc - reach, per_s)
-    for at in range(len(HORIZONS_S)):
-        own = sums[at]
-        linear, transfer, now_v = pulse_terms(weights[at], here)
-        own[_RESTING_V] += guard_v[0, c] - now_v
-        own[_LINEAR] += linear
-        own[_TRANSFER] += transfer
+    cells[_DRIFT_V_PER_S, c] = _drift_v_per_s(ocv, c, soc + reach, per_s)
+    cells[_DRIFT_V_PER_S + 1, c] = _drift_v_per_s(ocv, c, soc - reach, per_s)
+    cells[_DOUBT, c] = 1 + CAUTION_SIGMAS * math.sqrt(rows[RESISTANCE_VARIANCE, c] / factor**2 + string.load_share**2)
+
+
+@inlined
+def _doubted_v(headroom_v: float, doubt: float) -> float:
+    return min(headroom_v / doubt, headroom_v * doubt)
+
+
+@inlined
+def _weigh(sums: Floats, weights: Floats, ohms: Floats) -> None:
+    """`ohms` has a column for each cell. So simple a loop compiles to vector instructions."""
+    each = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5], weights[6]
+    for c in range(len(sums)):
+        total = 0.0
+        for k in range(_OHMS):
+            total += each[k] * ohms[k, c]
+        sums[c] = total
+
+
+@inlined
+def _fill_terms(terms: Floats, cells: Floats, weights: Floats, guard_v: Floats, ends_v: tuple[float, float]) -> None:
+    """Of one horizon."""
+    _weigh(terms[_LINEAR], weights[0], cells[_HERE:])
+    _weigh(terms[_DEEP_LINEAR], weights[0], cells[_DEEP:])
+    _weigh(terms[_NOW_V], weights[1], cells[_HERE:])
+    for c in range(guard_v.shape[1]):
+        terms[_ALLOWED_V, c] = _doubted_v(ends_v[0] - guard_v[1, c], cells[_DOUBT, c]) + terms[_NOW_V, c]
+    for c in range(guard_v.shape[1]):
         # Resistance climbs steeply near empty.
-        steeper = max((pulse_terms(weights[at], deep)[0] + deep[1]) / (linear + transfer + 1e-9), 1.0)
-        linear += 1e-6
-        _hold(own, 0, ways[0, _END_V] - guard_v[1, c], doubt, (linear + rise_v * HORIZONS_S[at], transfer, now_v))
-        _hold(
-            own,
-            1,
-            guard_v[0, c] - ways[1, _END_V],
-            doubt * steeper,
-            (linear + fall_v * HORIZONS_S[at], transfer, -now_v),
-        )
+        deep = terms[_DEEP_LINEAR, c] + cells[_DEEP + _TRANSFER, c]
+        steeper = max(deep / (terms[_LINEAR, c] + cells[_HERE + _TRANSFER, c] + 1e-9), 1.0)
+        terms[_ALLOWED_V + 1, c] = _doubted_v(guard_v[0, c] - ends_v[1], cells[_DOUBT, c] * steeper) - terms[_NOW_V, c]
 
 
 class _Work(NamedTuple):
     ways: Floats
-    sums: Floats
-    weights: Floats  # for each horizon, as `fill_weights` gives them
+    weights: Floats  # as `fill_weights` gives them
+    cells: Floats
+    terms: Floats
+
+
+@inlined
+def _most_c_rate(work: _Work, way: int, horizon_s: float, c_rate: float) -> float:
+    """Lower the C-rate until it takes no cell past its end."""
+    ways, _, cells, terms = work
+    transfer_rate = transfer_c_rate(c_rate)
+    # The cell that set this limit last goes first, so that few others lower it again.
+    first = int(ways[way, _WEAKEST])
+    for n in range(cells.shape[1]):
+        c = np.uint64(first if n == 0 else 0 if n == first else n)
+        linear = terms[_LINEAR, c] + 1e-6 + cells[_DRIFT_V_PER_S + way, c] * horizon_s
+        transfer = cells[_HERE + _TRANSFER, c]
+        allowed_v = terms[_ALLOWED_V + way, c]
+        if c_rate > 0 and linear * c_rate + transfer * transfer_rate > allowed_v:
+            c_rate = min(c_rate, _solve_c_rate(max(allowed_v, 0.0), linear, transfer))
+            transfer_rate = transfer_c_rate(c_rate)
+            ways[way, _WEAKEST] = c
+    return c_rate
+
+
+@inlined
+def _string_terms(cells: Floats, terms: Floats, guard_v: Floats) -> tuple[float, float, float]:
+    """At a C-rate i, the tracked cells' voltage is resting_v + linear i + transfer asinh(i)."""
+    resting_v = linear = transfer = 0.0
+    for c in range(cells.shape[1]):
+        resting_v += guard_v[0, c] - terms[_NOW_V, c]
+        linear += terms[_LINEAR, c]
+        transfer += cells[_HERE + _TRANSFER, c]
+    return resting_v, linear, transfer
 
 
 @kernel
 def _fill_limits(
     limits: Floats, work: _Work, guard_v: Floats, view: tuple[Floats, Records, Floats, Floats], step_s: float
 ) -> None:
-    ways, sums, weights = work
+    ways, weights, cells, terms = work
     rows, shared, table, ocv = view
     string = shared[0]
-    first = int(sums[0, _WEAKEST])
+    for c in range(guard_v.shape[1]):
+        _look_up(cells, (rows, string, table, ocv), c)
     for at in range(len(HORIZONS_S)):
-        fill_weights(weights[at], string, HORIZONS_S[at])
-        sums[at, _RESTING_V] = sums[at, _LINEAR] = sums[at, _TRANSFER] = 0.0
+        fill_weights(weights, string, HORIZONS_S[at])
+        _fill_terms(terms, cells, weights, guard_v, (ways[0, _END_V], ways[1, _END_V]))
+        resting_v, linear, transfer = _string_terms(cells, terms, guard_v)
         for way in range(2):
-            sums[at, _C_RATE + way] = ways[way, _MOST_A] / string.rated_ah
-            sums[at, _TRANSFER_C_RATE + way] = transfer_c_rate(sums[at, _C_RATE + way])
-    # The cell that was lowest last time goes first, so that few others lower the limit again.
-    for n in range(guard_v.shape[1]):
-        c = first if n == 0 else 0 if n == first else n
-        before = sums[0, _C_RATE + 1]
-        _fill_cell(sums, weights, ways, (rows, string, table, ocv), c, guard_v)
-        if sums[0, _C_RATE + 1] < before:
-            sums[0, _WEAKEST] = c
-    for at in range(len(HORIZONS_S)):
-        for way in range(2):
-            recovered_a = limits[0, way, at] + ways[way, _RECOVERY_A_PER_S] * step_s
-            current_a = min(sums[at, _C_RATE + way] * string.rated_ah, recovered_a)
+            most_a = min(ways[way, _MOST_A], limits[0, way, at] + ways[way, _RECOVERY_A_PER_S] * step_s)
             if at:
-                current_a = min(current_a, limits[0, way, at - 1])
+                most_a = min(most_a, limits[0, way, at - 1])
+            current_a = min(most_a, _most_c_rate(work, way, HORIZONS_S[at], most_a / string.rated_ah) * string.rated_ah)
             c_rate = (1 - 2 * way) * current_a / string.rated_ah
-            voltage_v = (
-                sums[at, _RESTING_V] + sums[at, _LINEAR] * c_rate + sums[at, _TRANSFER] * transfer_c_rate(c_rate)
-            )
+            voltage_v = resting_v + linear * c_rate + transfer * transfer_c_rate(c_rate)
             limits[0, way, at] = current_a
             limits[1, way, at] = current_a * max(voltage_v, 0.0) * ways[way, _CELLS_EACH]
 
@@ -239,7 +264,7 @@ class Limits:
     """
 
     def __init__(self, pack: Pack) -> None:
-        self._ways = ways = np.zeros((2, _CELLS_EACH + 1))
+        self._ways = ways = np.zeros((2, _WEAKEST + 1))
         ways[:, _END_V] = pack.max_v - TOP_GUARD_V, pack.min_v + BOTTOM_GUARD_V
         ways[:, _RECOVERY_A_PER_S] = np.array([pack.max_charge_a, pack.max_discharge_a]) / pack.limits.recover_s
         ways[:, _CELLS_EACH] = pack.cell_count / pack.tracked
@@ -251,8 +276,12 @@ class Limits:
             discharge_c=pack.limits.discharge_temperature_c,
         )
         self.take_reported(Reported())
-        sums = np.zeros((len(HORIZONS_S), _WEAKEST + 1))
-        work = _Work(ways, sums, weights=np.zeros((len(HORIZONS_S), 2, RC - R0 + PAIRS)))
+        work = _Work(
+            ways=ways,
+            weights=np.zeros((2, _OHMS)),
+            cells=np.zeros((_DRIFT_V_PER_S + 2, pack.tracked)),
+            terms=np.zeros((_ALLOWED_V + 2, pack.tracked)),
+        )
         values = np.zeros((2, 2, len(HORIZONS_S)))
         self.arrays = LimitArrays(boxed(self._own), work, np.full_like(values, np.inf), values)
 

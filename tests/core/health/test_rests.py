@@ -5,7 +5,7 @@ import pytest
 from helpers import Run, scenario
 
 from bench.capacity import rest_errors
-from bms.core.cell.electrodes import aged_window
+from bms.core.cell.electrodes import aged_windows
 from bms.core.cell.model import OCV_SOC, Errors
 from bms.core.filter.view import CAPACITY_AH
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, recalibrate
@@ -38,7 +38,7 @@ def measure(family, soc, capacity_ah, curves, drawn_ah, aged):
     )
     fit = recalibrate(family, anchors, RATED_AH, 0.001, aged)
     own = np.array(
-        [aged_window(family.model, *pair).ocv_v for pair in zip(fit.lithium_loss, fit.negative_loss, strict=True)]
+        [one.ocv_v for one in aged_windows(family.model, zip(fit.lithium_loss, fit.negative_loss, strict=True))]
     )
     return Alignment(socs[-1], np.array(capacity_ah)), Alignment(fit.soc, fit.capacity_ah), own
 
@@ -75,7 +75,7 @@ def test_tf_and_sf_have_the_papers_signs():
 
 
 def test_the_three_levels_of_accommodation_on_aged_cells(family):
-    _, shares, curves = zip(*(aged_window(family.model, lost, lost / 4) for lost in (0.0, 0.1, 0.2)), strict=True)
+    _, shares, curves = zip(*aged_windows(family.model, [(lost, lost / 4) for lost in (0.0, 0.1, 0.2)]), strict=True)
     case = family, [0.97, 0.96, 0.95], RATED_AH * np.array(shares), curves, [0, 0.7, 1.4]
     truth, full, full_curves = measure(*case, aged=True)
     _, voltages_only, fresh_curves = measure(*case, aged=False)

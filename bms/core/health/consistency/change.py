@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms.core.cell.electrodes import Electrodes, slope_of, voltage_of
 from bms.core.health.consistency.coarse import (
     INDEPENDENT_CHARGE,
     MOST_SHAPE_V,
@@ -22,7 +23,7 @@ from bms.core.identify.meancell import MeanCell
 from bms.core.identify.models import PackModel
 from bms.core.identify.record import Record
 from bms.core.identify.tuning import FIT, HANDOVER
-from bms.core.numeric import Floats
+from bms.core.numeric import Floats, kernel
 
 RATIOS = 2 ** np.arange(-2, 2.01, 0.1)  # numerical: of the new capacity to the old, that are tried
 SAME_RATIOS = (0.9, 1.1)  # design: the learnt capacity is itself in doubt by this much
@@ -41,12 +42,30 @@ class Change(NamedTuple):
     from_s: float  # on the pack's clock; the rows from here on are of the changed pack
 
 
+@kernel
+def _fill_curve(electrodes: Electrodes, positive: Floats, negative: Floats, ocv_v: Floats, slope_v: Floats) -> None:
+    U_p, U_n = electrodes
+    for row in range(len(positive)):
+        for k in range(len(STARTS)):
+            on_positive = positive[row] + STARTS[k]
+            on_negative = negative[row] + STARTS[k]
+            ocv_v[row, k] = voltage_of(U_p, on_positive) - voltage_of(U_n, on_negative)
+            slope_v[row, k] = slope_of(U_p, on_positive) - slope_of(U_n, on_negative)
+
+
+def read_curve(electrodes: Electrodes, positive: Floats, negative: Floats) -> tuple[Floats, Floats]:
+    """The OCV and its slope, as [row, start]. `positive` and `negative` are where a start at 0 puts the surfaces."""
+    ocv_v, slope_v = np.empty((2, len(positive), len(STARTS)))
+    _fill_curve(electrodes, positive, negative, ocv_v, slope_v)
+    return ocv_v, slope_v
+
+
 def _log_likelihood(
     mean_cell: MeanCell, model: PackModel, record: Record, seen: Stretches, ratio: float, resistance: float = 1.0
 ) -> Floats:
     """By stretch. In a larger pack, the same reading is a smaller current for each cell. Arrays are [row, start]."""
     parameters = model.mean.parameters
-    U_p, U_n = mean_cell.electrodes(parameters)
+    U_p, U_n = electrodes = mean_cell.electrodes(parameters)
     rows = Record(record.rows[seen.rows], record.deviation_v[seen.rows]).scaled(resistance / ratio)
     lithium_loss = 1 - parameters.alignment.x_0_charge - model.Q_Li
 
@@ -54,14 +73,15 @@ def _log_likelihood(
     half = np.full(len(rows), 0.5)
     predicted = mean_cell.predict(parameters, rows, half, np.full(len(rows), lithium_loss))
     others_v = predicted.voltage_v - U_p.at(predicted.positive_charge) + U_n.at(predicted.negative_charge)
-    from_half = STARTS + seen.charge[:, None] / ratio - 0.5
-    positive = predicted.positive_charge[:, None] + from_half
-    negative = predicted.negative_charge[:, None] + from_half
+    from_half = seen.charge / ratio - 0.5
+    positive = predicted.positive_charge + from_half
+    negative = predicted.negative_charge + from_half
+    ocv_v, slope_v = read_curve(electrodes, positive, negative)
     reading_v = fitted_voltage_v(rows, mean_cell.model.properties.top_knee) - others_v
-    shape_v = np.minimum(HANDOVER.soc * abs(U_p.slope_at(positive) - U_n.slope_at(negative)), MOST_SHAPE_V)
+    shape_v = np.minimum(HANDOVER.soc * abs(slope_v), MOST_SHAPE_V)
     level_v2 = (HANDOVER.error_ratio * model.mean.error_v) ** 2
     load_v = FIT.error_load_share * ratio / resistance * predicted.overpotential_v[:, None]  # alike in every trial
-    each = log_student(reading_v[:, None] - U_p.at(positive) + U_n.at(negative), level_v2 + shape_v**2 + load_v**2)
+    each = log_student(reading_v[:, None] - ocv_v, shape_v**2 + (level_v2 + load_v**2))
     return np.asarray(np.add.reduceat(each, seen.starts).max(axis=1))
 
 

@@ -57,7 +57,7 @@ def _reversed_lately(
     """If the current's sign has turned, no one cause explains the older rows too. So the newest are tried alone."""
     lately = record.since(record["clock_s"][-1] - REVERSED_KEPT_S)
     seen = Stretches.of(lately, offset_c_rate, scale, STRETCHES)
-    mistakes = find_mistakes(pack.model, pack.library(), seen, resistance_v) if len(seen.starts) else []
+    mistakes = find_mistakes(pack.model, pack.library, seen, resistance_v) if len(seen.starts) else []
     is_reversed = mistakes and mistakes[0].kind == SIGN and mistakes[0].evidence > CONSISTENCY.mistake_evidence
     return mistakes if is_reversed else []
 
@@ -73,7 +73,7 @@ def _run_tests(
     if mistakes := _reversed_lately(pack, record, offset_c_rate, learnt.scale, resistance_v):
         return mistakes, None
     change = find_change(learnt.mean_cell, learnt.model, record.scaled(1 / learnt.scale)) if learnt.model else None
-    return find_mistakes(pack.model, pack.library(), seen, resistance_v), change
+    return find_mistakes(pack.model, pack.library, seen, resistance_v), change
 
 
 def _is_blurred(now: Learnt, before: Learnt) -> bool:

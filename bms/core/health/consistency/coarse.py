@@ -14,9 +14,11 @@ import numpy as np
 from bms.core.cell.model import HYSTERESIS, OCV_SOC, REFERENCE_C, CellModel
 from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.identify.record import Record
-from bms.core.numeric import Floats, Ints
+from bms.core.numeric import Floats, Ints, kernel
 
-STARTS_SOC = np.linspace(-0.02, 1.02, 105)  # numerical: the values of z_0 that are tried
+FIRST_START_SOC = -0.02  # numerical: the values of z_0 that are tried begin here,
+START_POINTS = 2  # numerical: lie this many points of the curve apart,
+STARTS = 105  # numerical: and are so many
 WIDE_SOC = np.arange(-1, 2, OCV_SOC[1])  # numerical: at a wrong capacity, the count runs far past both ends
 PAST_END_V = 10.0  # numerical: how far the curve goes on over that
 LEAST_STRETCH = 0.06  # design: of charge; a shorter stretch says nothing
@@ -82,8 +84,29 @@ class Stretches:
 
 def log_student(residual_v: Floats, variance_v2: Floats) -> Floats:
     """Each row's log-likelihood, weighed by its share of an independent one."""
-    each = -(FREEDOM + 1) / 2 * np.log1p(residual_v**2 / variance_v2 / FREEDOM) - np.log(variance_v2) / 2
-    return np.asarray(each * ROW_CHARGE / INDEPENDENT_CHARGE)
+    each = -(FREEDOM + 1) / 2 * np.log(1 + residual_v**2 / variance_v2 / FREEDOM) - np.log(variance_v2) / 2
+    return np.asarray(each * (ROW_CHARGE / INDEPENDENT_CHARGE))
+
+
+@kernel
+def _find_best_starts(by_soc: Floats, first_points: Ints, ends: Ints, sums: Floats, found: Floats) -> None:
+    """For each capacity and stretch, the sum over its rows at the best z_0. A stretch stops before its row in `ends`.
+
+    `first_points` is [capacity, row]: the point of the curve at which the first z_0 puts that row.
+    """
+    last_point = by_soc.shape[1] - 1
+    for k in range(len(found)):
+        for stretch in range(len(ends)):
+            for start in range(STARTS):
+                sums[start] = 0.0
+            for row in range(ends[stretch - 1] if stretch else 0, ends[stretch]):
+                first_point = first_points[k, row]
+                for start in range(STARTS):
+                    sums[start] += by_soc[row, np.uint64(min(max(first_point + START_POINTS * start, 0), last_point))]
+            best = sums[0]
+            for start in range(STARTS):
+                best = max(best, sums[start])
+            found[k, stretch] = best
 
 
 def log_likelihood(model: CellModel, seen: Stretches, capacities: Floats, resistance_v: float) -> Floats:
@@ -103,9 +126,7 @@ def log_likelihood(model: CellModel, seen: Stretches, capacities: Floats, resist
     by_soc = log_student(ocv_v[:, None] - curve_v, variance_v2)
 
     found = np.empty((len(capacities), len(seen.starts)))
-    row_starts = len(WIDE_SOC) * np.arange(len(by_soc))[:, None]
-    for k, capacity in enumerate(capacities):
-        soc = STARTS_SOC + seen.charge[:, None] / capacity
-        points = ((soc - WIDE_SOC[0]) / OCV_SOC[1] + 0.5).astype(int).clip(0, len(WIDE_SOC) - 1)
-        found[k] = np.add.reduceat(by_soc.take(row_starts + points), seen.starts).max(axis=1)
+    first_points = (FIRST_START_SOC + seen.charge / capacities[:, None] - WIDE_SOC[0]) / OCV_SOC[1] + 0.5
+    ends = np.append(seen.starts[1:], len(by_soc))
+    _find_best_starts(by_soc, np.floor(first_points).astype(np.int64), ends, np.empty(STARTS), found)
     return found

@@ -1,6 +1,6 @@
 """Which explains the record best: the configuration, or one of the mistakes that are easily made in it?"""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Mistake(NamedTuple):
 
 
 def find_mistakes(
-    configured: CellModel, library: Sequence[CellModel], seen: Stretches, resistance_v: float
+    configured: CellModel, library: Callable[[], Sequence[CellModel]], seen: Stretches, resistance_v: float
 ) -> list[Mistake]:
     """The likeliest first, if that has enough evidence to be kept. `resistance_v` is the filter's."""
     swing = max(seen.swings.max(), min(seen.swings.sum() / 2, 1.0))
@@ -54,7 +54,7 @@ def find_mistakes(
     if (own + prior).max() > max(own.max() - GOOD_ENOUGH, USUAL_FIT * independent_rows):
         return []
 
-    siblings = [model for model in library if np.mean(abs(model.ocv - configured.ocv)) < SIBLING_V]
+    siblings = [model for model in library() if np.mean(abs(model.ocv - configured.ocv)) < SIBLING_V]
     own = np.max([own, *(fit(model, seen, RESISTANCES_V) for model in siblings or [configured])], axis=0)
     sound = (own + prior).max()
 
@@ -66,7 +66,7 @@ def find_mistakes(
         best(RATING, configured, np.where(plausible, -np.inf, own - rarity)),
         best(SIGN, configured, fit(configured, seen.reversed_current(), RESISTANCES_V) + prior),
     ]
-    for model in library:
+    for model in library():
         if all(model is not sibling for sibling in siblings) and model.chemistry != configured.chemistry:
             mistakes.append(best(CHEMISTRY, model, fit(model, seen, RESISTANCES_V) + prior))
     mistakes.sort(key=lambda mistake: -mistake.evidence)

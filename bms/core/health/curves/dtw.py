@@ -70,9 +70,17 @@ class Match:
 
 @inlined
 def _stretched_cost(
-    x: Floats, y: Floats, weighting: tuple[Floats, Floats], knees: tuple[int, int], trial: tuple[float, float, float]
+    x: Floats,
+    y: Floats,
+    weighting: tuple[Floats, Floats],
+    knees: tuple[int, int],
+    trial: tuple[float, float, float],
+    to_beat: float,
 ) -> tuple[float, float]:
-    """Squared sigmas of X against Y, with Y's plateau stretched; and the shift in voltage that makes that least."""
+    """Squared sigmas of X against Y, with Y's plateau stretched; and the shift in voltage that makes that least.
+
+    No further point can lower the cost, so it is infinite as soon as it has passed `to_beat`.
+    """
     precision, penalty = weighting
     low, high = knees
     scale, start, shift_sigma_v = trial
@@ -80,6 +88,8 @@ def _stretched_cost(
     weighted_v = 0.0
     cost = (math.log(scale) / DTW.scale_sigma) ** 2
     for n in range(0, len(x), len(x) // GRID_POINTS + 1):
+        if (cost - to_beat) * weights > weighted_v**2:
+            return math.inf, 0.0
         at = start + n
         at += clamp(at - low, 0.0, (high - low) * scale) * (1 / scale - 1)
         inside = clamp(at, 0.0, len(y) - 1 - 1e-6)
@@ -113,7 +123,8 @@ def _stretch_and_shift(x: Floats, y: Floats, low: int, high: int, shift_sigma_v:
             scale = centre_scale * math.exp(scale_reach * 2 * a / steps)
             for b in range(-steps, steps + 1):
                 start = centre_start + start_reach * b / steps
-                cost, shift_v = _stretched_cost(x, y, weighting, (low, high), (scale, start, shift_sigma_v))
+                trial = scale, start, shift_sigma_v
+                cost, shift_v = _stretched_cost(x, y, weighting, (low, high), trial, best_cost)
                 if cost < best_cost:
                     best = scale, start, shift_v
                     best_cost = cost

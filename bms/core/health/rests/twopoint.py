@@ -14,7 +14,7 @@ import numpy as np
 from bms.core.cell.electrodes import aged_windows
 from bms.core.cell.model import ERROR, HYSTERESIS, OCV_SOC, SHIFT, TABLE_SOC, CellModel
 from bms.core.health.rests.tuning import TWO_POINT
-from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, compiled
+from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, clamp, inlined, kernel, summing_kernel
 from bms.core.sample import GAIN_SIGMA
 
 # Losses, sizes and spreads are shares of capacity.
@@ -29,6 +29,7 @@ SLOPES = (0.2, 10.0)  # numerical: the range of SOC against charge
 FAR_SIGMAS2 = 30.0  # numerical: a point of the curve that is this far from every reading is passed over
 MOST_SIGMAS2 = 80.0  # numerical
 MOST_AT_ONCE = 4000  # numerical: pairs of a curve and a cell, which bounds the memory
+_SOC, _VOLTAGE_V, _VARIANCE_V2 = range(3)  # rows of `near`
 
 
 @dataclass(frozen=True)
@@ -83,44 +84,66 @@ def own_soc(model: CellModel, ocv: Floats, anchors: Anchors) -> Floats:
     return np.array([soc, np.hypot(sigma, model.make_error_soc(soc))])
 
 
-@compiled
+@inlined
+def _gather_near(curve_v: Floats, error_v: Floats, read_v: tuple[float, float], noise_v2: float, near: Floats) -> int:
+    """Fill `near` with the curve's points that a reading between those two may have come from. Returns their number."""
+    low_v = clamp(read_v[0], curve_v[0], curve_v[-1])
+    high_v = clamp(read_v[1], curve_v[0], curve_v[-1])
+    count = 0
+    for g in range(len(curve_v) - 1):
+        rise_v = curve_v[g + 1] - curve_v[g]
+        here_v = curve_v[g] + rise_v / 2
+        model_v2 = error_v[g] ** 2 + rise_v**2 / 4
+        if max(low_v - here_v, here_v - high_v, 0.0) ** 2 <= FAR_SIGMAS2 * (model_v2 + noise_v2):
+            near[_SOC, count] = (g + 0.5) / (len(curve_v) - 1)
+            near[_VOLTAGE_V, count] = here_v
+            near[_VARIANCE_V2, count] = model_v2
+            count += 1
+    return count
+
+
+@summing_kernel
+def _posterior(near: Floats, count: int, reading_v: float, noise_v2: float) -> tuple[float, float]:
+    """The mean and variance of SOC, over so many of those points."""
+    total = first = second = 0.0
+    for k in range(count):
+        precision = 1 / (near[_VARIANCE_V2, k] + noise_v2)
+        # exp(-x / 2) as (1 - x / 2^9) ** 2^8, which compiles to vector instructions
+        weight = 1 - min((reading_v - near[_VOLTAGE_V, k]) ** 2 * precision, MOST_SIGMAS2) / 2**9
+        for _ in range(8):
+            weight *= weight
+        weight *= math.sqrt(precision)
+        total += weight
+        first += weight * near[_SOC, k]
+        second += weight * near[_SOC, k] ** 2
+    return first / total, second / total - (first / total) ** 2
+
+
+@kernel
+def _fill_posteriors(
+    curves: Floats, error_v: Floats, readings: Floats, bounds: tuple[float, float, float], near: Floats, found: Floats
+) -> None:
+    """`readings` has a voltage and its variance for each cell, and `found` is [mean or variance, curve, cell].
+
+    `bounds` are the readings' lowest and highest voltage, and their largest variance.
+    """
+    for m in range(len(curves)):
+        count = _gather_near(curves[m], error_v, (bounds[0], bounds[1]), bounds[2], near)
+        for c in range(len(readings)):
+            reading_v = clamp(readings[c, 0], curves[m, 0], curves[m, -1])
+            found[0, m, c], found[1, m, c] = _posterior(near, count, reading_v, readings[c, 1])
+
+
 def _invert(curves: Floats, error_v: Floats, voltage_v: Floats, sigma_v: Floats, least: float) -> tuple[Floats, Floats]:
     """The mean and sigma of SOC given a voltage. On a plateau they are those of the whole plateau."""
-    soc, sigma = np.full((2, len(curves), len(voltage_v)), np.nan)
-    read = np.flatnonzero(np.isfinite(voltage_v + sigma_v))
-    if not len(read):
-        return soc, sigma
-    noise_v2 = sigma_v[read] ** 2
-    step = 1 / (curves.shape[1] - 1)
-    noisiest_v2 = noise_v2.max()
-    for m in range(len(curves)):
-        reading_v = np.clip(voltage_v[read], curves[m, 0], curves[m, -1])
-        low_v = reading_v.min()
-        high_v = reading_v.max()
-        total = np.zeros(len(read))
-        first = np.zeros(len(read))
-        second = np.zeros(len(read))
-        for g in range(curves.shape[1] - 1):
-            rise_v = curves[m, g + 1] - curves[m, g]
-            point_soc = (g + 0.5) * step
-            here_v = curves[m, g] + rise_v / 2
-            model_v2 = error_v[g] ** 2 + rise_v**2 / 4
-            if max(low_v - here_v, here_v - high_v, 0.0) ** 2 > FAR_SIGMAS2 * (model_v2 + noisiest_v2):
-                continue
-            for c in range(len(read)):
-                precision = 1 / (model_v2 + noise_v2[c])
-                # exp(-x / 2) as (1 - x / 2^9) ** 2^8, which compiles to vector instructions
-                weight = 1 - min((reading_v[c] - here_v) ** 2 * precision, MOST_SIGMAS2) / 2**9
-                for _ in range(8):
-                    weight *= weight
-                weight *= math.sqrt(precision)
-                total[c] += weight
-                first[c] += weight * point_soc
-                second[c] += weight * point_soc**2
-        for c, cell in enumerate(read):
-            soc[m, cell] = first[c] / total[c]
-            sigma[m, cell] = math.sqrt(max(second[c] / total[c] - soc[m, cell] ** 2, 0.0) + least**2)
-    return soc, sigma
+    found = np.full((2, len(curves), len(voltage_v)), np.nan)
+    read = np.isfinite(voltage_v + sigma_v)
+    if read.any():
+        readings = np.array([voltage_v, sigma_v**2], float).T.copy()
+        bounds = readings[read, 0].min(), *readings[read].max(axis=0)
+        _fill_posteriors(curves, error_v, readings, bounds, np.empty((3, curves.shape[1])), found)
+        found[:, :, ~read] = np.nan
+    return found[0], np.sqrt(np.maximum(found[1], 0) + least**2)
 
 
 class AgedCurves:
@@ -143,20 +166,30 @@ class AgedCurves:
         return np.array([one.ocv_v for one in windows]), np.array([one.capacity for one in windows]) * self.model.soh
 
 
-def _lines(
-    soc: Floats, weight: Floats, basis: Floats, slope_prior: tuple[Floats, Floats], drift_sigma: float
-) -> tuple[Floats, Floats, Floats]:
-    """Bayesian fits of soc = a + b charge + d hours, with priors on b and d. soc and weight are [curve, cell, rest].
+def _sums(soc: Floats, weight: Floats, basis: Floats) -> tuple[Floats, Floats, Floats]:
+    """Over the rests: the normal equations' upper triangle, their right side, and the sum of squares.
 
-    `basis` has a row of (1, charge, hours) for each rest. Returns the mean and variance of (a, b), and the evidence.
+    soc and weight are [curve, cell, rest], and `basis` has a row of (1, charge, hours) for each rest.
+    """
+    rows, columns = np.triu_indices(3)
+    weighted = weight * soc
+    triangle = np.tensordot(basis[:, rows] * basis[:, columns], weight, (0, 2))
+    return triangle, np.tensordot(basis, weighted, (0, 2)), (weighted * soc) @ np.ones(len(basis))
+
+
+def _lines(
+    sums: tuple[Floats, Floats, Floats], slope_prior: tuple[Floats, Floats], drift_sigma: float
+) -> tuple[Floats, Floats, Floats]:
+    """Bayesian fits of soc = a + b charge + d hours, with priors on b and d, as [curve, cell].
+
+    Returns the mean and variance of (a, b), and the evidence.
     """
     slope, slope_sigma = slope_prior
-    rows, columns = np.triu_indices(3)
-    aa, ab, ad, bb, bd, dd = np.moveaxis(weight @ (basis[:, rows] * basis[:, columns]), -1, 0)
+    (aa, ab, ad, bb, bd, dd), right_side, squares = sums
     aa = aa + 1e-6
     bb = bb + 1 / slope_sigma**2
     dd = dd + 1 / drift_sigma**2
-    vector = np.moveaxis((weight * soc) @ basis, -1, 0)
+    vector = right_side.copy()
     vector[1] += slope / slope_sigma**2
     # The inverse by cofactors: LAPACK takes ten times as long over so many small matrices.
     first = ad * bd - ab * dd
@@ -167,7 +200,7 @@ def _lines(
     )
     determinant = aa * adjugate[0, 0] + ab * first + ad * second
     mean = (adjugate * vector).sum(axis=1) / determinant
-    misfit = (weight * soc**2).sum(axis=-1) + (slope / slope_sigma) ** 2 - (mean * vector).sum(axis=0)
+    misfit = squares + (slope / slope_sigma) ** 2 - (mean * vector).sum(axis=0)
     evidence = -0.5 * (misfit + np.log(determinant)) - np.log(slope_sigma)
     return np.moveaxis(mean[:2], 0, -1), np.diagonal(adjugate)[..., :2] / determinant[..., None], evidence
 
@@ -194,9 +227,8 @@ def _fit_curves(
     )
     weight = np.nan_to_num(1 / (alike * (sigma**2 + shape**2) + (anchors.charge_sigma_ah / rated_ah) ** 2))
     basis = np.stack([np.ones(len(charge)), charge, anchors.hours], axis=1)
-    fits = [
-        _lines(np.nan_to_num(soc), weight, basis, (slope, slope * size), offset_sigma_a / rated_ah) for size in sizes
-    ]
+    sums = _sums(np.nan_to_num(soc), weight, basis)
+    fits = [_lines(sums, (slope, slope * size), offset_sigma_a / rated_ah) for size in sizes]
     return [np.stack(part) for part in zip(*fits, strict=True)]
 
 
