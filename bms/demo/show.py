@@ -7,6 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 
 import can
@@ -73,6 +74,12 @@ def _config(mqtt: Mqtt, folder: Path) -> Config:
     return Config.model_validate(settings).model_copy(update={"tick_hz": 1 / SCENARIO.step_s})
 
 
+def _while_compiling(console: Console, text: str) -> None:
+    """The simulator has compiled code too, and its first step need not wait for the filter's."""
+    console.print(text)
+    next(iter(Simulation(SCENARIO)))
+
+
 async def show(console: Console, seconds: float | None, port: int | None) -> None:
     logging.getLogger("bms").setLevel(logging.ERROR)
     async with AsyncExitStack() as stack:
@@ -85,7 +92,7 @@ async def show(console: Console, seconds: float | None, port: int | None) -> Non
         stop_on_signals(daemon.stopping)
         with console.status("Loading the filter"):  # the broker and the dashboard keep answering meanwhile
             model = daemon.site.stations[0].engine.pack.model
-            await asyncio.to_thread(warm_tick, model, say=console.print)
+            await asyncio.to_thread(warm_tick, model, say=partial(_while_compiling, console))
         console.print("Starting a simulated pack. A day takes ten seconds.")
         running, ready = asyncio.create_task(daemon.run()), asyncio.create_task(daemon.ready.wait())
         await asyncio.wait([running, ready], return_when=asyncio.FIRST_COMPLETED)
