@@ -77,7 +77,7 @@ class Selection:
                 )
 
     def _some_titles(self) -> str:
-        return some_names(self._all_names, most=20) or "its rows, as it has none"
+        return some_names(self._all_names, most=20)
 
     def _doubt(self, one: Chosen, other: Chosen) -> InputError:
         first, second = (self._titles[index].strip() for index, _ in (one, other))

@@ -239,18 +239,21 @@ def _rating_chances(chance: Floats) -> Floats:
     return np.asarray(np.exp(support - support.max()) + LEAST_RATING_CHANCE)
 
 
+def _student(sigmas: Floats, freedom: float) -> Floats:
+    """The density of Student's t, but for a constant factor."""
+    return np.asarray((1 + sigmas**2 / freedom) ** -((freedom + 1) / 2))
+
+
 def _like_the_others(values: Floats, first_pass: Floats) -> Floats:
-    """Student's t about the usual cell's value, as wide as the cells' spread."""
+    """About the usual cell's value, as wide as the cells' spread."""
     usual = np.nanmedian(first_pass)
     spread = max(MAD_TO_SIGMA * np.nanmedian(abs(first_pass - usual)), LEAST_SPREAD)
-    freedom = TWO_POINT.spread_freedom
-    return np.asarray((1 + ((values - usual) / spread) ** 2 / freedom) ** -((freedom + 1) // 2))
+    return _student((values - usual) / spread, TWO_POINT.spread_freedom)
 
 
 def _once_balanced(headroom: Floats) -> Floats:
-    """Student's t about no headroom. Where few cells show a top, nothing else keeps them all from seeming large."""
-    sigmas = headroom.clip(0) / TWO_POINT.headroom_sigma
-    return np.asarray((1 + sigmas**2 / HEADROOM_FREEDOM) ** -((HEADROOM_FREEDOM + 1) / 2))
+    """About no headroom. Where few cells show a top, nothing else keeps them all from seeming large."""
+    return _student(headroom.clip(0) / TWO_POINT.headroom_sigma, HEADROOM_FREEDOM)
 
 
 def _shows_no_top(family: AgedCurves, anchors: Anchors) -> Bools:
