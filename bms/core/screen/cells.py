@@ -49,9 +49,12 @@ READING = record(
     calm=np.int64,
     still=np.int64,
     stuck=bool,
+    had_current=bool,  # whether the current was known at that reading; if not, `last_c_rate` is an older one
     vouched=bool,  # its own reading is wrong or missing, and others show where it is
 )
-STATE = record("jump_v", "drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show")
+STATE = record(
+    "jump_v", "drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show", has_current=bool
+)
 GUARD_LOW, GUARD_HIGH, FRESH, LIVE, SCRATCH, ROWS = range(6)  # of `out`
 
 
@@ -168,7 +171,7 @@ def _believe(cell: Records, state: Records, summary: Records, median_v: float, s
             min(abs(deviation_v - cell.deviation_v), state.jump_v + SCREEN.jump_noises * cell.noise_v) - cell.noise_v
         )
         cell.usual_v += (deviation_v - cell.usual_v) * min(cell.age_s / USUAL_S, 1.0)
-        if cell.doubted_s == 0:
+        if cell.doubted_s == 0 and cell.had_current:
             summary.read += share
             summary.rise_v += share * (cell.voltage_v - cell.deviation_v - cell.last_median_v)
             summary.rise_c_rate += share * (state.c_rate - cell.last_c_rate)
@@ -177,6 +180,7 @@ def _believe(cell: Records, state: Records, summary: Records, median_v: float, s
     cell.deviation_v = deviation_v
     cell.last_median_v = median_v
     cell.last_c_rate = state.c_rate
+    cell.had_current = state.has_current
     cell.last_charge = state.charge
     cell.doubted_s = 0.0
     cell.calm = 0
@@ -273,7 +277,8 @@ def screen_cells(
     state = state_box[0]
     summary = summary_box[0]
     alone = len(readings) < LEAST_CELLS
-    if not math.isnan(c_rate):
+    state.has_current = not math.isnan(c_rate)
+    if state.has_current:
         state.swing_c_rate = max(state.swing_c_rate * (1 - min(step_s / SWING_S, 1.0) / 2), abs(c_rate - state.c_rate))
         state.c_rate = c_rate
         state.charge = state.charge + c_rate * step_s / 3600

@@ -54,3 +54,20 @@ def test_a_sensors_finding_is_announced_and_clears(engine):
     assert [event.data["level"] for event in wrong.events + right.events if event.kind == "finding"] == [
         "warning"
     ] * 2 + ["clear"] * 2
+
+
+@pytest.mark.parametrize(
+    ("rested_s", "unknown_s", "gap_s"),
+    [(0, 1, 1), (100, 5, 1), (100, 0, 3600)],
+    ids=["the cells are read first", "a short dropout", "a gap in the log"],
+)
+def test_a_load_that_began_while_the_current_was_unknown_is_believed(rested_s, unknown_s, gap_s):
+    engine = engine_for(scenario([{"do": "charge"}], cells=6))
+    rows = [(1, 0.0, 3.8)] * rested_s + [(1, np.nan, 3.74)] * unknown_s + [(gap_s, -50.0, 3.74)]
+    rows += [(1, -50.0, 3.74)] * 60
+    time_s = 0
+    for n, (step_s, current_a, cell_v) in enumerate(rows):
+        time_s += step_s
+        seen = engine.step(Sample(time_s, current_a, np.full(6, cell_v + 0.0002 * (n % 2)), 25))
+    assert seen.status == "ok" and not seen.findings
+    assert seen.mean_current_a < -5
