@@ -43,7 +43,8 @@ def _filter(model: CellModel) -> None:
 
 
 def _screen(model: CellModel) -> None:
-    screen_row(_parts(model).screen, _ROW, 0, 0.0, 0.0)
+    parts = _parts(model)
+    screen_row(parts.screen, _ROW, 0, parts.paired_a, 0.0, 0.0)
 
 
 def _window(model: CellModel) -> None:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from bms.core.numeric import Floats, Records, inlined, kernel, record
+from bms.core.sample import MOST_C_RATE
 from bms.core.screen.suspects import HIGHEST_V, LOWEST_V, is_live, usual_voltage_v, vouch
 from bms.core.screen.tuning import SCREEN
 
@@ -40,8 +41,9 @@ READING = record(
     "deviation_v",  # this cell less the median, when it was last believed,
     "usual_v",  # and over the last hour
     "noise_v",
-    "last_median_v",  # these three are of that last believed reading
-    "last_c_rate",
+    "last_median_v",  # these four are of that last believed reading
+    "last_c_rate",  # the mean of its step,
+    "last_paired_c_rate",  # and the current at its own instant
     "last_charge",
     "fault_v",  # 0 if it is believed
     "doubted_s",
@@ -53,7 +55,16 @@ READING = record(
     vouched=bool,  # its own reading is wrong or missing, and others show where it is
 )
 STATE = record(
-    "jump_v", "drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show", has_current=bool
+    "rated_ah",
+    "jump_v",
+    "drop_v",
+    "full_v",
+    "charge",
+    "c_rate",
+    "swing_c_rate",
+    "unmoved",
+    "must_show",
+    has_current=bool,
 )
 GUARD_LOW, GUARD_HIGH, FRESH, LIVE, SCRATCH, ROWS = range(6)  # of `out`
 
@@ -164,7 +175,8 @@ def _judge(cell: Records, state: Records, median_v: float, highest_v: float, alo
 
 
 @inlined
-def _believe(cell: Records, state: Records, summary: Records, median_v: float, share: float) -> None:
+def _believe(cell: Records, state: Records, summary: Records, median_v: float, share: float, paired_a: float) -> None:
+    paired_c_rate = paired_a / state.rated_ah if abs(paired_a) < MOST_C_RATE * state.rated_ah else state.c_rate
     deviation_v = cell.voltage_v - median_v
     if math.isfinite(cell.deviation_v):
         cell.noise_v += NOISE_SHARE * (
@@ -174,12 +186,14 @@ def _believe(cell: Records, state: Records, summary: Records, median_v: float, s
         if cell.doubted_s == 0 and cell.had_current:
             summary.read += share
             summary.rise_v += share * (cell.voltage_v - cell.deviation_v - cell.last_median_v)
-            summary.rise_c_rate += share * (state.c_rate - cell.last_c_rate)
+            # A step's mean may hold a current that came after the reading, and the two would not add up.
+            summary.rise_c_rate += share * (paired_c_rate - cell.last_paired_c_rate)
     else:
         cell.usual_v = deviation_v
     cell.deviation_v = deviation_v
     cell.last_median_v = median_v
     cell.last_c_rate = state.c_rate
+    cell.last_paired_c_rate = paired_c_rate
     cell.had_current = state.has_current
     cell.last_charge = state.charge
     cell.doubted_s = 0.0
@@ -271,9 +285,11 @@ def screen_cells(
     suspects_box: Records,
     out: Floats,
     cell_v: Floats,
+    paired_a: Floats,
     step_s: float,
     c_rate: float,
 ) -> None:
+    """`paired_a` is the current at each reading's own instant, or NaN."""
     state = state_box[0]
     summary = summary_box[0]
     alone = len(readings) < LEAST_CELLS
@@ -298,7 +314,7 @@ def screen_cells(
             cell.stuck = frozen or (abs(median_v - cell.median_then_v) > SCREEN.stuck_swing_v and cell.still > 1)
             if not cell.stuck:
                 if _judge(cell, state, centre_v, highest_v, alone):
-                    _believe(cell, state, summary, centre_v, 1 / len(readings))
+                    _believe(cell, state, summary, centre_v, 1 / len(readings), paired_a[c])
                     out[FRESH, c] = cell.voltage_v
                 cell.age_s = 0.0
     vouch(suspects_box[0], readings, centre_v, step_s)

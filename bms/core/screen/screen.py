@@ -45,6 +45,7 @@ class Screen:
         self.readings["max_age_s"] = np.max(pack.cell_max_age_s) if pack.extremes_only else pack.cell_max_age_s
         state = new_record(
             STATE,
+            rated_ah=pack.rated_ah,
             jump_v=SCREEN.jump_v + 4 * pack.rounding_v,  # a cell and the median may each take a step
             drop_v=drop_v(model.at(REFERENCE_C)),
             full_v=pack.full_v,

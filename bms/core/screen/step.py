@@ -42,7 +42,9 @@ class ScreenArrays(NamedTuple):
 
 
 @inlined
-def _screen_voltages(screen: ScreenArrays, block: Block, row: int, step_s: float, c_rate: float) -> None:
+def _screen_voltages(
+    screen: ScreenArrays, block: Block, row: int, paired_a: Floats, step_s: float, c_rate: float
+) -> None:
     extremes = screen.extremes[0]
     pack_v = block.pack[row, PACK_V]
     cell_v = block.cell_v[row]
@@ -50,7 +52,9 @@ def _screen_voltages(screen: ScreenArrays, block: Block, row: int, step_s: float
         cell_v = screen.three_cells_v
         fill_three_cells(extremes, block, row, step_s, cell_v)
     offer_as_witness(screen.voltmeter[0], screen.suspects[0], pack_v)
-    screen_cells(screen.readings, screen.state, screen.tracked, screen.suspects, screen.out, cell_v, step_s, c_rate)
+    screen_cells(
+        screen.readings, screen.state, screen.tracked, screen.suspects, screen.out, cell_v, paired_a, step_s, c_rate
+    )
     screen.summary[0] = screen.tracked[0]
     summary = screen.summary[0]
     if extremes.cells:
@@ -96,10 +100,12 @@ def _tell(screen: ScreenArrays, step_s: float, pack_v: float) -> None:
 
 
 @inlined
-def screen_row(screen: ScreenArrays, block: Block, row: int, step_s: float, current_a: float) -> float:
+def screen_row(
+    screen: ScreenArrays, block: Block, row: int, paired_a: Floats, step_s: float, current_a: float
+) -> float:
     """Returns the current to count."""
     c_rate = current_a / screen.own[0].rated_ah
-    _screen_voltages(screen, block, row, step_s, c_rate)
+    _screen_voltages(screen, block, row, paired_a, step_s, c_rate)
     screen_probes(screen.probes, screen.temperatures, block, row, step_s, screen.tracked[0].live > 0)
     believed = c_rate if math.isnan(c_rate) else _screen_current(screen, step_s, c_rate)
     _tell(screen, step_s, block.pack[row, PACK_V])

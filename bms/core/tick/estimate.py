@@ -37,12 +37,12 @@ def take_readings(parts: Parts, block: Block, row: int) -> bool:
     now.clock_s += now.step_s
     now.running_s += now.step_s
     current_a = now.read_a if now.counted_s or not now.step_s else math.nan
-    believed_a = screen_row(parts.screen, block, row, now.step_s, current_a)
-    now.believed_a = now.read_a if math.isnan(believed_a) else believed_a
-    follow_temperature(parts.ekf, parts.screen.temperatures[0].mean_c)
     columns = block.paired_a.shape[1]
     for c in range(len(parts.paired_a)):
         parts.paired_a[c] = block.paired_a[row, c if columns == len(parts.paired_a) else 0] if columns else math.nan
+    believed_a = screen_row(parts.screen, block, row, parts.paired_a, now.step_s, current_a)
+    now.believed_a = now.read_a if math.isnan(believed_a) else believed_a
+    follow_temperature(parts.ekf, parts.screen.temperatures[0].mean_c)
     return has_changed(parts.reported, block.reported[row])
 
 

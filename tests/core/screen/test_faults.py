@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 from helpers import engine_for, hold, scenario
 
+from bench.data import ROOT
 from bench.sensors import trial
+from bms.canbus.logs.reader import LogOptions
+from bms.config.file import load_config
+from bms.core.engine import Engine
 from bms.core.sample import Sample
+from bms.files.choices import Choices
+from bms.onboard.recording import open_recording
 
 CALM = [3.8] * 6
 
@@ -71,3 +77,22 @@ def test_a_load_that_began_while_the_current_was_unknown_is_believed(rested_s, u
         seen = engine.step(Sample(time_s, current_a, np.full(6, cell_v + 0.0002 * (n % 2)), 25))
     assert seen.status == "ok" and not seen.findings
     assert seen.mean_current_a < -5
+
+
+@pytest.mark.parametrize("jitter_s", [0.003, 0.02])
+def test_a_sound_current_is_believed_though_a_tick_parts_the_cells(bms, tmp_path, jitter_s):
+    """Those after the tick's end were read just before the next current, which makes most of the next tick's mean."""
+    assert bms("sim", "drive", "--hours", 0.25, "--out", tmp_path / "sent.log").status == 0
+    stamps, frames = zip(
+        *(line.split(" ", 1) for line in (tmp_path / "sent.log").read_text().splitlines()), strict=True
+    )
+    late_s = np.random.default_rng(0).exponential(jitter_s, len(stamps))
+    heard_s = np.maximum.accumulate([float(stamp[1:-1]) for stamp in stamps] + late_s)
+    log = tmp_path / "heard.log"
+    log.write_text("".join(f"({time_s:.6f}) {frame}\n" for time_s, frame in zip(heard_s, frames, strict=True)))
+    config = load_config(ROOT / "config" / "sim.yaml")
+    with open_recording([log], config, LogOptions(), Choices(), lambda _: None) as recording:
+        engine = Engine(recording.pack)
+        events = [event for block in recording.blocks for event in engine.run(block).events]
+    assert engine.latest().status == "ok"
+    assert [event.text for event in events if event.kind == "finding"] == []
