@@ -12,6 +12,7 @@ from helpers import LivePack, wait_for
 from bench.data import ROOT
 from bms.cli.main import app
 from bms.config.file import Config
+from bms.core.section import Section
 from bms_sim.scenario import BUILT_IN, Scenario
 
 RELEASED = json.loads((Path(__file__).parent / "formats" / "surface-1.json").read_text())
@@ -28,8 +29,16 @@ def options():
     return {f"{name} {one.opts[0]}": plain([one.required, one.default]) for name, it in commands for one in it.params}
 
 
+def build(section):
+    """Sections are built when first used. pydantic 2.9 does not do that for a default in a JSON schema."""
+    section.model_rebuild()
+    for subclass in section.__subclasses__():
+        build(subclass)
+
+
 def keys(model):
     """Each key by its section's class, with its default and its range. A list of one may stand for that one."""
+    build(Section)
     schema, found = model.model_json_schema(), {}
     for name, section in (schema["$defs"] | {"": schema}).items():
         for key, said in section["properties"].items():
