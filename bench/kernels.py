@@ -13,11 +13,11 @@ from filterpy.kalman import ExtendedKalmanFilter
 
 from bench.data import DATA, ROOT
 from bench.release import inside, release
+from bms.canbus.builder import build_mapping
 from bms.canbus.dbc import Catalogue
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames
 from bms.canbus.logs.reader import Log
-from bms.canbus.mapping import build_mapping
 from bms.config.file import load_config
 from bms.core.filter.ekf import CellFilter
 from bms.core.filter.states import STATES

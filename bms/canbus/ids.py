@@ -14,10 +14,10 @@ import numpy as np
 
 from bms.canbus.frames import EXTENDED, Frames, id_text, key_of
 from bms.canbus.senders import Senders
+from bms.errors import InputError
 
 if TYPE_CHECKING:  # slow to import, and a table's replay does without it
     from cantools.database.can import Message
-from bms.errors import InputError
 
 PLACEHOLDER = 0xFE
 _WHOLE, _PRIORITY, _SOURCE, _DESTINATION = 0x1FFFFFFF, 0x1C000000, 0xFF, 0xFF00

@@ -26,8 +26,9 @@ def check(
     import numpy as np
     from rich.table import Table
 
+    from bms.canbus.builder import build_mapping
     from bms.canbus.logs.reader import Log, LogOptions
-    from bms.canbus.mapping import CURRENT_SLOT, build_mapping
+    from bms.canbus.mapping import CURRENT_SLOT
     from bms.cli.listening import listen, listen_on, now
     from bms.config.file import load_config
     from bms.files.text import open_source

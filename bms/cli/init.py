@@ -31,7 +31,8 @@ def _logged(log: Path, options: "LogOptions", ids: "Ids | None") -> "Iterator[Fr
 
 def _heard(bus: "Bus", seconds: float, polled: str | None) -> "list[Frames]":
     """A battery that sends nothing by itself is asked, if the user has named it and allowed that."""
-    from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, build_mapping
+    from bms.canbus.builder import build_mapping
+    from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT
     from bms.canbus.poller import Poller
     from bms.cli.listening import listen
     from bms.onboard.recognition import built_in, config_from, trial_keys

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bms.canbus.builder import build_mapping
 from bms.canbus.frames import Frames, id_text
-from bms.canbus.mapping import CURRENT_SLOT, FIRST_CELL_SLOT, build_mapping
+from bms.canbus.mapping import CURRENT_SLOT, FIRST_CELL_SLOT
 from bms.config.file import Bus
 from bms.errors import InputError
 from bms.files.modelfile import load_model

@@ -4,10 +4,11 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import READINGS, Decoder
 from bms.canbus.frames import EXTENDED, id_text
 from bms.canbus.logs.reader import Log, LogOptions
-from bms.canbus.mapping import CURRENT_SLOT, build_mapping
+from bms.canbus.mapping import CURRENT_SLOT
 from bms.config.file import Config
 from bms.core.sample import Block, Sample, in_blocks
 from bms.errors import InputError

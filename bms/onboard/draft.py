@@ -11,10 +11,11 @@ import numpy as np
 from cantools.database import DecodeError
 
 from bms import MAX_CELLS
+from bms.canbus.builder import build_mapping
 from bms.canbus.dbc import Catalogue, Found
 from bms.canbus.frames import Frames
 from bms.canbus.ids import Ids
-from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, build_mapping
+from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT
 from bms.config.file import Config
 from bms.core.numeric import Bools
 from bms.errors import InputError

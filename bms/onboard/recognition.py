@@ -14,10 +14,11 @@ from pathlib import Path
 import numpy as np
 
 from bms import MAX_CELLS
+from bms.canbus.builder import build_mapping
 from bms.canbus.dbc import Catalogue
 from bms.canbus.decoder import VALUE, Decoder
 from bms.canbus.frames import Frames, key_of
-from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, Mapping, build_mapping
+from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, Mapping
 from bms.config.file import Config
 from bms.config.profile import Keys, Profile, built_in_profiles, load_profile, profile_path
 from bms.core.numeric import Floats

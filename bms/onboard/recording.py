@@ -61,7 +61,7 @@ def _can_log(source: Source, config: Config | Cells, options: LogOptions) -> Rec
 
 def _pack_of_a_table(place: str, samples: TableSamples, config: Config | Cells) -> Pack:
     if isinstance(config, Config):
-        from bms.canbus.mapping import build_mapping
+        from bms.canbus.builder import build_mapping
 
         pack = config.pack([GAP_S] * samples.cell_count)
         pack.temperature_required = False

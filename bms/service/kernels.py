@@ -67,9 +67,9 @@ def _loop(model: CellModel) -> None:
 
 
 def _decoder(_: CellModel) -> None:
+    from bms.canbus.builder import build_mapping
     from bms.canbus.decoder import Decoder  # these are slow to import, and no other group needs them
     from bms.canbus.frames import Frames
-    from bms.canbus.mapping import build_mapping
     from bms.config.file import load_config
 
     decoder = Decoder(build_mapping(load_config(DATA / "config" / "victron-battery.yaml")), 1.0)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import READINGS, Decoder
 from bms.canbus.frames import Frame
 from bms.canbus.link import Link, together
-from bms.canbus.mapping import build_mapping
 from bms.config.file import Config
 from bms.core.engine import Engine
 from bms.core.jobs import Event, Job

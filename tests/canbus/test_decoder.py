@@ -6,10 +6,11 @@ from cantools.database.can import Message, Signal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bms.canbus.builder import Builder, build_mapping
 from bms.canbus.dbc import Catalogue, Found, expand
 from bms.canbus.decoder import VALUE, Decoder
 from bms.canbus.frames import ERROR_FRAME, Frames, key_of
-from bms.canbus.mapping import FIRST_CELL_SLOT, Builder, build_mapping
+from bms.canbus.mapping import FIRST_CELL_SLOT
 from bms.config.file import load_config
 from bms.errors import InputError
 

@@ -6,9 +6,9 @@ import pytest
 import yaml
 from helpers import wait_for
 
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames, key_of
-from bms.canbus.mapping import build_mapping
 from bms.config.file import load_config
 from bms.errors import InputError
 

@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bms.canbus import poller
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames
-from bms.canbus.mapping import build_mapping
 from bms.config import profile
 from bms.onboard.recognition import config_from
 from bms.service import polling

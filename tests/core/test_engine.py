@@ -6,9 +6,9 @@ from helpers import Run, engine_for, hold, scenario, write_config
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import ERROR_FRAME, Frames
-from bms.canbus.mapping import build_mapping
 from bms.config.file import load_config
 from bms.core.engine import Engine
 from bms.core.sample import Sample

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from bench.data import ROOT
-from bms.canbus.mapping import build_mapping
+from bms.canbus.builder import build_mapping
 from bms.config.file import load_config
 from bms.errors import InputError
 from bms.files.modelfile import built_in_names, load_model

@@ -12,9 +12,9 @@ import pytest
 import yaml
 from helpers import Run, scenario, wait_for
 
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import Decoder
 from bms.canbus.frames import Frames
-from bms.canbus.mapping import build_mapping
 from bms.dashboard.database import open_database
 from bms.dashboard.history import History
 from bms.dashboard.packs import Packs

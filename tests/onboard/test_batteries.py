@@ -11,10 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bench.data import DATA
+from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import VALUE, Decoder
 from bms.canbus.frames import Frames, key_of
 from bms.canbus.logs.reader import Log
-from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, build_mapping
+from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT
 from bms.config.profile import built_in_profiles
 from bms.files.text import open_source
 from bms.onboard.recognition import built_in, config_from, recognise, trial_keys

@@ -5,7 +5,7 @@ import yaml
 from helpers import LivePack
 
 from bench.data import ROOT
-from bms.canbus.mapping import build_mapping
+from bms.canbus.builder import build_mapping
 from bms.config.file import load_config
 
 
