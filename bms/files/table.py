@@ -56,7 +56,6 @@ class Table:
         self.is_exported = header.is_grafanas or self._has_units or any(c.device is not None for c in self._columns)
         self.has_blanks = any(fields.is_blank(row[i]) for row in rows for i in self._indices[1:2])
         self.is_descending = self._descends(rows)
-        self._marks = len(self._titles) - 1  # in each line
         self._needs_cleaning = self._decimal == "," or self._has_units  # or once a blank has been met
 
     def _date_beside(self, rows: list[list[str]]) -> int | None:
@@ -129,8 +128,8 @@ class Table:
 
     def _plain(self, lines: list[str]) -> tuple[Floats, Ints] | None:
         """The fast way, for a block of nothing but dates, numbers and blanks."""
-        mark = self._delimiter
-        if self._date_index is not None or sum(line.count(mark) for line in lines) != len(lines) * self._marks:
+        delimiters = sum(line.count(self._delimiter) for line in lines)
+        if self._date_index is not None or delimiters != len(lines) * (len(self._titles) - 1):
             return None
         values = None if self._needs_cleaning else self._parse(lines)
         if values is None:

@@ -15,7 +15,7 @@ from bms.core.cell.electrodes import aged_windows
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.engine import Engine
 from bms.core.filter.ekf import CellFilter
-from bms.core.health.consistency.change import STRETCHES, read_curve
+from bms.core.health.consistency.change import STRETCHES, ocv_and_slope
 from bms.core.health.consistency.coarse import Stretches, log_likelihood
 from bms.core.health.curves import curvematch, dischargefit, dtw
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, recalibrate
@@ -86,7 +86,7 @@ def _identification(model: CellModel) -> None:
     CellFitter(mean_cell, record, fit).fit(np.zeros(2), 0.0, may_change=False)
     seen = Stretches.of(record, 0.0, 1.0, STRETCHES)
     log_likelihood(model, seen, np.ones(1), 0.1)
-    read_curve(mean_cell.electrodes(fit.parameters), fit.charge, fit.charge)
+    ocv_and_slope(mean_cell.electrodes(fit.parameters), fit.charge, fit.charge)
 
 
 def _health(model: CellModel) -> None:

@@ -163,15 +163,17 @@ class CellFilter:
 
     def _publish(self) -> None:
         if is_compiled(step.step):  # without a current, the rest of a step only publishes
-            nothing = np.full(self._pack.tracked, np.nan)
-            step.step(self._arrays, self._rows, 0.0, math.nan, nothing, nothing, step.REST)
+            self._step_without_readings(0.0, step.REST)
         else:  # such as in `bms state`, which should not wait for a compiler
             step.publish(self._arrays, self._rows)
 
     def pass_unseen(self, step_s: float) -> None:
         """A step in which the current is not known."""
+        self._step_without_readings(step_s, step.WHOLE)
+
+    def _step_without_readings(self, step_s: float, part: int) -> None:
         nothing = np.full(self._pack.tracked, np.nan)
-        step.step(self._arrays, self._rows, step_s, math.nan, nothing, nothing, step.WHOLE)
+        step.step(self._arrays, self._rows, step_s, math.nan, nothing, nothing, part)
 
     def restart(self, step_s: float, current_a: float, cell_v: Floats, paired_a: Floats) -> int:
         """Finish a step in which a cell's SOC must be found afresh. Returns the number of outliers."""

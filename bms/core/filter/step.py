@@ -24,7 +24,6 @@ from bms.core.filter.states import (
 from bms.core.filter.tuning import PAST, RESTART
 from bms.core.filter.update import update
 from bms.core.numeric import Floats, inlined, kernel
-from bms.core.sample import MOST_C_RATE
 
 WHOLE, UNCORRECTED, REST = range(3)  # parts of a step
 MUST_RESTART = -1
@@ -44,9 +43,8 @@ def _take_readings(arrays: Arrays, cell_v: Floats, paired_a: Floats) -> bool:
         if math.isnan(cell_v[c]):
             continue
         # How far the current at the reading's own instant was above the step's mean
-        paired_c_rate = paired_a[c] / string.rated_ah
-        extra_c_rate = paired_c_rate - string.offset_c_rate - string.current_c_rate
-        work[EXTRA_C_RATE, c] = extra_c_rate if abs(paired_c_rate) < MOST_C_RATE else 0.0
+        extra_c_rate = paired_a[c] / string.rated_ah - string.offset_c_rate - string.current_c_rate
+        work[EXTRA_C_RATE, c] = 0.0 if math.isnan(extra_c_rate) else extra_c_rate
         work[WEIGHT, c] = 1.0
         if string.awake_s < PAST.last_s and arrays.x[RESISTANCE, c] > RESTART.refind_factor * cell.found_resistance:
             cell.started = False  # its first SOC rested on a resistance that has proved far too low

@@ -158,11 +158,15 @@ class CellFit(NamedTuple):
         return self.solution.parameters[PARAMETERS:].reshape(2, -1)
 
     @property
+    def summing(self) -> Floats:
+        """The matrix that adds every change to its parameter."""
+        summing = np.eye(PARAMETERS, len(self.solution.parameters))
+        summing[[SIZE, LITHIUM], PARAMETERS:] = np.repeat(np.eye(2), self.changes.shape[1], axis=1)
+        return summing
+
+    @property
     def last_parameters(self) -> Floats:
-        """With every change made."""
-        parameters = self.solution.parameters[:PARAMETERS].copy()
-        parameters[[SIZE, LITHIUM]] += self.changes.sum(axis=1)
-        return parameters
+        return self.summing @ self.solution.parameters
 
 
 class CellNow(NamedTuple):
@@ -180,8 +184,6 @@ class CellFitter:
         mean = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss)
         self._electrodes = U_p, U_n = _electrodes(mean_cell, fit.parameters)
         x_0_charge = fit.parameters.alignment.x_0_charge
-        self.Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
-        self._changed = _changes_so_far(record)
         self._mean = _MeanRows(
             positive_charge=mean.positive_charge,
             negative_charge=mean.negative_charge,
@@ -189,8 +191,8 @@ class CellFitter:
             negative_q=mean.negative_charge - x_0_charge,
             ocv_v=U_p.at(mean.positive_charge) - U_n.at(mean.negative_charge),
             overpotential_v=mean.overpotential_v,
-            changed=self._changed,
-            Q_Li=self.Q_Li,
+            changed=_changes_so_far(record),
+            Q_Li=1 - float(fit.lithium_loss[-1]) - x_0_charge,
         )
 
         # One cell may be far from the others in its lithium or size. But a narrow part of a plateau has one landmark,
@@ -229,15 +231,19 @@ class CellFitter:
         self._least_error_v = np.hypot(DEVIATION.error_v + rounding_v / 2, DEVIATION.error_charge * mean.slope_v)
 
     @property
+    def Q_Li(self) -> float:
+        return self._mean.Q_Li
+
+    @property
     def can_see_changes(self) -> bool:
-        return len(self._changed) > 0
+        return len(self._mean.changed) > 0
 
     def _surfaces(self, parameters: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Where the cell's positive and negative are, on the mean cell's charge axis."""
         positive = shift - parameters[LITHIUM] - parameters[SIZE] * self._mean.positive_q
         negative = shift - (parameters[SIZE] + parameters[NEGATIVE_SIZE]) * self._mean.negative_q
         if len(parameters) > PARAMETERS:
-            resized, relithiated = parameters[PARAMETERS:].reshape(2, -1) @ self._changed
+            resized, relithiated = parameters[PARAMETERS:].reshape(2, -1) @ self._mean.changed
             positive += resized * (self.Q_Li - self._mean.positive_q)
             negative += resized * (self.Q_Li - self._mean.negative_q) + relithiated
         return self._mean.positive_charge + positive, self._mean.negative_charge + negative
@@ -290,7 +296,7 @@ class CellFitter:
 
     def fit(self, deviation_v: Floats, first_lithium: float, may_change: bool) -> CellFit:
         """Starts from a cell that has this much more lithium than the mean cell, and is as near to full."""
-        parameters = np.zeros(PARAMETERS + 2 * len(self._changed) * may_change)
+        parameters = np.zeros(PARAMETERS + 2 * len(self._mean.changed) * may_change)
         parameters[LITHIUM] = first_lithium
         shift = np.full(len(deviation_v), first_lithium)
         inflation = np.ones(len(deviation_v))
@@ -313,7 +319,8 @@ class CellFitter:
         return CellFit(solution, guess)
 
     def one_step_towards_a_change(self, deviation_v: Floats, steady: CellFit) -> CellFit:
-        guess = steady.guess._replace(parameters=np.append(steady.guess.parameters, np.zeros(2 * len(self._changed))))
+        no_changes = np.zeros(2 * len(self._mean.changed))
+        guess = steady.guess._replace(parameters=np.append(steady.guess.parameters, no_changes))
         return CellFit(self._step(deviation_v, guess, self._surfaces(steady.guess.parameters, guess.shift)), guess)
 
     def error_ratio(self, fit: CellFit) -> float:
@@ -322,7 +329,7 @@ class CellFitter:
 
     def repeats_since(self, changes: Floats) -> float:
         """Like `repeats`, for the rows that can show these changes."""
-        rows = np.average(self._changed.sum(axis=1), weights=(changes**2).sum(axis=0) + 1e-18)
+        rows = np.average(self._mean.changed.sum(axis=1), weights=(changes**2).sum(axis=0) + 1e-18)
         return max(float(rows) / DEVIATION.independent_rows, 1.0)
 
     def gained(self, fit: CellFit, intervals: int | None = None) -> float:
@@ -332,8 +339,7 @@ class CellFitter:
 
     def as_of_last_row(self, fit: CellFit) -> CellNow:
         solution = fit.solution
-        summing = np.eye(PARAMETERS, len(solution.parameters))
-        summing[[SIZE, LITHIUM], PARAMETERS:] = np.repeat(np.eye(2), fit.changes.shape[1], axis=1)
+        summing = fit.summing
         covariance = solution.covariance[STATES:, STATES:]
 
         # The capacity and the charge headroom are both linear in the parameters. The headroom also has the shift's own

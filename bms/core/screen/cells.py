@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from bms.core.numeric import Floats, Records, inlined, kernel, record
-from bms.core.sample import MOST_C_RATE
 from bms.core.screen.suspects import HIGHEST_V, LOWEST_V, is_live, usual_voltage_v, vouch
 from bms.core.screen.tuning import SCREEN
 
@@ -43,7 +42,7 @@ READING = record(
     "noise_v",
     "last_median_v",  # these four are of that last believed reading
     "last_c_rate",  # the mean of its step,
-    "last_paired_c_rate",  # and the current at its own instant
+    "last_paired_c_rate",  # and the current at its own instant, which is NaN if that was not known
     "last_charge",
     "fault_v",  # 0 if it is believed
     "doubted_s",
@@ -51,21 +50,9 @@ READING = record(
     calm=np.int64,
     still=np.int64,
     stuck=bool,
-    had_current=bool,  # whether the current was known at that reading; if not, `last_c_rate` is an older one
     vouched=bool,  # its own reading is wrong or missing, and others show where it is
 )
-STATE = record(
-    "rated_ah",
-    "jump_v",
-    "drop_v",
-    "full_v",
-    "charge",
-    "c_rate",
-    "swing_c_rate",
-    "unmoved",
-    "must_show",
-    has_current=bool,
-)
+STATE = record("rated_ah", "jump_v", "drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show")
 GUARD_LOW, GUARD_HIGH, FRESH, LIVE, SCRATCH, ROWS = range(6)  # of `out`
 
 
@@ -175,15 +162,16 @@ def _judge(cell: Records, state: Records, median_v: float, highest_v: float, alo
 
 
 @inlined
-def _believe(cell: Records, state: Records, summary: Records, median_v: float, share: float, paired_a: float) -> None:
-    paired_c_rate = paired_a / state.rated_ah if abs(paired_a) < MOST_C_RATE * state.rated_ah else state.c_rate
+def _believe(
+    cell: Records, state: Records, summary: Records, median_v: float, share: float, paired_c_rate: float
+) -> None:
     deviation_v = cell.voltage_v - median_v
     if math.isfinite(cell.deviation_v):
         cell.noise_v += NOISE_SHARE * (
             min(abs(deviation_v - cell.deviation_v), state.jump_v + SCREEN.jump_noises * cell.noise_v) - cell.noise_v
         )
         cell.usual_v += (deviation_v - cell.usual_v) * min(cell.age_s / USUAL_S, 1.0)
-        if cell.doubted_s == 0 and cell.had_current:
+        if cell.doubted_s == 0 and not math.isnan(cell.last_paired_c_rate):
             summary.read += share
             summary.rise_v += share * (cell.voltage_v - cell.deviation_v - cell.last_median_v)
             # A step's mean may hold a current that came after the reading, and the two would not add up.
@@ -194,7 +182,6 @@ def _believe(cell: Records, state: Records, summary: Records, median_v: float, s
     cell.last_median_v = median_v
     cell.last_c_rate = state.c_rate
     cell.last_paired_c_rate = paired_c_rate
-    cell.had_current = state.has_current
     cell.last_charge = state.charge
     cell.doubted_s = 0.0
     cell.calm = 0
@@ -293,8 +280,8 @@ def screen_cells(
     state = state_box[0]
     summary = summary_box[0]
     alone = len(readings) < LEAST_CELLS
-    state.has_current = not math.isnan(c_rate)
-    if state.has_current:
+    has_current = not math.isnan(c_rate)
+    if has_current:
         state.swing_c_rate = max(state.swing_c_rate * (1 - min(step_s / SWING_S, 1.0) / 2), abs(c_rate - state.c_rate))
         state.c_rate = c_rate
         state.charge = state.charge + c_rate * step_s / 3600
@@ -314,7 +301,9 @@ def screen_cells(
             cell.stuck = frozen or (abs(median_v - cell.median_then_v) > SCREEN.stuck_swing_v and cell.still > 1)
             if not cell.stuck:
                 if _judge(cell, state, centre_v, highest_v, alone):
-                    _believe(cell, state, summary, centre_v, 1 / len(readings), paired_a[c])
+                    is_paired = has_current and not math.isnan(paired_a[c])
+                    paired_c_rate = paired_a[c] / state.rated_ah if is_paired else c_rate
+                    _believe(cell, state, summary, centre_v, 1 / len(readings), paired_c_rate)
                     out[FRESH, c] = cell.voltage_v
                 cell.age_s = 0.0
     vouch(suspects_box[0], readings, centre_v, step_s)

@@ -39,7 +39,8 @@ class Screen:
     def __init__(self, pack: Pack) -> None:
         model = pack.model
         self.readings = np.zeros(pack.tracked, READING)
-        self.readings["voltage_v"] = self.readings["median_then_v"] = self.readings["deviation_v"] = np.nan
+        for unknown in ("voltage_v", "median_then_v", "deviation_v", "last_paired_c_rate"):
+            self.readings[unknown] = np.nan
         self.readings["age_s"] = np.inf
         self.readings["least_step_v"] = np.inf
         self.readings["max_age_s"] = np.max(pack.cell_max_age_s) if pack.extremes_only else pack.cell_max_age_s

@@ -16,12 +16,16 @@ LONGEST_GAP_S = 1e9  # numerical
 
 
 @inlined
+def _plausible_a(now: Records, current_a: float) -> float:
+    return current_a if abs(current_a) < MOST_C_RATE * now.rated_ah else math.nan
+
+
+@inlined
 def begin_row(now: Records, block: Block, row: int) -> bool:
     """Python acts if the current over this step is not known."""
     time_s = block.pack[row, TIME_S]
-    current_a = block.pack[row, CURRENT_A]
     now.step_s = min(time_s - now.time_s, LONGEST_GAP_S) if math.inf > time_s > now.time_s else 0.0
-    now.read_a = current_a if abs(current_a) < MOST_C_RATE * now.rated_ah else math.nan
+    now.read_a = _plausible_a(now, block.pack[row, CURRENT_A])
     unseen = math.isnan(now.read_a) or is_gap(now.step_s, now.last_step_s)
     now.last_step_s = now.step_s or now.last_step_s
     now.counted_s = 0.0 if unseen else now.step_s
@@ -39,7 +43,8 @@ def take_readings(parts: Parts, block: Block, row: int) -> bool:
     current_a = now.read_a if now.counted_s or not now.step_s else math.nan
     columns = block.paired_a.shape[1]
     for c in range(len(parts.paired_a)):
-        parts.paired_a[c] = block.paired_a[row, c if columns == len(parts.paired_a) else 0] if columns else math.nan
+        column = c if columns == len(parts.paired_a) else 0
+        parts.paired_a[c] = _plausible_a(now, block.paired_a[row, column]) if columns else math.nan
     believed_a = screen_row(parts.screen, block, row, parts.paired_a, now.step_s, current_a)
     now.believed_a = now.read_a if math.isnan(believed_a) else believed_a
     follow_temperature(parts.ekf, parts.screen.temperatures[0].mean_c)

@@ -53,7 +53,7 @@ def _fill_curve(electrodes: Electrodes, positive: Floats, negative: Floats, ocv_
             slope_v[row, k] = slope_of(U_p, on_positive) - slope_of(U_n, on_negative)
 
 
-def read_curve(electrodes: Electrodes, positive: Floats, negative: Floats) -> tuple[Floats, Floats]:
+def ocv_and_slope(electrodes: Electrodes, positive: Floats, negative: Floats) -> tuple[Floats, Floats]:
     """The OCV and its slope, as [row, start]. `positive` and `negative` are where a start at 0 puts the surfaces."""
     ocv_v, slope_v = np.empty((2, len(positive), len(STARTS)))
     _fill_curve(electrodes, positive, negative, ocv_v, slope_v)
@@ -76,7 +76,7 @@ def _log_likelihood(
     from_half = seen.charge / ratio - 0.5
     positive = predicted.positive_charge + from_half
     negative = predicted.negative_charge + from_half
-    ocv_v, slope_v = read_curve(electrodes, positive, negative)
+    ocv_v, slope_v = ocv_and_slope(electrodes, positive, negative)
     reading_v = fitted_voltage_v(rows, mean_cell.model.properties.top_knee) - others_v
     shape_v = np.minimum(HANDOVER.soc * abs(slope_v), MOST_SHAPE_V)
     level_v2 = (HANDOVER.error_ratio * model.mean.error_v) ** 2

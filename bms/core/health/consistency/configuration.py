@@ -54,7 +54,8 @@ def find_mistakes(
     if (own + prior).max() > max(own.max() - GOOD_ENOUGH, USUAL_FIT * independent_rows):
         return []
 
-    siblings = [model for model in library() if np.mean(abs(model.ocv - configured.ocv)) < SIBLING_V]
+    models = library()
+    siblings = [model for model in models if np.mean(abs(model.ocv - configured.ocv)) < SIBLING_V]
     own = np.max([own, *(fit(model, seen, RESISTANCES_V) for model in siblings or [configured])], axis=0)
     sound = (own + prior).max()
 
@@ -66,7 +67,7 @@ def find_mistakes(
         best(RATING, configured, np.where(plausible, -np.inf, own - rarity)),
         best(SIGN, configured, fit(configured, seen.reversed_current(), RESISTANCES_V) + prior),
     ]
-    for model in library():
+    for model in models:
         if all(model is not sibling for sibling in siblings) and model.chemistry != configured.chemistry:
             mistakes.append(best(CHEMISTRY, model, fit(model, seen, RESISTANCES_V) + prior))
     mistakes.sort(key=lambda mistake: -mistake.evidence)
