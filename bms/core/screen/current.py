@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bms.core.cell.model import arrhenius
 from bms.core.numeric import Records, inlined, new_record, record
 from bms.core.screen.tuning import SCREEN
 from bms.core.settings import Pack
@@ -11,7 +12,8 @@ from bms.core.settings import Pack
 NO_ANSWER = 0.06  # physics: of the model's drop; no cell has less resistance than this
 SHARES = (0.3, 4.0)  # design: the range of a step's drop, over the learnt one
 SURE_SHARES = (0.6, 1.7)  # design: likewise, once that is sure,
-SURE_STEPS = 5  # design: which it is after so many steps
+SURE_STEPS = 5  # design: which it is after so many steps,
+SURE_FOR_S = 3600.0  # design: and until none has been learnt for this long, in which a pack may have cooled
 FOLLOW_SHARE = 0.1  # design: how fast the drop and the noise are learnt
 LONGEST_SWEEP_S = 15.0  # design: over a longer time, the voltage moves for other reasons too
 CONFIRM_SWEEPS = 3  # design: a voltage may lag its current by fewer sweeps than this,
@@ -25,7 +27,9 @@ ABSURD_RATIO = 2.0  # design: over the largest allowed current, a reading waits 
 # Currents are C-rates. A sweep ends once most cells have been read again.
 CHECK = record(
     "model_v",
-    "drop_v",  # that 1 C makes, as it has been learnt
+    "drop_v",  # that 1 C makes, as it has been learnt,
+    "drop_c",  # at this temperature,
+    "drop_age_s",  # and so long ago
     "least_step_v",
     "noise_v",
     "absurd",
@@ -90,6 +94,19 @@ def is_refuted(check: Records) -> bool:
 
 
 @inlined
+def age_drop(check: Records, step_s: float, temperature_c: float) -> None:
+    """A step that contradicts the drop teaches nothing, so an old drop must give way, or it could never be mended."""
+    if check.drop_age_s == 0:
+        check.drop_c = temperature_c
+    check.drop_age_s += step_s
+    if check.steps and check.drop_age_s > SURE_FOR_S:
+        check.steps = 1
+        if abs(temperature_c - check.drop_c) > 0:  # and so both are known
+            check.drop_v *= arrhenius(temperature_c) / arrhenius(check.drop_c)
+            check.drop_c = temperature_c
+
+
+@inlined
 def _contradicts(check: Records, rise_v: float) -> bool:
     expected_v = check.drop_v * check.rise_c_rate
     least_v = check.least_step_v + SCREEN.step_noises * check.noise_v + SCREEN.tail_share * check.tail_v
@@ -132,6 +149,7 @@ def _judge(check: Records, c_rate: float, usable: bool) -> None:
         if telling:
             most_v = SURE_SHARES[1] * check.drop_v if check.steps >= SURE_STEPS else math.inf
             check.steps += 1
+            check.drop_age_s = 0.0
             share = max(FOLLOW_SHARE, 1 / check.steps)
             check.drop_v += share * (min(check.rise_v / check.rise_c_rate, most_v) - check.drop_v)
     check.early_v = check.rise_v - check.drop_v * check.rise_c_rate if usable and not telling else 0.0

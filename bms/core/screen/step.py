@@ -10,7 +10,7 @@ from bms.core.sample import PACK_V, Block
 from bms.core.screen.ammeter import freeze, watch_ammeter
 from bms.core.screen.cellcount import more_cells
 from bms.core.screen.cells import GUARD_LOW, TOLD_AFTER_S, screen_cells
-from bms.core.screen.current import CONFIRM_S, believed_c_rate
+from bms.core.screen.current import CONFIRM_S, age_drop, believed_c_rate
 from bms.core.screen.extremes import MEAN, fill_three_cells, sum_up_as_a_pack
 from bms.core.screen.packvoltage import hear_voltmeter, offer_as_witness
 from bms.core.screen.thermometers import screen_probes
@@ -107,6 +107,7 @@ def screen_row(
     c_rate = current_a / screen.own[0].rated_ah
     _screen_voltages(screen, block, row, paired_a, step_s, c_rate)
     screen_probes(screen.probes, screen.temperatures, block, row, step_s, screen.tracked[0].live > 0)
+    age_drop(screen.check[0], step_s, screen.temperatures[0].mean_c)
     believed = c_rate if math.isnan(c_rate) else _screen_current(screen, step_s, c_rate)
     _tell(screen, step_s, block.pack[row, PACK_V])
     return current_a if believed == c_rate else float(believed * screen.own[0].rated_ah)
