@@ -200,6 +200,7 @@ class Outcome:
     capacity_sigmas: float
     causes: frozenset[str]  # of the findings about the pack or a sensor, at any time
     blamed: frozenset[tuple[int | None, str]]  # sound cells, at any time after the first days
+    model_finding_days: float  # from the onset until the model is said to be wrong, or NaN
 
     @property
     def honest(self) -> bool:
@@ -216,6 +217,7 @@ def follow(history: History) -> Outcome:
     found = {(finding.cell, finding.cause) for finding in engine.latest().findings}
     later = engine.run(history.block(slice(grace_rows, None)))
     found |= set(findings_raised(later.events))
+    since_onset = findings_raised(event for event in later.events if event.time_s > ONSET_DAY * DAY_S)
     last = engine.latest()
     soc, sigma = (np.append(early.rows[name], later.rows[name]) for name in ("soc", "soc_sigma"))
     judged = history.time_s > (ONSET_DAY + GRACE_DAYS) * DAY_S
@@ -225,6 +227,7 @@ def follow(history: History) -> Outcome:
         capacity_sigmas=float(abs(last.capacity_ah - history.pack_ah[-1]) / last.capacity_sigma_ah),
         causes=frozenset(cause for _, cause in found - of_cells),
         blamed=frozenset((cell, cause) for cell, cause in of_cells if not (cause == "capacity" and cell in small)),
+        model_finding_days=since_onset.get((None, "model"), np.nan) / DAY_S - ONSET_DAY,
     )
 
 
@@ -239,13 +242,15 @@ def _rows(mishaps: dict[str, Callable[[str, int], History]], seeds: range) -> It
             for outcome in found:
                 print(mishap.__name__, outcome, file=sys.stderr)
             named = sorted({f"`{cause}`" for outcome in found for cause in outcome.causes})
-            yield [name, f"{sum(outcome.honest for outcome in found)} of {len(found)}", ", ".join(named) or "Nothing"]
+            honest = f"{sum(outcome.honest for outcome in found)} of {len(found)}"
+            days = sorted(outcome.model_finding_days for outcome in found if outcome.model_finding_days > 0)
+            yield [name, honest, ", ".join(named) or "Nothing", ", ".join(f"{each:.1f}" for each in days)]
 
 
 def main() -> None:
     follow(draw(KINDS[0], 0, days=ONSET_DAY + GRACE_DAYS + 1, cell_count=3))  # so that the workers need not compile
     for mishaps in (BUILT_ON, HELD_BACK):
-        table("Mishap | Honest | Named as", _rows(mishaps, SEEDS))
+        table("Mishap | Honest | Named as | Days until `model`", _rows(mishaps, SEEDS))
 
 
 if __name__ == "__main__":
