@@ -51,7 +51,9 @@ def test_bulk_absorption_float_and_back(chemistry, float_v):
     loop = Loop(new_pack(chemistry), soc_spread=0, capacity_spread=0)
     minutes, count = loop.run(3, True)
     assert [*minutes] == ["bulk", "absorption", "float"] and count == 3 and minutes["absorption"] < 90
-    assert loop.inverter.charge_v == pytest.approx(16 * float_v, abs=0.11) and loop.simulation.cells.pack_soc > 0.95
+    resting_v = max(16 * float_v, loop.last.voltage_v)
+    assert loop.inverter.charge_v == pytest.approx(resting_v, abs=0.11) and loop.simulation.cells.pack_soc > 0.95
+    assert loop.inverter.current_a < 0.5
     assert loop.last.full_charge_wanted is None
     assert [*loop.run(0.3, False)[0]] == ["float", "bulk"]
 
