@@ -21,7 +21,11 @@ NOT_WANTED, DUE, ERROR_BAR, IMBALANCE = range(4)
 FLOAT_BELOW_V = 0.1  # design: a cell with no top knee floats this far under absorption
 NEAR_V = 0.03  # design: a charger's voltmeter may stop the mean cell this far short
 SETTLED_S = 120.0  # design: a taper has ended once it has stayed so for this long
-FALL_V_PER_S = 0.0001  # design: some inverters discharge down to the limit, so it falls no faster than the cells relax
+FALL_V_PER_S = 0.0001  # design: the fastest that the voltage limit falls
+CHARGING_C_RATE = 0.01  # design: more than a sensor's offset, so a charger is holding the pack up
+REBOUND_V = 0.2  # physics: the most that a cell rises once a load of 1 C has ended
+NUDGE_V = 0.0005  # design: a limit this far under each cell is one step lower in a frame
+FRAME_STEP_V = 0.1  # design: the inverter's frames round the pack's limit down by up to this much
 UNSURE_SOC = 0.04  # design: a larger sigma calls for a full charge,
 UNEVEN = 0.03  # design: as does a larger share of capacity lost to imbalance,
 SOONEST_DAYS = 3.0  # design: but no more often than this
@@ -55,6 +59,7 @@ STATE = record(
     "everyday_v",
     "float_v",
     "top_v",  # the most that any cell may have
+    "over_rest_v",  # how far over a resting cell's voltage the limit stays
     "taper_c_rate",
     "level_v",
     "absorption_s",
@@ -103,6 +108,17 @@ def _absorb(state: Records, step_s: float, now: Charge, at_top: bool, full: bool
 
 
 @inlined
+def _lowered_v(state: Records, step_s: float, now: Charge) -> float:
+    """Some inverters discharge a pack down to the limit. So it falls only against a charger, or with the pack."""
+    from_v: float = state.target_v if math.isfinite(state.target_v) else now.mean_v
+    lowest_v = from_v - FALL_V_PER_S * step_s
+    if now.c_rate < CHARGING_C_RATE:
+        resting_v = now.mean_v - REBOUND_V * min(now.c_rate, 0.0)
+        lowest_v = max(lowest_v, resting_v + state.over_rest_v)
+    return min(from_v, lowest_v)
+
+
+@inlined
 def follow_stages(state: Records, step_s: float, now: Charge) -> None:
     # A full charge that is under way goes on until the cells are level, though the fullest is full.
     state.since_full_s = min(state.since_full_s + step_s, math.inf if state.stage == ABSORPTION else now.since_full_s)
@@ -122,8 +138,7 @@ def follow_stages(state: Records, step_s: float, now: Charge) -> None:
     elif state.stage == ABSORPTION:
         _absorb(state, step_s, now, at_top, top_v == state.full_v)
     aim_v = state.float_v if state.stage == FLOAT else top_v
-    from_v = state.target_v if math.isfinite(state.target_v) else now.mean_v
-    state.target_v = max(aim_v, from_v - FALL_V_PER_S * step_s)
+    state.target_v = max(aim_v, _lowered_v(state, step_s, now))
 
 
 class Stages:
@@ -138,6 +153,8 @@ class Stages:
             everyday_v=everyday_v,
             float_v=float_v,
             top_v=pack.max_v - TOP_GUARD_V,
+            # Over its knee a cell holds no charge, and relaxes as soon as the charger lets go. Other cells stay up.
+            over_rest_v=-NUDGE_V if pack.top_knee else FRAME_STEP_V / pack.cell_count,
             taper_c_rate=pack.taper_c_rate,
             level_v=settings.level_v,
             absorption_s=3600 * settings.absorption_h,
