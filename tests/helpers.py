@@ -196,8 +196,8 @@ class Broker:
 
 
 def read_tables(*paths, columns=(), positive=None, date_order=None, zone=None):
-    """With `rows` of time, current, temperature and the cells."""
+    """With `rows` of time, current, the first temperature and the cells."""
     choices = Choices.of(columns, positive, date_order, zone)
     with open_recording(paths, Cells("lfp", 100), LogOptions(), choices, lambda _: None) as recording:
-        rows = np.vstack([np.hstack([b.pack[:, :2], b.probes_c, b.cell_v]) for b in recording.blocks]).tolist()
+        rows = np.vstack([np.hstack([b.pack[:, :2], b.probes_c[:, :1], b.cell_v]) for b in recording.blocks]).tolist()
     return SimpleNamespace(rows=rows, taken=dict(recording.taken), origin_s=recording.origin_s, pack=recording.pack)

@@ -9,3 +9,4 @@ signals:
   cells: {signal: "Cell_{A..C}", index: Group, count: 126, max_age_s: 60}
   cell_min: CellMin
   cell_max: CellMax
+  temperatures: {signal: [Coldest, Hottest]}

@@ -9,6 +9,7 @@ signals:
   cells: {signal: Cell, index: Number, first_index: 1, count: 96, max_age_s: 240}  # a sweep takes about 45 s
   cell_min: {signal: CellMin, max_age_s: 180}
   cell_max: {signal: CellMax, max_age_s: 180}
+  temperatures: {signal: [Coldest, Hottest]}
 diagnostics:
   period_s: 10
   pad: false

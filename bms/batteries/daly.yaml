@@ -10,7 +10,7 @@ signals:
   cells: {signal: "Cell_{A..C}", index: CellFrame, first_index: 1, count: 48, max_age_s: 15}
   cell_min: {signal: CellMin, number: CellMinNumber, max_age_s: 15}
   cell_max: {signal: CellMax, number: CellMaxNumber, max_age_s: 15}
-  temperatures: {signal: "Temperature_{A..G}", index: TemperatureFrame, first_index: 1, count: 1, max_age_s: 15}
+  temperatures: {signal: "Temperature_{A..G}", index: TemperatureFrame, first_index: 1, count: 16, max_age_s: 15}
   reported: {soc: Soc}
 diagnostics:
   period_s: 1

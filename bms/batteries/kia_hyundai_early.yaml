@@ -6,4 +6,4 @@ signals:
   pack_voltage: EarlyVoltage
   cell_min: EarlyCellMin
   cell_max: EarlyCellMax
-  temperatures: null
+  temperatures: {signal: [AskedColdest, AskedHottest], max_age_s: 180}

@@ -7,5 +7,5 @@ signals:
   pack_voltage: {signal: AskedVoltage, max_age_s: 30}
   cell_min: null
   cell_max: null
-  temperatures: null
+  temperatures: {signal: [AskedColdest, AskedHottest], max_age_s: 180}
 diagnostics: {period_s: null}  # nothing on this port says whether the car is awake, so bms never asks

@@ -8,6 +8,7 @@ signals:
   cells: {signal: "Cell_{1..96}", max_age_s: 180}
   cell_min: CellMin
   cell_max: CellMax
+  temperatures: {signal: [Coldest, Hottest]}
 diagnostics:
   period_s: 10
   channels: {request_id: 0x79B, reply_id: 0x7BB}

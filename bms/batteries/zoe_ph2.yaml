@@ -13,9 +13,13 @@ signals:
   cells: {signal: "Cell_{1..96}", max_age_s: 20}
   cell_min: CellMin
   cell_max: CellMax
+  temperatures: {signal: [Coldest, Hottest], max_age_s: 120}  # another tester may ask for them seldom
 diagnostics:
   period_s: 1
   listen_s: 3
   yield_s: 10
   channels: {request_id: 0x18DADBF1, reply_id: 0x18DAF1DB}
-  requests: {message: Amperes, send: 22 92 5D}
+  requests:
+    - {message: Amperes, send: 22 92 5D}
+    - {message: ColdestCell, send: 22 90 13}
+    - {message: HottestCell, send: 22 90 14}

@@ -108,9 +108,9 @@ class Builder:
                 )
         return [named[w.lower()] if w.lower() in named else int(w, 16 if "x" in w.lower() else 10) for w in words]
 
-    def _valid_raws(self, flag: DbcSignal, given: str | None) -> list[int]:
+    def _valid_raws(self, flag: DbcSignal, given: list[str]) -> list[int]:
         if given:
-            return self._raws(flag, [given])
+            return self._raws(flag, given)
         named = [raw for raw, name in (flag.choices or {}).items() if str(name).lower() in ("valid", "ok")]
         if not named and re.search(r"(?i)invalid|err|fault", flag.name):
             raise LookupError(f"does {flag.name} mean valid at 0 or at 1? Say which with `valid_value`.")

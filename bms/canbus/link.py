@@ -21,9 +21,10 @@ from bms.canbus.ids import Ids
 from bms.config.file import Bus
 from bms.errors import InputError, nearest
 
-RETRY_S, WAIT_S = 1.0, 0.25
+RETRY_S, WAIT_S = 0.5, 0.25
 OPENING_S = 5.0  # a start waits this long for the first attempt
-REOPEN_AFTER_S = 3.0
+REOPEN_AFTER_S = 1.5
+MOST_GARBLED = 100  # lines in a row, after which the adapter is opened again
 _DIE_SILENTLY = ("socketcan", "socketcand")  # when the link is made again, or the server restarts
 _SHAREABLE = ("socketcan", "socketcand", "virtual", "udp_multicast")
 _NAMED_CHANNELS = ("socketcan", "socketcand", "virtual", "usb2can")  # the others take digits as a number
@@ -34,6 +35,7 @@ MOST_WAITING = 100_000
 MOST_REQUESTS = 4  # that wait to be sent
 MOST_FILTERS = 512  # the kernel's limit
 _SO_MEMINFO, _BUS_OFF = 55, 0x40
+_GARBLED = can.Message(is_error_frame=True)
 log = logging.getLogger(__name__)
 
 
@@ -41,6 +43,8 @@ def _arguments(settings: Bus, masks: Mapping[int, int] | None) -> dict[str, Any]
     arguments: dict[str, Any] = {"bitrate": settings.bitrate} if settings.bitrate else {}
     if settings.fd or settings.interface == "socketcan":  # a SocketCAN socket takes both kinds at no cost
         arguments["fd"] = True
+    if settings.data_bitrate and settings.interface != "socketcan":
+        arguments["data_bitrate"] = settings.data_bitrate
     if settings.interface == "socketcan" and masks is not None and len(masks) <= MOST_FILTERS:
         arguments["can_filters"] = [
             {"can_id": key & ~EXTENDED, "can_mask": mask, "extended": bool(key & EXTENDED)}
@@ -81,6 +85,18 @@ def _kernel_drops(bus: can.BusABC | None) -> int:
     with suppress(AttributeError, OSError, struct.error):
         return int(struct.unpack("9I", bus.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])  # type: ignore[union-attr]
     return 0
+
+
+def _next_message(bus: can.BusABC, wait_s: float) -> can.Message | None:
+    """A line that a serial adapter's driver cannot parse is an error frame. The adapter itself is sound."""
+    try:
+        return bus.recv(wait_s)
+    except (ValueError, LookupError, can.CanOperationError) as error:
+        if isinstance(error.__cause__, UnicodeDecodeError) and hasattr(bus, "flush"):
+            bus.flush()  # slcan's driver would keep those bytes, and fail on every later line
+        elif isinstance(error, can.CanError):
+            raise
+        return _GARBLED
 
 
 class Link:
@@ -186,9 +202,7 @@ class Link:
 
     def _failed(self, error: Exception) -> None:
         if self.fault is None:
-            log.warning(
-                "CAN %s: %s. Trying again every second; is the link there, and up?", self.settings.channel, error
-            )
+            log.warning("CAN %s: %s. Trying again; is the link there, and up?", self.settings.channel, error)
         self.fault = str(error)
 
     def _open(self) -> None:
@@ -204,9 +218,12 @@ class Link:
     def _receive(self, bus: can.BusABC) -> None:
         """Until the link has been silent for so long that the socket may be dead."""
         append, stamp, stopping, silent_s = self._received.append, self._stamp, self._stopping.is_set, 0.0
-        wait_s, time_s, gathered = WAIT_S, -math.inf, 0
+        wait_s, time_s, gathered, garbled = WAIT_S, -math.inf, 0, 0
         while not stopping() and (silent_s < REOPEN_AFTER_S or self.settings.interface not in _DIE_SILENTLY):
-            message = bus.recv(wait_s)
+            message = _next_message(bus, wait_s)
+            garbled = garbled + 1 if message is _GARBLED else 0
+            if garbled > MOST_GARBLED:
+                raise can.CanOperationError("nothing that the adapter sends can be read")
             if self.fault is not None:
                 log.info("CAN %s is back", self.settings.channel)
                 self.fault, self.reconnections = None, self.reconnections + 1

@@ -40,6 +40,8 @@ class Poller:
         self._settings = settings = mapping.diagnostics
         self._requests = requests = mapping.requests
         self._cell_count = mapping.cell_count
+        # A pack that is never meant to sleep may be driving an inverter, and is asked again as soon as it can answer.
+        self._longest_period_s = 0.0 if config.battery and config.battery.poll_at_rest else LONGEST_PERIOD_S
         request_shift = config.address_shift * config.profile.address.request_step if config.profile.address else 0
         self._frame_keys = {
             key: key_of(request.frame_id + request_shift, False)
@@ -158,7 +160,8 @@ class Poller:
         while not self._stopping:
             began_s = time.monotonic()
             try:
-                period_s = self._settings.period_s if self._ask_a_round() else min(2 * period_s, LONGEST_PERIOD_S)
+                longer_s = 0.0 if self._ask_a_round() else min(2 * period_s, self._longest_period_s)
+                period_s = max(self._settings.period_s, longer_s)
             except _InterruptedError:
                 if time.monotonic() - began_s < 2 * BETWEEN_S:  # nothing was sent
                     self._wait(4 * BETWEEN_S)

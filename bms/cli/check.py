@@ -1,6 +1,7 @@
 """bms check"""
 
 import math
+from itertools import compress
 from pathlib import Path
 from typing import Annotated
 
@@ -33,7 +34,7 @@ def check(
     from bms.config.file import load_config
     from bms.files.text import open_source
     from bms.mqtt.topiclink import TopicLink
-    from bms.onboard.findings import clashes, findings, roles
+    from bms.onboard.findings import absent_thermometers, clashes, findings, roles
     from bms.onboard.survey import Survey
     from bms.outputs.inverter import check_inverter
 
@@ -43,6 +44,7 @@ def check(
     if settings.inverter:
         check_inverter(settings, settings.inverter, pack, [(settings, pack)])
     survey = Survey(mapping, pack.rated_ah)
+    packs_take_turns = False
     if log:
         with open_source(log) as source, progress_bar(log.name) as done:
             for batch in Log(source, LogOptions(bus, time_unit), mapping.ids).batches():
@@ -52,13 +54,14 @@ def check(
         link = TopicLink(settings, mapping, now)
         for frames, now_s in listen_on([link], mapping.ids, seconds):
             survey.add(frames, now_s)
+        packs_take_turns = link.packs_take_turns()
         if link.retained and np.isnan(survey.values[CURRENT_SLOT]):
             said = f"{link.retained} retained messages were left out, as they may be old. Is their sender running?"
             console().print(said, soft_wrap=True)
     else:
         for frames, now_s in listen(settings.can.buses(), mapping.ids, seconds):
             survey.add(frames, now_s)
-    remarks, warnings = findings(survey, settings, pack)
+    remarks, warnings = findings(survey, settings, pack, packs_take_turns)
     if not log and (second := settings.status_bus()) and second not in settings.can.buses():
         warnings += clashes(settings, {key for frames, _ in listen([second], None, 3) for key in frames.key.tolist()})
 
@@ -67,7 +70,7 @@ def check(
     rows = zip(
         roles(mapping, pack), mapping.names, survey.values, survey.rates_hz, survey.ages_s, survey.refused, strict=True
     )
-    for role, name, value, rate_hz, age_s, refused in rows:
+    for role, name, value, rate_hz, age_s, refused in compress(rows, ~absent_thermometers(survey, pack)):
         unit = next((unit for word, unit in _UNITS.items() if word in role), "V")
         value *= 100 if unit == "%" else 1
         read = (

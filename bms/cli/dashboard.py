@@ -11,7 +11,7 @@ from bms.errors import InputError
 
 def dashboard(
     config: Annotated[Path | None, typer.Option(help="Take the broker's settings from this pack's `mqtt`.")] = None,
-    broker: Annotated[str | None, typer.Option(help="The broker, as HOST or HOST:PORT. Default: localhost.")] = None,
+    broker: Annotated[str | None, typer.Option(help="The broker, as [USER@]HOST[:PORT]. Default: localhost.")] = None,
     username: Annotated[str | None, typer.Option(help="The password comes from BMS_MQTT_PASSWORD.")] = None,
     tls: Annotated[bool, typer.Option("--tls", help="Reach the broker over TLS.")] = False,
     prefix: Annotated[str | None, typer.Option(help="The topics' prefix. Default: bms.")] = None,
@@ -26,7 +26,7 @@ def dashboard(
     from pydantic import ValidationError
 
     from bms.config.bank import load_installation
-    from bms.config.file import Mqtt
+    from bms.config.broker import Mqtt, broker_keys
     from bms.dashboard.database import open_database
     from bms.dashboard.server import serving
     from bms.service.notify import notify
@@ -34,15 +34,8 @@ def dashboard(
     from bms.state.folders import own_folder
 
     base = (load_installation(config).mqtt if config else None) or Mqtt()
-    given: dict[str, Any] = {
-        "host": broker,
-        "username": username,
-        "prefix": prefix,
-        "tls": (base.tls or {}) if tls else None,
-    }
-    if broker and (broker.count(":") == 1 or "]:" in broker):
-        host, given["port"] = broker.rsplit(":", 1)
-        given["host"] = host.strip("[]")
+    given: dict[str, Any] = {"username": username, "prefix": prefix, "tls": (base.tls or {}) if tls else None}
+    given |= broker_keys(broker) if broker else {}
     try:
         settings = Mqtt.model_validate(dict(base) | {key: value for key, value in given.items() if value is not None})
     except ValidationError as error:

@@ -49,12 +49,12 @@ def _heard(bus: "Bus", seconds: float, polled: str | None) -> "list[Frames]":
 
 def _from_broker(address: str, mqtt: "Section", seconds: float, capacity_ah: float | None, device: str | None) -> str:
     from bms.cli.progress import progress_bar
-    from bms.config.file import Mqtt
+    from bms.config.broker import Broker
     from bms.mqtt.survey import survey_broker
-    from bms.onboard.topics import Heard, topics_draft
+    from bms.onboard.topics import topics_draft
 
     with progress_bar("Listening") as done:
-        heard = Heard(*survey_broker(Mqtt.model_validate(mqtt.data()), seconds, done))
+        heard = survey_broker(Broker.model_validate(mqtt.data()), seconds, done)
     return topics_draft(f"MQTT {address}", heard, mqtt, capacity_ah, device)
 
 

@@ -12,10 +12,11 @@ import typer
 from bms import MAX_CELLS
 from bms.cli.common import BusOption, ExportModelOption, TimeUnitOption, require_extra
 from bms.cli.progress import progress_bar
-from bms.errors import InputError
+from bms.errors import BmsError, InputError
 
 if TYPE_CHECKING:
     from bms.core.engine import Engine
+    from bms.core.jobs import Event
     from bms.core.results import Results
     from bms.core.sample import Block
     from bms.outputs.rows import ResultWriter
@@ -31,6 +32,10 @@ def _print_summary(summary: dict[str, list[str]], plus_minus: str) -> None:
         for sentence in sentences:
             print(textwrap.fill(sentence, 116, initial_indent="  ", subsequent_indent="    "))
     print(plus_minus)
+
+
+def _faults(events: "list[Event]") -> dict[str, None]:
+    return dict.fromkeys(event.text for event in events if event.kind == "fault")
 
 
 def _run_by_rows(engine: "Engine", block: "Block", writer: "ResultWriter") -> "Results":
@@ -143,6 +148,7 @@ def replay(
         warm_tick(pack.model, decoding=bool(source.decoder))
         progress.begin(f"Following {name}")
         rows = 0
+        faults: dict[str, None] = {}  # an ordered set
         for block in source.blocks:
             rows += len(block.pack)
             if rows > SHORT_ROWS and not engine.patient:
@@ -153,12 +159,16 @@ def replay(
                 writer.write(results.rows)
             if page:
                 trace.add(block, results)
+            faults |= _faults(results.events)
             doubts.look(block, results.rows)
             progress(source.progress())
         snapshot = engine.finish()
-        for doubt in (found := doubts.found(snapshot)):
+        faults |= _faults(snapshot.events)
+        found = [f"bms itself has failed. {fault.rstrip('.')}" for fault in faults] + doubts.found(snapshot)
+        for doubt in found:
             log.warning("%s: do not trust this result: %s", first, doubt)
         last = whole_payload(snapshot) | ({"counters": source.decoder.counters} if source.decoder else {})
+        last["errors"] = list(faults)
         summary = summary_words(last, cell_columns(snapshot), found)
         if page:
             progress.begin("Drawing the report", measurable=False)
@@ -174,5 +184,7 @@ def replay(
         print(json.dumps(last, allow_nan=False))
     else:
         _print_summary(summary, PLUS_MINUS)
+    if faults:
+        raise BmsError(f"{first}: part of the analysis failed, so the result is incomplete. Please report this fault.")
     if export_model:
         write_learnt(export_model, snapshot, *inputs)

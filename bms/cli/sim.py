@@ -24,13 +24,13 @@ def _publish(moments: "Iterable[Moment]", address: str, speed: float) -> None:
     import paho.mqtt.client as paho
     from paho.mqtt.enums import CallbackAPIVersion
 
-    from bms.onboard.broker import broker_section
+    from bms.config.broker import Broker, broker_keys
     from bms_sim.esphome import publish_all
 
-    broker, client = broker_section(address).data(), paho.Client(CallbackAPIVersion.VERSION2)
-    client.username_pw_set(broker.get("username"), os.environ.get("BMS_MQTT_PASSWORD"))
+    broker, client = Broker.model_validate(broker_keys(address)), paho.Client(CallbackAPIVersion.VERSION2)
+    client.username_pw_set(broker.username, os.environ.get(broker.password_env))
     try:
-        client.connect(broker["host"], broker.get("port", 1883))
+        client.connect(broker.host, broker.port or 1883)
     except OSError as error:
         raise BmsError(f"MQTT {address}: {error}. Check that a broker runs there.") from None
     client.loop_start()

@@ -23,7 +23,8 @@ class Wiring(Section):
 def _read_alike(one: Config, other: Config) -> bool:
     """Whether both would take one sensor's current for their own."""
     if one.mqtt_in or other.mqtt_in:
-        return one.input_broker == other.input_broker and one.signals.current.signal == other.signals.current.signal
+        brokers = {(config.input_broker.host, config.input_broker.port) for config in (one, other)}
+        return len(brokers) == 1 and one.signals.current.signal == other.signals.current.signal
     addresses = set(one.can.source_address), set(other.can.source_address)
     same_bus = any(bus.is_same(theirs) for bus in one.can.buses() for theirs in other.can.buses())
     dbc = [{path.resolve() for path in config.can.dbc} for config in (one, other)]
@@ -45,7 +46,7 @@ class BankConfig(Installation):
         state = (
             config.state if "state" in config.model_fields_set else self.state.model_copy(update={"directory": None})
         )
-        return config.model_copy(update={"mqtt": config.mqtt or self.mqtt, "state": state})
+        return config.in_bank(self, mqtt=config.mqtt or self.mqtt, state=state)
 
     def members(self) -> list[Config]:
         """Each takes the bank's `mqtt` and `state`, unless it has its own."""

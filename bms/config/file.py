@@ -7,13 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from bms import DATA, MAX_CELLS
+from bms.config.broker import Broker, Mqtt, MqttIn
 from bms.config.profile import Profile, load_profile, profile_path
 from bms.config.signals import Signals
 from bms.core.protect.stages import stage_voltages
-from bms.core.section import Positive, RelativePath, Section, Text, hexadecimal, listed
+from bms.core.section import Positive, RelativePath, Section, Text, hexadecimal, listed, switch
 from bms.core.settings import LEAST_RANGE_V, AlarmSettings, CellSettings, ChargingSettings, LimitSettings, Pack
 from bms.errors import InputError
 from bms.files.modelfile import library, load_model
@@ -34,6 +35,7 @@ class _Adapter(Section):
     interface: Text = "socketcan"
     bitrate: Annotated[int, Field(gt=0)] | None = None
     fd: bool = False
+    data_bitrate: Annotated[int, Field(gt=0)] | None = None
     options: dict[Text, Text] = {}
 
 
@@ -78,61 +80,8 @@ class Inverter(Bus):
     protocol: Literal["pylontech", "luxpower", "sma", "victron"]
     silent_after_s: Annotated[float, Field(ge=2)] = 10.0
     pad: bool = False
+    assumed_temperature_c: Annotated[float, Field(ge=-20, le=50)] | None = None
     force_charge_soc_pct: Annotated[float, Field(ge=0, le=50)] | None = None
-
-
-class Tls(Section):
-    ca_file: RelativePath | None = None
-    cert_file: RelativePath | None = None
-    key_file: RelativePath | None = None
-
-
-def _bare(host: str) -> str:
-    if host.count(":") == 1 or "/" in host:
-        raise ValueError("give the name or address alone, and the port as `port`")
-    return host
-
-
-Host = Annotated[Text, AfterValidator(_bare)]
-Port = Annotated[int, Field(ge=1, le=65535)]
-
-
-class MqttIn(Section):
-    """With this section, `signals` names topics."""
-
-    host: Host | None = None
-    port: Port | None = None
-    on_change: bool = False
-    keepalive: Annotated[str, Field(pattern=r"^[^+#\x00]{1,200}$")] | None = None
-    drive_inverter: bool = False
-
-
-class Mqtt(Section):
-    host: Host = "localhost"
-    port: Port | None = None
-    username: Text | None = None
-    password_file: RelativePath | None = None
-    password_env: Text = "BMS_MQTT_PASSWORD"
-    tls: Tls | None = None
-    prefix: Text = "bms"
-    period_s: Annotated[float, Field(ge=0.05)] = 1.0
-    cells_period_s: Annotated[float, Field(ge=0.05)] = 10.0
-    home_assistant: bool = False
-    home_assistant_period_s: Annotated[float, Field(ge=0.05)] = 40.0
-    discovery_prefix: Text = "homeassistant"
-
-    @field_validator("tls", mode="before")
-    @classmethod
-    def _switch(cls, value: Any) -> Any:
-        words: dict[str, Any] = {"true": {}, "yes": {}, "on": {}, "false": None, "no": None, "off": None}
-        return words.get(str(value).lower(), value)
-
-    @field_validator("prefix", "discovery_prefix")
-    @classmethod
-    def _topic(cls, prefix: str) -> str:
-        if re.search(r"[+#\x00-\x1f]|^\$", prefix) or not prefix.strip("/"):
-            raise ValueError("a topic cannot be empty, hold + or #, or start with $")
-        return prefix.rstrip("/")
 
 
 class State(Section):
@@ -147,7 +96,7 @@ class Installation(Section):
     inverter: Inverter | None = None
     mqtt: Mqtt | None = None
     state: State = State()
-    charging: ChargingSettings | None = None
+    charging: Annotated[ChargingSettings | None, BeforeValidator(switch)] = None
     _path: Path = PrivateAttr(default=Path("pack.yaml"))
     _error: Callable[[Place, str], InputError] = PrivateAttr(
         default_factory=lambda: lambda place, problem: InputError(f"{'.'.join(map(str, place))}: {problem}")
@@ -158,6 +107,8 @@ class Installation(Section):
         for section in ("mqtt", "can_out", "charging"):  # `mqtt:` alone asks for it, with its defaults
             if document.data.get(section, {}) is None:
                 document.data[section] = {}
+        if document.data.get("inverter"):
+            document.data.setdefault("charging", {})
         config = document.parse(cls)
         config._path, config._error = document.path, document.error
         return config
@@ -172,6 +123,10 @@ class Installation(Section):
         """The name, made safe for a topic or a file. Names that differ stay apart."""
         safe = re.sub(r"[^A-Za-z0-9_-]+", "_", self.name)
         return safe if safe == self.name else f"{safe.strip('_')}-{zlib.crc32(self.name.encode()):08x}"
+
+    @property
+    def needs_a_thermometer(self) -> bool:
+        return bool(self.inverter and self.inverter.assumed_temperature_c is None)
 
     def error(self, place: Place, problem: str) -> InputError:
         """An error that points at a key of the file."""
@@ -224,6 +179,8 @@ class Config(Installation):
     alarms: AlarmSettings = AlarmSettings()
     _profile: Profile | None = PrivateAttr(default=None)
     _sign_is_stated: bool = PrivateAttr(default=False)
+    _thermometers_are_named: bool = PrivateAttr(default=True)
+    _bank: Installation | None = PrivateAttr(default=None)
 
     @classmethod
     def of(cls, document: Document) -> Self:
@@ -242,6 +199,8 @@ class Config(Installation):
                 raise document.error(("battery",), problem)
             profile = profile.of_device(battery.device or "", battery.instance)
         sign_is_stated = document.has(("signals", "current", "positive"))
+        named = document.data.get("signals")
+        named = named.get("temperatures") if isinstance(named, dict) else None
         document.data = profile.under(document.data, battery.extremes_only)
         signals = document.data["signals"]
         if isinstance(signals, dict) and not (signals.get("cells") or signals.get("cell_min")):
@@ -251,6 +210,7 @@ class Config(Installation):
         config = super().of(document)
         config._profile = profile
         config._sign_is_stated = sign_is_stated
+        config._thermometers_are_named = "signal" in named if isinstance(named, dict) else bool(named)
         config._check_battery(battery, profile)
         return config
 
@@ -265,6 +225,11 @@ class Config(Installation):
     @property
     def profile(self) -> Profile | None:
         return self._profile
+
+    def in_bank(self, bank: Installation, **inherited: Any) -> Self:
+        member = self.model_copy(update=inherited)
+        member._bank = bank
+        return member
 
     @property
     def address_shift(self) -> int:
@@ -292,11 +257,8 @@ class Config(Installation):
         return self
 
     @property
-    def input_broker(self) -> Mqtt:
-        """That of `mqtt`, unless `mqtt_in` names another, which is never shown the first one's password."""
-        if self.mqtt_in and (self.mqtt_in.host or self.mqtt_in.port):
-            return Mqtt(host=self.mqtt_in.host or (self.mqtt or Mqtt()).host, port=self.mqtt_in.port)
-        return self.mqtt or Mqtt()
+    def input_broker(self) -> Broker:
+        return (self.mqtt_in or MqttIn()).broker(self.mqtt or Mqtt())
 
     @model_validator(mode="after")
     def _ticks_often_enough(self) -> Self:
@@ -351,7 +313,11 @@ class Config(Installation):
         pack.library = library
         pack.untimed = bool(self.mqtt_in)
         pack.cell_max_age_s, pack.deadband_a = cell_max_age_s, self.signals.current.deadband_a
-        pack.temperature_required, pack.charging = bool(self.signals.temperatures), self.charging
+        # A profile lists every thermometer that such a battery can have.
+        pack.thermometers_may_be_absent = not self._thermometers_are_named
+        expected = self._thermometers_are_named or (self._bank or self).needs_a_thermometer
+        pack.temperature_required = bool(self.signals.temperatures) and expected
+        pack.charging = self.charging
         self.check_charging(pack)
         return pack
 

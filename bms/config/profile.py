@@ -1,5 +1,6 @@
 """Battery profiles: the configuration of one make of battery, and how to recognise and ask that battery."""
 
+import re
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -95,6 +96,8 @@ class Profile(Section):
     for_current: str = "Listen for longer."  # likewise
     preference: int = 0  # among profiles that fit the same frames
     sign_is_unsettled: bool = False
+    sends_on_change: bool = False  # so the pace of its messages says nothing of how long a silence may be
+    underscored: re.Pattern[str] | None = None  # what becomes _ where the device's name is written in a topic
     cell_counts: Annotated[list[int], BeforeValidator(listed)] = []  # if only these were ever built
     small_cells: SmallCells | None = None
     address: Addresses | None = None
@@ -121,8 +124,12 @@ class Profile(Section):
         source = {"can": self.can} if self.mqtt_in is None else {"mqtt_in": self.mqtt_in}
         return _merged({"cell": self.cell, "signals": own_signals} | source, given)
 
+    def in_topics(self, device: str) -> str:
+        return self.underscored.sub("_", device) if self.underscored else device
+
     def of_device(self, device: str, instance: str) -> "Profile":
         """With those in place of {device} and {instance} in its topics."""
+        device = self.in_topics(device)
 
         def filled(value: Any) -> Any:
             if isinstance(value, str):

@@ -21,7 +21,7 @@ class Signal(Section):
     scale: float = 1.0
     max_age_s: Positive = 5.0
     valid: Text | None = None
-    valid_value: Text | None = None
+    valid_value: Texts = []
     not_available: Annotated[list[float], BeforeValidator(listed)] = []
     bus: Text | None = None
 

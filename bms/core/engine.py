@@ -8,7 +8,7 @@ import numpy as np
 
 from bms.core.filter.ekf import DROPOUT_S, CellFilter
 from bms.core.filter.tick import miscount
-from bms.core.findings import Finding, announce
+from bms.core.findings import Finding, announce, failed_jobs
 from bms.core.health.context import STEP, Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Event, Outbox
@@ -294,6 +294,7 @@ class Engine:
             voltage_v=summary["sum_v"],
             temperature_min_c=heat["min_c"],
             temperature_max_c=heat["max_c"],
+            last_known_c=screen.thermometers.last_known_c(),
             cells_seen=pack.cell_count * (summary["seen"] == pack.tracked) if pack.extremes_only else summary["seen"],
             cell_min_v=summary["min_v"],
             cell_max_v=summary["max_v"],
@@ -309,7 +310,7 @@ class Engine:
             stage=self._stages.stage,
             full_charge_wanted=self._stages.wanted,
             health=self._health.summary,
-            findings=self._findings,
+            findings=failed_jobs(self.outbox, now["clock_s"]) + self._findings,
             cell_v=screen.live_v.copy(),
             cell_rows=view.rows.copy(),
             cell_ocv=view.ocv,

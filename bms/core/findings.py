@@ -13,6 +13,10 @@ CAUSES = (
     "current_sensor",
     "temperature_sensor",
     "model",
+    "internal_error",
+    "saving",
+    "shared_name",
+    "shared_topics",
 )
 
 
@@ -42,3 +46,12 @@ def announce(outbox: Outbox, before: tuple[Finding, ...], now: tuple[Finding, ..
                 cause=cause,
                 level="clear",
             )
+
+
+def failed_jobs(outbox: Outbox, clock_s: float) -> tuple[Finding, ...]:
+    """One finding for all that have failed, and not succeeded since."""
+    if not outbox.failures:
+        return ()
+    first = min(outbox.failures.values(), key=lambda event: event.time_s)
+    text = f"{first.text} So the figures may be old or wrong. This is a fault in bms: please report it."
+    return (Finding(None, "internal_error", clock_s - (outbox.time_s - first.time_s), len(outbox.failures), "", text),)

@@ -35,6 +35,7 @@ class Outbox:
         self.time_s = 0.0
         self.events: deque[Event] = deque(maxlen=MOST_EVENTS)
         self.jobs: deque[Job[Any]] = deque(maxlen=MOST_JOBS)
+        self.failures: dict[str, Event] = {}  # by the job's name, until it next succeeds
 
     def say(self, kind: str, text: str, **data: Any) -> None:
         self.events.append(Event(self.time_s, kind, text, data))
@@ -46,8 +47,10 @@ class Outbox:
         """Apply a job's result. A job that raises costs one measurement, not the service."""
         try:
             job.apply(result())
+            self.failures.pop(job.name, None)
         except Exception as error:
-            self.say("fault", f"The {job.name} failed and was skipped: {error!r}")
+            self.say("fault", f"The {job.name} failed and was skipped: {error!r}.")
+            self.failures.setdefault(job.name, self.events[-1])
 
     def run_jobs(self) -> None:
         while self.jobs:

@@ -47,7 +47,7 @@ class Block(NamedTuple):
     paired_a: Floats  # a column for each cell, or one for all
     probes_c: Floats
     reported: Floats
-    one_thermometer: bool  # `probes_c` holds each sample's `temperature_c`
+    may_be_blank: bool  # as in a table, a row with no temperature is no sign of a lost thermometer
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> "Block":
@@ -65,7 +65,7 @@ class Block(NamedTuple):
 
     def part(self, first: int, last: int) -> "Block":
         pack, cell_v, paired_a, probes_c, reported = (array[first:last] for array in self[:5])
-        return Block(pack, cell_v, paired_a, probes_c, reported, self.one_thermometer)
+        return Block(pack, cell_v, paired_a, probes_c, reported, self.may_be_blank)
 
     def each_row(self) -> Iterator["Block"]:
         return (self.part(row, row + 1) for row in range(len(self.pack)))

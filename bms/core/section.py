@@ -60,6 +60,12 @@ def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def switch(value: Any) -> Any:
+    """For a section: `on` asks for it with its defaults, and `off` does without it."""
+    words: dict[str, Any] = {"true": {}, "yes": {}, "on": {}, "false": None, "no": None, "off": None}
+    return words.get(str(value).lower(), value)
+
+
 MOST_CHARACTERS = 200  # design: of a name or a pattern
 Text = Annotated[str, Field(min_length=1, max_length=MOST_CHARACTERS)]
 Positive = Annotated[float, Field(gt=0)]

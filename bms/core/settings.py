@@ -133,7 +133,8 @@ class Pack:
         self.full_v = min(self.max_v - FULL_MARGIN_V, self.top_knee.full_v if self.top_knee else model.max_v)
         self.is_resized = False  # `rated_ah` is not the owner's, but a size that the model check has found
         self.cell_max_age_s: float | list[float] = GAP_S
-        self.temperature_required = False
+        self.temperature_required = False  # even before any thermometer has been read
+        self.thermometers_may_be_absent = False  # one that has never been read is then no fault
         self.deadband_a = 0.0
         self.cell_step_v = 0.0  # of the cells' readings
         self.untimed = False  # its readings were dated when they arrived, and not when they were measured

@@ -41,6 +41,7 @@ class Snapshot:
     voltage_v: float
     temperature_min_c: float
     temperature_max_c: float
+    last_known_c: tuple[float, float]  # those two, or what they were when a thermometer last worked
     cells_seen: int
     cell_min_v: float
     cell_max_v: float

@@ -12,7 +12,7 @@ import aiomqtt
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from bms.config.file import Mqtt
+from bms.config.broker import Mqtt
 from bms.dashboard.history import History
 from bms.dashboard.messages import Data
 from bms.dashboard.packs import Packs, Record

@@ -15,7 +15,8 @@ from rich.console import Console
 from rich.live import Live
 
 from bms import DATA
-from bms.config.file import Config, Mqtt
+from bms.config.broker import Mqtt
+from bms.config.file import Config
 from bms.dashboard.database import open_database
 from bms.dashboard.server import serving
 from bms.demo.broker import embedded_broker, free_port

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from bms.canbus.dbc import expand
 from bms.config.profile import built_in_presets, built_in_profiles
 from bms.core.section import beside
 from bms.deploy.host import Folders
@@ -10,9 +11,9 @@ from bms.errors import InputError
 from bms.files.modelfile import built_in_names
 from bms.files.yamlfile import Document
 
-_PUBLIC = ("can.dbc", "cell.model", "mqtt.tls.ca_file", "mqtt.tls.cert_file")
+_PUBLIC = ("can.dbc", "cell.model", *expand("{mqtt,mqtt_in}.tls.{ca_file,cert_file}"))
 _NESTED = ("packs", "battery", "battery.profile", "like")  # files that name files in their turn
-_SECRET = ("mqtt.password_file", "mqtt.tls.key_file")
+_SECRET = expand("{mqtt,mqtt_in}.{password_file,tls.key_file}")
 
 
 def _is_built_in(key: str, value: str) -> bool:

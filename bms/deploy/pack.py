@@ -1,6 +1,7 @@
 """Installing a pack, or a bank, as a service: checking it, copying its files, and starting it."""
 
 import json
+import re
 import shutil
 import time
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ from bms.deploy.host import Folders, SystemctlError, is_running, last_words, out
 from bms.deploy.restart import restart_gently
 from bms.errors import BmsError, InputError
 
+USUAL_DATA_BITRATE = 2_000_000
+FD_MTU = 72  # of a link that takes CAN FD
 FIRST_STATUS_S = 15.0  # how long to wait for the pack's first estimate
 
 
@@ -46,17 +49,39 @@ def _replaced(files: dict[Path, tuple[bytes, int]]) -> Iterator[dict[Path, bytes
         raise
 
 
+def _escaped(link: str) -> str:
+    """As `systemd-escape` has it, for the unit must name the link's device."""
+    return re.sub(r"[^A-Za-z0-9:_.]|^\.", lambda mark: "".join(f"\\x{byte:02x}" for byte in mark[0].encode()), link)
+
+
+def _note_bit_rates(bus: Bus, folders: Folders) -> None:
+    """Adds those that the link's file lacks."""
+    path = folders.configs / f"{bus.channel}.env"
+    lines = path.read_text().splitlines() if path.exists() else []
+    rates = {"BITRATE": bus.bitrate, "DATA_BITRATE": bus.data_bitrate or bus.fd * USUAL_DATA_BITRATE}
+    new = {key: rate for key, rate in rates.items() if rate and not any(line.startswith(f"{key}=") for line in lines)}
+    if new:
+        _write(path, "\n".join([*lines, *(f"{key}={rate}" for key, rate in new.items()), ""]).encode(), 0o644)
+
+
 def _bring_up(bus: Bus, folders: Folders) -> None:
-    """A link that is up already is left as it is: setting it again would interrupt it, or change its bit rate."""
+    """A link that is up is left as it is, unless it lacks CAN FD: setting it again would interrupt it."""
     found = json.loads(output_of("ip", "-json", "-details", "link", "show", "dev", bus.channel) or "[{}]")[0]
     kind = found.get("linkinfo", {}).get("info_kind") or ("vcan" if bus.channel.startswith("vcan") else "can")
-    unit = f"bms-{'vcan' if kind == 'vcan' else 'can'}@{bus.channel}.service"
-    if "UP" in found.get("flags", []):
-        if unit_property(unit, "UnitFileState") != "enabled":
-            print(f"{bus.channel} is up. If nothing else brings it up at boot, run: systemctl enable {unit}")
+    unit = f"bms-vcan@{bus.channel}.service" if kind == "vcan" else f"bms-can@{_escaped(bus.channel)}.service"
+    is_up = "UP" in found.get("flags", [])
+    is_ours = not is_up or unit_property(unit, "UnitFileState") == "enabled"
+    lacks_fd = bus.fd and kind == "can" and found.get("mtu") != FD_MTU
+    if kind == "can" and (is_ours or lacks_fd):
+        _note_bit_rates(bus, folders)
+    if is_up:
+        if lacks_fd and is_ours:
+            systemctl("restart", unit)
+        elif lacks_fd:
+            print(f"{bus.channel} is up without CAN FD, which this battery needs. Run: systemctl enable --now '{unit}'")
+        elif not is_ours:
+            print(f"{bus.channel} is up. If nothing else brings it up at boot, run: systemctl enable '{unit}'")
         return
-    if bus.bitrate and kind == "can" and not (settings := folders.configs / f"{bus.channel}.env").exists():
-        _write(settings, f"BITRATE={bus.bitrate}\n".encode(), 0o644)
     systemctl("enable", unit)
     if found or kind == "vcan":
         systemctl("start", unit)

@@ -1,6 +1,7 @@
 """What a table's names leave open, settled from its first rows: the units, the current's sign and the cells' step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,11 @@ class Conventions:
 def usual(values: Floats) -> float:
     read = abs(values[np.isfinite(values) & (values != 0)])
     return float(np.median(read)) if read.size else math.nan
+
+
+def are_fahrenheit(usual_degrees: Sequence[float]) -> bool:
+    """By each thermometer's usual reading. One hot probe among cool ones is hot."""
+    return min((degrees for degrees in usual_degrees if not math.isnan(degrees)), default=0.0) > HOTTEST_C
 
 
 def cell_step_v(cell_v: Floats) -> float:

@@ -14,13 +14,13 @@ from bms.files.header import WITHIN_LINES, Header, find_header, split
 from bms.files.longtable import LongTable, find_layout
 from bms.files.merging import Merged
 from bms.files.names import recognise_any
-from bms.files.selection import Selection
+from bms.files.selection import THERMOMETERS, Selection
 from bms.files.series import Spool
 from bms.files.table import Table
 from bms.files.text import Source
 
 WANTED = (
-    *("time_s", "current_a", "temperature_c", "pack_v", "cell_min_number", "cell_max_number"),
+    *("time_s", "current_a", "temperature_c", THERMOMETERS, "pack_v", "cell_min_number", "cell_max_number"),
     *("voltage_v", "cell_min_v", "cell_max_v"),
 )
 Progress = Callable[[float], None]
@@ -52,7 +52,8 @@ def open_table(source: Source, wanted: Sequence[str], required: Sequence[str], c
     table = Table(source, header, selection.chosen, choices)
     columns = {column.key: column for _, column in selection.chosen}
     titles = {column.key: header.titles[index].strip() for index, column in selection.chosen}
-    return Readings(table, columns, titles, header.place, table.is_exported, choices.date_order)
+    unused = tuple(selection.unused_thermometers)
+    return Readings(table, columns, titles, header.place, table.is_exported, choices.date_order, unused)
 
 
 def _spool_wide(source: Source, choices: Choices, spool: Spool, done: Progress) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 
 from bms.core.numeric import Floats
 from bms.core.sample import CURRENT_A, GAP_S, TIME_S, Block
+from bms.core.screen.thermometers import HELD_S
 from bms.errors import InputError
-from bms.files.conventions import HOTTEST_C, MILLIVOLTS, Conventions, cell_step_v, sign_shown, usual
+from bms.files.conventions import MILLIVOLTS, Conventions, are_fahrenheit, cell_step_v, sign_shown, usual
 from bms.files.readings import Readings
 from bms.files.selection import some_names
 from bms.files.table import Table
@@ -28,10 +29,18 @@ _OF_A_CAR = re.compile(
 log = logging.getLogger(__name__)
 
 
-def _held(time_s: Floats, current_a: Floats) -> tuple[Floats, int]:
-    """The current with its blanks filled for a while, and the last row that has one of its own."""
-    last = np.maximum.accumulate(np.where(np.isnan(current_a), 0, np.arange(len(current_a))))
-    return np.where(time_s - time_s[last] <= CURRENT_HOLD_S, current_a[last], np.nan), int(last[-1])
+class _Hold:
+    """Fills a column's blanks with its last value for a while, also from one block to the next."""
+
+    def __init__(self, longest_s: float) -> None:
+        self._longest_s = longest_s
+        self._last = 0.0, math.nan  # a time, and the value then
+
+    def filled(self, time_s: Floats, values: Floats) -> Floats:
+        time_s, values = np.append(self._last[0], time_s), np.append(self._last[1], values)
+        last = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
+        self._last = time_s[last[-1]], values[last[-1]]
+        return np.where(time_s - time_s[last] <= self._longest_s, values[last], np.nan)[1:]
 
 
 class TableSamples:
@@ -43,7 +52,8 @@ class TableSamples:
         self.extremes_only = "cell_min_v" in self._keys
         numbered = sum(column.cell_number is not None for column in readings.columns.values())
         self.cell_count = 2 if self.extremes_only else numbered or 1
-        self._held = 0.0, math.nan  # the last current's time, and its value
+        self.thermometers = [key for key in self._keys if key.startswith("temperature_")]
+        self._without_unit = [key for key in self.thermometers if not readings.columns[key].unit]
         self._rest = iter(readings.blocks)
         self._first = self._first_blocks()
         first = np.concatenate(self._first)
@@ -109,8 +119,8 @@ class TableSamples:
             fix = "If it is in mV, say so in the header: cell_1_mv" if in_mv else "Give each cell a column: cell_1_v"
             place = self._readings.place
             raise InputError(f"{place}: a voltage of {usual_v:g} is not that of one cell in volts. {fix}.")
-        unnamed = "temperature_c" in columns and not columns["temperature_c"].unit and not self._is_our_own
-        return Conventions(millivolts, unnamed and usual(self._column(first, "temperature_c")) > HOTTEST_C)
+        in_doubt = [] if self._is_our_own else self._without_unit
+        return Conventions(millivolts, are_fahrenheit([usual(self._column(first, key)) for key in in_doubt]))
 
     def _convert(self, block: Floats) -> None:
         cell_v = self._cell_v(block)
@@ -118,8 +128,8 @@ class TableSamples:
             cell_v /= 1000
         if self._readings.is_exported:  # LeafSpy marks a cell that is being balanced with a minus sign
             np.abs(cell_v, out=cell_v)
-        if self.conventions.fahrenheit:
-            degrees = self._column(block, "temperature_c")
+        for key in self._without_unit if self.conventions.fahrenheit else ():
+            degrees = self._column(block, key)
             degrees[:] = (degrees - 32) / 1.8
         for key in ("current_a", "paired_a") if self.conventions.sign < 0 else ():
             self._column(block, key)[:] *= -1
@@ -128,7 +138,7 @@ class TableSamples:
         if positive or self._is_our_own:
             return -1 if positive == "discharge" else 1
         current_a = self._column(first, "paired_a" if "paired_a" in self._keys else "current_a")
-        if sign := sign_shown(first[:, 0], _held(first[:, 0], current_a)[0], self._cell_v(first)):
+        if sign := sign_shown(first[:, 0], _Hold(CURRENT_HOLD_S).filled(first[:, 0], current_a), self._cell_v(first)):
             return sign
         title = self._readings.titles["current_a"]
         sign = -1 if self._readings.is_exported and _OF_A_CAR.fullmatch(title) else 1
@@ -161,7 +171,7 @@ class TableSamples:
     def taken(self) -> list[tuple[str, str]]:
         """Which columns were taken for what, for people. Empty if they have our own names."""
         titles, conventions = self._readings.titles, self.conventions
-        if self._is_our_own and conventions == Conventions() and not self._unused:
+        if self._is_our_own and conventions == Conventions() and not (self._unused or self._readings.unused):
             return []
         first, last = titles[self._keys[-self.cell_count]], titles[self._keys[-1]]
         cells = f"{first} and {last}" if self.extremes_only else f"{first} to {last}" if first != last else first
@@ -172,7 +182,8 @@ class TableSamples:
         remarks = {
             "time_s": order + ", as a spreadsheet's day numbers" * has_day_numbers,
             "current_a": ", positive in " + ("charge" if conventions.sign > 0 else "discharge"),
-            "temperature_c": ", in degrees Fahrenheit" * conventions.fahrenheit,
+            "temperature_c": "".join(f", {titles[key]}" for key in self.thermometers[1:])
+            + ", in degrees Fahrenheit" * conventions.fahrenheit,
         }
         cells += ", in mV" * conventions.millivolts
         cells += f", in steps of {1000 * conventions.cell_step_v:.0f} mV" * bool(conventions.cell_step_v)
@@ -182,25 +193,26 @@ class TableSamples:
         )
         others = [(word, titles[key] + remarks.get(key, "")) for key, word in _WORDS.items() if key in titles]
         if "temperature_c" not in titles:
-            others.append(("Temperature", "none; 25 °C is assumed"))
+            others.append(("Temperature", "none, so the limits do not allow for frost or heat"))
         if unused := self._readings.unused:
             others.append(("Not used", some_names(unused, most=UNUSED_SHOWN)))
         return [(kind, cells), *others]
 
-    def _hold_current(self, time_s: Floats, current_a: Floats) -> Floats:
-        """Also from one block to the next."""
-        time_s, current_a = np.append(self._held[0], time_s), np.append(self._held[1], current_a)
-        held_a, last = _held(time_s, current_a)
-        self._held = time_s[last], current_a[last]
-        return held_a[1:]
+    def _probes_c(self, values: Floats, holds: dict[str, _Hold]) -> Floats:
+        """The engine allows for a row without any temperature, but not for thermometers that are logged in turns."""
+        if len(holds) < 2:
+            return self._column(values, "temperature_c")[:, None].copy()
+        return np.column_stack([hold.filled(values[:, 0], self._column(values, key)) for key, hold in holds.items()])
 
     def __iter__(self) -> Iterator[Block]:
+        current = _Hold(CURRENT_HOLD_S)
+        thermometers = {key: _Hold(HELD_S) for key in self.thermometers}
         for block in chain(self._first, self._rest):
             values = block[:, : len(self._keys)]
             self._convert(values)
             pack = np.column_stack([self._column(values, key) for key in _PACK_KEYS])
-            pack[:, CURRENT_A] = self._hold_current(pack[:, TIME_S], pack[:, CURRENT_A])
+            pack[:, CURRENT_A] = current.filled(pack[:, TIME_S], pack[:, CURRENT_A])
             none = np.empty((len(values), 0))
             paired_a = self._column(values, "paired_a")[:, None].copy() if self.untimed else none
-            temperature_c = self._column(values, "temperature_c")[:, None].copy()
-            yield Block(pack, self._cell_v(values).copy(), paired_a, temperature_c, none, one_thermometer=True)
+            probes_c = self._probes_c(values, thermometers)
+            yield Block(pack, self._cell_v(values).copy(), paired_a, probes_c, none, may_be_blank=True)

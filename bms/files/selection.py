@@ -9,7 +9,7 @@ from bms import MAX_CELLS
 from bms.errors import InputError
 from bms.files.choices import CELLS, CHOSEN_RANK, ROLES, Choices
 from bms.files.columns import Column
-from bms.files.names import recognise_any
+from bms.files.names import recognise_any, words_of
 
 Chosen = tuple[int, Column]  # with its index among the titles
 _BATTERY_WORDS = {"battery", "batt", "bat", "bms", "pack", "total", "shunt", "smartshunt", "soc", "dc", "0"}
@@ -22,11 +22,18 @@ _OTHER_THINGS = re.compile(
 _AFTER_A_PACKS_NAMES = 20  # in rank
 _ANOTHER_DEVICE = 100  # a distance: its name has something of the battery's, and something else
 _UNRELATED = 200
+THERMOMETERS = "every_temperature_c"  # among the wanted: the others too, as temperature_2_c and so on
+MOST_THERMOMETERS = 2 * MAX_CELLS
 _ROLE_OF = {key: role for role, (key, _) in ROLES.items()}
 
 
 def _natural(title: str) -> list[str]:
     return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", title.lower())]
+
+
+def _without_degrees(title: str) -> tuple[str, ...]:
+    """LeafSpy gives each thermometer twice, in Celsius and in Fahrenheit."""
+    return tuple(word for word in words_of(title) if word not in ("c", "f"))
 
 
 def some_names(names: Sequence[str], most: int) -> str:
@@ -65,7 +72,29 @@ class Selection:
         if extremes and len(by_key["cell_min_v"]) > 1 and firsts[0][1].rank == firsts[1][1].rank:
             raise self._doubt(firsts[0], firsts[1])
         best = (self._best(by_key[key]) for key in wanted if key in by_key and key not in unused)
-        self.chosen = [pair for pair in best if pair] + cells
+        self.chosen = [pair for pair in best if pair]
+        thermometers = by_key.get("temperature_c", []) if THERMOMETERS in wanted else []
+        self.chosen += self._further_thermometers(thermometers) + cells
+        taken = {_without_degrees(titles[index]) for index, _ in self.chosen}
+        offered = (titles[index].strip() for index, _ in thermometers)
+        self.unused_thermometers = [title for title in offered if _without_degrees(title) not in taken]
+
+    def _further_thermometers(self, candidates: list[Chosen]) -> list[Chosen]:
+        """Beside the likeliest: every one that may be the battery's."""
+        if not (first := self._best(candidates)):
+            return []
+        further = [
+            (index, column)
+            for index, column in candidates
+            if _without_degrees(self._titles[index]) != _without_degrees(self._titles[first[0]])
+            and (distance := self._distance(column)) is not None
+            and distance <= _ANOTHER_DEVICE
+            and (column.rank == CHOSEN_RANK or "ambient" not in self._titles[index].lower())
+        ]
+        further.sort(key=lambda pair: _natural(self._titles[pair[0]]), reverse=True)
+        each_once = {_without_degrees(self._titles[index]): (index, column) for index, column in further}
+        numbered = enumerate(list(reversed(each_once.values()))[: MOST_THERMOMETERS - 1], 2)
+        return [(index, replace(column, key=f"temperature_{number}_c")) for number, (index, column) in numbered]
 
     def _require_the_users(self, found: list[Chosen]) -> None:
         for role, patterns in self._choices.columns.items():

@@ -19,6 +19,7 @@ from bms.files.text import is_code_page, read_text
 MAX_MB = 2
 MAX_NODES = 300_000  # aliases can make a small file huge
 MAX_DEPTH = 20
+_MAY_HOLD_A_PASSWORD = re.compile("[:@]")  # as in USER:PASSWORD@HOST
 
 log = logging.getLogger(__name__)
 
@@ -135,7 +136,10 @@ def _explain(error: ErrorDetails, model: type[BaseModel]) -> str:
     if error["type"] == "model_type":
         return f"expected `key: value` entries here. {nearest('', _keys(model, error['loc']))}"
     message = error["msg"].removeprefix("Value error, ").replace("Input should", "it should").rstrip(".")
-    return f"{message} (got {error['input'][:60]!r})." if isinstance(error["input"], str) else f"{message}."
+    given = error["input"]
+    if not isinstance(given, str) or _MAY_HOLD_A_PASSWORD.search(given):
+        return f"{message}."
+    return f"{message} (got {given[:60]!r})."
 
 
 def _keys(kind: Any, place: Place) -> list[str]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import random
 import socket
@@ -13,14 +14,15 @@ from typing import Any
 
 import aiomqtt
 
-from bms.config.file import Mqtt
+from bms.config.broker import Broker
 from bms.errors import BmsError, InputError
 from bms.files.text import read_text
 
 TIMEOUT_S = 5.0
 KEEPALIVE_S = 15
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 30.0
-PASSWORD_CREDENTIAL, KEY_CREDENTIAL = "bms.mqtt-password", "bms.mqtt-key"
+INPUT_RETRY_S = 0.3  # for a connection that readings come by, as an inverter may be waiting for them
+REACH_S = 1.5  # the kernel tries a silent host ever less often, so a new attempt is the quicker way
 log = logging.getLogger(__name__)
 
 
@@ -33,13 +35,13 @@ def _secret(path: Path | None, credential: str) -> Path | None:
     return path
 
 
-def _password(settings: Mqtt) -> str | None:
-    if path := _secret(settings.password_file, PASSWORD_CREDENTIAL):
+def _password(settings: Broker) -> str | None:
+    if path := _secret(settings.password_file, f"{settings.credential}-password"):
         return read_text(path, 0.01).rstrip("\n")
     return os.environ.get(settings.password_env)
 
 
-def _tls(settings: Mqtt) -> ssl.SSLContext | None:
+def _tls(settings: Broker) -> ssl.SSLContext | None:
     if (tls := settings.tls) is None:
         return None
     try:
@@ -49,20 +51,21 @@ def _tls(settings: Mqtt) -> ssl.SSLContext | None:
             # and the host's name are still verified.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if tls.cert_file:
-            context.load_cert_chain(tls.cert_file, _secret(tls.key_file, KEY_CREDENTIAL), password="")
+            key_file = _secret(tls.key_file, f"{settings.credential}-key")
+            context.load_cert_chain(tls.cert_file, key_file, password="")
     except OSError as error:
         files = ", ".join(str(file) for file in (tls.ca_file, tls.cert_file, tls.key_file) if file)
         raise InputError(f"{files}: cannot load for TLS ({error.strerror}). Give readable PEM files.") from None
     return context
 
 
-def _advice(problem: str, otherwise: str = "Trying again") -> str:
+def _advice(problem: str, section: str, otherwise: str = "Trying again") -> str:
     if "authorized" in problem or "password" in problem:
         return "Check the user name and password"
     if "mismatch" in problem:
-        return "Set mqtt.host to the name in the broker's certificate, or add this one to its subjectAltName"
+        return f"Set {section}.host to the name in the broker's certificate, or add this one to its subjectAltName"
     if "CERTIFICATE_VERIFY_FAILED" in problem:
-        return "Set mqtt.tls.ca_file to the CA that signed the broker's certificate, and check this machine's date"
+        return f"Set {section}.tls.ca_file to the CA that signed the broker's certificate, and check the date here"
     return otherwise
 
 
@@ -92,20 +95,20 @@ async def first_to_end(*works: Coroutine[Any, Any, None]) -> None:
 
 
 class Connection:
-    def __init__(self, settings: Mqtt, will: aiomqtt.Will | None = None, identifier: str | None = None) -> None:
+    def __init__(self, settings: Broker, will: aiomqtt.Will | None = None, identifier: str | None = None) -> None:
         self._settings, self._will, self._identifier = settings, will, identifier
         self._tls, self._password = _tls(settings), _password(settings)
         self._port = settings.port or (8883 if self._tls else 1883)
         self.address = f"{settings.host}:{self._port}"
         self.connected, self.reconnections = False, 0
 
-    def _client(self) -> aiomqtt.Client:
+    def _client(self, reach_s: float = TIMEOUT_S) -> aiomqtt.Client:
         settings = self._settings
         if settings.password_file and os.access(
             settings.password_file, os.R_OK
         ):  # it may have been corrected meanwhile
             self._password = _password(settings)
-        return aiomqtt.Client(
+        client = aiomqtt.Client(
             settings.host,
             self._port,
             username=settings.username,
@@ -117,6 +120,8 @@ class Connection:
             keepalive=KEEPALIVE_S,
             max_queued_incoming_messages=5000,
         )
+        client._client.connect_timeout = reach_s
+        return client
 
     async def once(self, session: Callable[[aiomqtt.Client], Awaitable[None]]) -> None:
         """For a command, which gives up where the daemon would try again."""
@@ -124,17 +129,19 @@ class Connection:
             async with self._client() as client:
                 await session(client)
         except (aiomqtt.MqttError, OSError, ValueError) as error:
-            advice = _advice(str(error), "Check that a broker runs there")
+            advice = _advice(str(error), self._settings.section, "Check that a broker runs there")
             raise BmsError(f"MQTT {self.address}: {str(error).rstrip('.')}. {advice}.") from None
 
-    async def keep(self, session: Callable[[aiomqtt.Client], Awaitable[None]]) -> None:
+    async def keep(self, session: Callable[[aiomqtt.Client], Awaitable[None]], is_input: bool = False) -> None:
         """Run `session` on a connection, and again on a new one whenever that fails, until it returns."""
+        longest_s = INPUT_RETRY_S if is_input else LONGEST_RETRY_S
         wait_s, failed = FIRST_RETRY_S, False
+        said, said_s = "", -math.inf
         loop = asyncio.get_running_loop()
         while True:
             began_s = loop.time()
             try:
-                async with self._client() as client:
+                async with self._client(REACH_S if is_input else TIMEOUT_S) as client:
                     self.connected, self.reconnections = True, self.reconnections + failed
                     log.info("MQTT: connected to %s", self.address)
                     with _leaving_the_will(client):
@@ -143,10 +150,15 @@ class Connection:
             except (aiomqtt.MqttError, OSError, InputError, ValueError) as error:
                 if (task := asyncio.current_task()) and task.cancelling():  # closing the cut line hid the cancellation
                     raise asyncio.CancelledError from None
-                log.warning("MQTT %s: %s. %s", self.address, str(error).rstrip("."), _advice(str(error)))
+                if self.connected or str(error) != said or loop.time() > said_s + LONGEST_RETRY_S:
+                    said, said_s = str(error), loop.time()
+                    log.warning(
+                        "MQTT %s: %s. %s", self.address, said.rstrip("."), _advice(said, self._settings.section)
+                    )
                 if self.connected and loop.time() - began_s > 2 * TIMEOUT_S:
                     wait_s = FIRST_RETRY_S
             finally:
                 self.connected = False
+            wait_s = min(wait_s, longest_s)
             await asyncio.sleep(wait_s * random.uniform(0.7, 1))
-            wait_s, failed = min(2 * wait_s, LONGEST_RETRY_S), True
+            wait_s, failed = 2 * wait_s, True

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any
 
 from bms import __version__
-from bms.config.file import Config, Installation, Mqtt
+from bms.config.broker import Mqtt
+from bms.config.file import Config, Installation
 from bms.core.settings import Pack
 
 TOPIC = "home_assistant"
@@ -129,6 +130,7 @@ class Pace:
         payload |= {field: state[field] for field in (*_WORDS, "alarms") if field in state}
         if "findings" in state:
             payload["findings"] = [{"text": finding["text"]} for finding in state["findings"]]
+        if "learning" in state:
             payload["learning"] = {"stage": state["learning"]["stage"]}
         return payload
 

@@ -3,6 +3,8 @@
 import asyncio
 import json
 import logging
+import math
+import secrets
 import time
 from collections import deque
 from collections.abc import Callable
@@ -10,13 +12,17 @@ from typing import Any
 
 import aiomqtt
 
-from bms.config.file import Installation, Mqtt
+from bms.config.broker import Mqtt
+from bms.config.file import Installation
 from bms.core.settings import Pack
 from bms.mqtt.connection import Connection, first_to_end
 from bms.mqtt.homeassistant import TOPIC, Discovery, Pace
 
 MOST_EVENTS = 100
 FIRST_HOLD_S, LONGEST_HOLD_S = 15.0, 3600.0
+WATCHED = "counters"  # the topic on which another bms of the same name is listened for
+LEAST_FOREIGN = 2  # messages, as a predecessor's last may still come after a handover
+FOREIGN_PERIODS, LEAST_FOREIGN_S = 4, 30.0  # within which they must have come
 Payload = dict[str, Any]
 log = logging.getLogger(__name__)
 
@@ -48,7 +54,12 @@ class Publisher:
         self._pace = Pace(settings.home_assistant_period_s)
         self._availability = f"{self._root}/availability"
         will = aiomqtt.Will(self._availability, "offline", qos=1, retain=True)
-        self.connection = Connection(settings, will, f"{settings.prefix}-{config.id}")
+        # A broker throws a client off when another comes with its id, so no two have the same.
+        self.connection = Connection(settings, will, f"{settings.prefix}-{config.id}-{secrets.token_hex(4)}")
+        self._sent: deque[bytes] = deque(maxlen=8)  # the latest on WATCHED
+        self._foreign_s = deque(
+            [-math.inf] * LEAST_FOREIGN, LEAST_FOREIGN
+        )  # when messages came there that were not ours
         self._latest: dict[str, Payload] = {}
         self._unsent: dict[str, None] = {}  # an ordered set
         self._events: deque[Payload] = deque(maxlen=MOST_EVENTS)
@@ -70,6 +81,18 @@ class Publisher:
         """Whether both speak for one pack on one broker."""
         return (self.connection.address, self._root) == (other.connection.address, other._root)
 
+    @property
+    def clash(self) -> str | None:
+        """What to tell the owner, if another process is publishing under this name."""
+        if time.monotonic() - self._foreign_s[0] > max(
+            FOREIGN_PERIODS * self._settings.cells_period_s, LEAST_FOREIGN_S
+        ):
+            return None
+        return (
+            f"Another bms is publishing as {self._root} on this broker, so their figures are mixed up: "
+            "give one of the two another `name`, or stop it."
+        )
+
     def stop(self, say_offline: bool = True) -> None:
         """Ask `run` to return."""
         self._stopping = True
@@ -81,13 +104,23 @@ class Publisher:
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            if message.payload == b"online":  # Home Assistant's birth
-                self._announce = True
+            topic = message.topic.value
+            if message.retain and topic.startswith(f"{self._root}/"):
+                continue
+            if topic == f"{self._root}/{WATCHED}":
+                if message.payload not in self._sent:
+                    self._foreign_s.append(time.monotonic())
+            elif message.payload == (b"offline" if topic == self._availability else b"online"):
+                self._announce = (
+                    not self._stopping
+                )  # after the late will of an earlier process, or Home Assistant's birth
                 self._wake.set()
 
     async def _publish(self, client: aiomqtt.Client, kind: str, topic: str, payload: Payload) -> None:
         """At QoS 1, one at a time: the wait for each answer is what shows a frozen broker."""
         text = json.dumps(payload, allow_nan=False, separators=(",", ":"))
+        if kind == WATCHED:
+            self._sent.append(text.encode())
         try:
             await client.publish(topic, text, qos=1, retain=kind == "discovery")
         except (aiomqtt.MqttError, asyncio.CancelledError):
@@ -135,6 +168,8 @@ class Publisher:
             await client.publish(self._availability, "offline", qos=1, retain=True)
 
     async def _session(self, client: aiomqtt.Client) -> None:
+        topics = [self._availability, f"{self._root}/{WATCHED}"]
         if self._discovery:
-            await client.subscribe(f"{self._settings.discovery_prefix}/status")
+            topics.append(f"{self._settings.discovery_prefix}/status")
+        await client.subscribe([(topic, 0) for topic in topics])
         await first_to_end(self._listen(client), self._send(client))

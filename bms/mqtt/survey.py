@@ -1,25 +1,59 @@
 """All the numbers that pass through a broker in a few seconds."""
 
 import asyncio
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import aiomqtt
 
-from bms.config.file import Mqtt
+from bms.config.broker import Broker
 from bms.mqtt.connection import Connection, first_to_end
 from bms.mqtt.payloads import readings_in
 
 MOST_READINGS = 100_000
+MOST_ARRIVALS = 50  # that are kept of each reading
 TURN_S = 0.2
 _VENUS = re.compile(r"N/([^/]+)/system/0/Serial")  # all that Venus OS sends until it is asked for more
 _NO_READINGS = re.compile(r"homeassistant/.*/config|bms/[^/]+/(state|cells|counters|event|home_assistant)")
+_AVAILABILITY = re.compile(r"bms/([^/]+)/availability")
 
 
-def survey_broker(settings: Mqtt, seconds: float, done: Callable[[float], None]) -> tuple[dict[str, float], set[str]]:
-    """The last value of each reading, and the names of those that were not just retained."""
-    values: dict[str, float] = {}
-    fresh: set[str] = set()
+@dataclass
+class Heard:
+    """Each reading goes by its name."""
+
+    values: dict[str, float] = field(default_factory=dict)  # the last that was a number, if any was
+    arrivals: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # times and values, unless retained
+    running: set[str] = field(default_factory=set)  # the packs that a bms is publishing here already
+
+    def take(self, topic: str, payload: bytes, time_s: float | None) -> None:
+        """A retained message has no time."""
+        if pack := _AVAILABILITY.fullmatch(topic):
+            self.running |= {pack[1]} if payload == b"online" else set()
+        elif not _NO_READINGS.fullmatch(topic) and len(self.values) < MOST_READINGS:
+            for name, value in readings_in(topic, payload):
+                if math.isfinite(value) or name not in self.values:
+                    self.values[name] = value
+                if time_s is not None and len(arrivals := self.arrivals.setdefault(name, [])) < MOST_ARRIVALS:
+                    arrivals.append((time_s, value))
+
+    def period_s(self, names: Iterable[str]) -> float | None:
+        """The longest wait for any of those that have a value. None unless each of them came twice."""
+        waits_s = []
+        for name in names:
+            if math.isfinite(self.values.get(name, math.nan)):
+                times_s = [time_s for time_s, _ in self.arrivals.get(name, [])]
+                if len(times_s) < 2:
+                    return None
+                waits_s += [later - earlier for earlier, later in pairwise(times_s)]
+        return max(waits_s, default=None)
+
+
+def survey_broker(settings: Broker, seconds: float, done: Callable[[float], None]) -> Heard:
+    heard = Heard()
 
     async def listen(client: aiomqtt.Client) -> None:
         asked = set()
@@ -28,10 +62,7 @@ def survey_broker(settings: Mqtt, seconds: float, done: Callable[[float], None])
             if (venus := _VENUS.fullmatch(topic)) and topic not in asked:
                 asked.add(topic)
                 await client.publish(f"R/{venus[1]}/keepalive")
-            if not _NO_READINGS.fullmatch(topic):
-                readings = dict(readings_in(topic, message.payload)) if len(values) < MOST_READINGS else {}
-                values.update(readings)
-                fresh.update(() if message.retain else readings)
+            heard.take(topic, message.payload, None if message.retain else asyncio.get_running_loop().time())
 
     async def wait() -> None:
         for turn in range(turns := round(seconds / TURN_S)):
@@ -43,4 +74,4 @@ def survey_broker(settings: Mqtt, seconds: float, done: Callable[[float], None])
         await first_to_end(listen(client), wait())
 
     asyncio.run(Connection(settings).once(session))
-    return values, fresh
+    return heard

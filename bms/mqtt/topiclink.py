@@ -17,14 +17,18 @@ from bms.canbus.frames import Frame
 from bms.canbus.link import MOST_WAITING, WAIT_S, Link
 from bms.canbus.mapping import CURRENT_SLOT, Mapping
 from bms.canbus.topics import as_frame_data
-from bms.config.file import Bus, Config, MqttIn
+from bms.config.broker import MqttIn
+from bms.config.file import Bus, Config
+from bms.files.units import conversion
+from bms.mqtt.alternation import Alternation
 from bms.mqtt.connection import Connection, first_to_end
 from bms.mqtt.payloads import readings_in
 
 BURST_S = 0.5  # readings that come within this of each other were measured together
 PROBE_S = 2.0  # the broker is asked something this often, and has stalled if it takes as long to answer
-SETTLE_S = 1.0  # after connecting, for the broker to get rid of what it had not yet read
+SETTLE_S = 0.5  # after connecting, for the broker to get rid of what it had not yet read
 KEEPALIVE_S = 20.0  # Venus OS falls silent after 60 s without one
+CHANGES_ONLY = b'{"keepalive-options": ["suppress-republish"]}'  # an empty one makes it send every topic again
 REPEAT_S = 2.0  # with `on_change`
 
 
@@ -34,6 +38,11 @@ class TopicLink(Link):
         super().__init__(Bus(interface="mqtt", channel=f"MQTT {self._connection.address}"), None, stamp)
         self._options = config.mqtt_in or MqttIn()
         self._keys, self._current_key = mapping.key_by_name, mapping.key_by_name[mapping.names[CURRENT_SLOT]]
+        self._cell_keys = {self._keys[name] for name in mapping.names[mapping.cells] if name in self._keys}
+        cells = (config.signals.cells or config.signals.extremes)[0]
+        self._cell_scale = (conversion("voltage", cells.unit or "V") or (1, 0))[0] * cells.scale
+        self._alternation = Alternation()
+        self._is_alive = False  # a reading has come since the last keepalive
         self._lock = threading.Lock()
         self._waiting: list[Frame] = []
         self._last: dict[int, Frame] = {}  # by key, since this connection began
@@ -45,6 +54,10 @@ class TopicLink(Link):
     @property
     def shareable(self) -> bool:
         return True
+
+    def packs_take_turns(self) -> bool:
+        with self._lock:
+            return self._alternation.is_found()
 
     def take(self, until_s: float = math.inf) -> list[Frame]:
         with self._lock:
@@ -78,7 +91,10 @@ class TopicLink(Link):
         with self._lock:
             for key, value in readings:
                 self._add(time_s, key, as_frame_data(value))
+                if key in self._cell_keys:
+                    self._alternation.add(key, self._cell_scale * value)
             alive = any(math.isfinite(value) for _, value in readings)
+            self._is_alive |= alive
             if self._options.on_change and alive and time_s > self._repeated_s + REPEAT_S:
                 self._repeat_unchanged(time_s)
 
@@ -94,11 +110,14 @@ class TopicLink(Link):
         """Raises when the broker stalls. A new connection then drops what was queued for this one."""
         loop = asyncio.get_running_loop()
         await asyncio.sleep(SETTLE_S)
+        self._is_alive = False
         probe_s = keepalive_s = loop.time()
         while not self._stopping.is_set():
             if self._options.keepalive and loop.time() >= keepalive_s:
                 keepalive_s = loop.time() + KEEPALIVE_S
-                await client.publish(self._options.keepalive)
+                wants_all = not (self._options.on_change and self._is_alive and self._current_key in self._last)
+                self._is_alive = False
+                await client.publish(self._options.keepalive, b"" if wants_all else CHANGES_ONLY)
             if loop.time() >= probe_s:
                 await client.unsubscribe("bms/probe", timeout=PROBE_S)
                 probe_s = loop.time() + PROBE_S
@@ -122,4 +141,4 @@ class TopicLink(Link):
 
     def _keep_receiving(self) -> None:
         with suppress(aiomqtt.MqttError):
-            asyncio.run(first_to_end(self._connection.keep(self._session), self._until_stopped()))
+            asyncio.run(first_to_end(self._connection.keep(self._session, is_input=True), self._until_stopped()))

@@ -14,6 +14,7 @@ from bms.errors import InputError
 from bms.files.modelfile import load_model
 from bms.onboard.draft import OVER_MAX_V, UNKNOWN_CAPACITY_AH, USUAL_MODEL, likeliest_model, model_names
 from bms.onboard.recognition import EVERY_CELL, NONE, SOME_CELLS, Match, addresses_of, built_in, config_from
+from bms.onboard.remarks import NAME_REMARK, NO_THERMOMETER, doubt
 from bms.onboard.section import Section
 from bms.onboard.survey import Survey
 
@@ -54,11 +55,6 @@ class BatteryDraft:
             self._match = next((other for other in asked if not other.extremes_only), match)
         self._root = Section()
 
-    def _doubt(self, text: str) -> str:
-        """Says it on the terminal too, as the draft goes into a file."""
-        log.warning("%s", text[0].upper() + text[1:])
-        return f"GUESS: {text}"
-
     def _require_readings(self) -> None:
         match = self._match
         profile = match.profile
@@ -88,7 +84,7 @@ class BatteryDraft:
             or match.address != (addresses.usual or addresses.first)
         ):
             others = f"there are batteries at the addresses {', '.join(map(str, heard))}, and this file is for one"
-            battery.put("address", match.address, self._doubt(others) if len(heard) > 1 else "")
+            battery.put("address", match.address, doubt(others) if len(heard) > 1 else "")
         if match.extremes_only and match.profile.signals.get("cells"):
             more = "; with --poll, it gives every cell" * match.profile.may_be_polled
             battery.put("extremes_only", True, f"it has sent only its lowest and highest cell{more}")
@@ -119,21 +115,13 @@ class BatteryDraft:
         cell = self._root.section("cell")
         cell.put("model", *self._model())
         cell.put("count", self._match.cell_count, "in series")
-        unknown = "" if self._capacity_ah else self._doubt("the capacity is not known: set the battery's rating in Ah")
+        unknown = "" if self._capacity_ah else doubt("the capacity is not known: set the battery's rating in Ah")
         cell.put("capacity_ah", self._capacity_ah or UNKNOWN_CAPACITY_AH, unknown)
 
-    def _leave_out_absent_thermometers(self) -> None:
-        match = self._match
-        slots = match.mapping.temperatures
-        read = np.isfinite(match.values[slots])
-        if read.all() or (self._polls and slots.start in match.mapping.asked_slots and not read.any()):
-            return
-        signals = self._root.section("signals")
-        kept = [name for name, is_read in zip(match.mapping.names[slots], read, strict=True) if is_read]
-        if kept:
-            signals.section("temperatures").put("signal", kept, "the others gave no reading")
-        else:
-            signals.put("temperatures", None, "none was heard")
+    def _will_have_a_thermometer(self) -> bool:
+        slots = self._match.mapping.temperatures
+        will_ask = self._polls and slots.start in self._match.mapping.asked_slots
+        return will_ask or bool(np.isfinite(self._match.values[slots]).any())
 
     def _settle_sign(self, batches: Sequence[Frames]) -> None:
         config = config_from(self._root.data())
@@ -146,12 +134,13 @@ class BatteryDraft:
             self._root.section("signals").section("current").put("positive", positive, "the voltages show this")
         elif config.sign_is_assumed:
             text = "too little current flowed to show its sign, which differs between these batteries"
-            self._root.comments["battery"] += f". {self._doubt(text + ': run `bms check` under a changing load')}"
+            self._root.comments["battery"] += f". {doubt(text + ': run `bms check` under a changing load')}"
 
     def text(self, batches: Sequence[Frames], bus: Bus, broker: Section) -> str:
         match = self._match
         self._require_readings()
-        self._root.put("name", match.name)
+        is_one_of_several = len(addresses_of(match, self._matches)) > 1
+        self._root.put("name", f"{match.name}-{match.address}" if is_one_of_several else match.name, NAME_REMARK)
         self._battery()
         self._cell()
         self._root.comments["battery"] = self._root.comments["battery"] or match.profile.title
@@ -163,7 +152,7 @@ class BatteryDraft:
         if match.first_index is not None:
             for key in ("cells", "temperatures"):
                 self._root.section("signals").section(key).put("first_index", match.first_index)
-        self._leave_out_absent_thermometers()
         self._settle_sign(batches)
         self._root.put("mqtt", broker, "where the results go, for `bms dashboard` and Home Assistant")
-        return "\n".join(["# Written by `bms init`. Look at each GUESS.", *self._root.lines()])
+        notes = [] if self._will_have_a_thermometer() else [f"# {doubt(NO_THERMOMETER)}"]
+        return "\n".join(["# Written by `bms init`. Look at each GUESS.", *self._root.lines(), *notes])

@@ -13,6 +13,13 @@ _NOT_THE_PACK = (
     r"limit|max|min|avail|target|request|req\b|rate|thresh|charger|12 ?v|\blv|\bac\b"
     r"|motor|dcdc|phase|aux|rest|ccl|dcl|log|offset|gate|door|seat|pump|fan|heat"
 )
+_TEMPERATURE = r"\btemp(erature)?s?( ?\d+)?$"
+_NOT_ON_THE_CELLS = (
+    r"target|limit|inlet|outlet|ambient|outside|coolant|motor|inverter|charger|dcdc|12 ?v|\blog|model|thresh|debug|fan"
+    r"|intake|delta|diff|rise|spread|request|setpoint|warn|alarm|\bmos|\bfet|pcb|board|chip|cpu|mcu|sink|shunt"
+    r"|contactor|relay|fuse|heater|balanc|internal"
+)
+WHOLE_CAR_MESSAGES = 60
 
 
 @dataclass
@@ -26,8 +33,12 @@ class Family:
     rival: str | None = None  # another message that has the same signals
 
 
+def _spaced(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).lower()
+
+
 def _words(found: Found) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", found.signal.name).lower()
+    return _spaced(found.signal.name)
 
 
 def _reach(found: Found, quantity: Quantity, unit: str | None = None) -> tuple[float, float, float] | None:
@@ -57,6 +68,13 @@ def _cell_unit(found: Found) -> str | None:
         if (reach := _reach(found, "voltage", unit)) and reach[0] < 3.2 and reach[1] > 3.6 and reach[2] <= 0.021:
             return unit
     return None
+
+
+def least_v(cells: Family) -> float:
+    """The lowest voltage that their signals can carry."""
+    reach = _reach(cells.signals[0], "voltage", cells.unit)
+    assert reach
+    return reach[0]
 
 
 def _stem(name: str) -> str:
@@ -99,6 +117,15 @@ def _with_flags(family: Family) -> Family:
     return family
 
 
+def _index_of(family: Family) -> Found | None:
+    """The signal that numbers the readings, where one message carries them all in turn."""
+    first = family.signals[0]
+    if len(family.signals) > 4 or len({found.key for found in family.signals}) > 1 or first.signal.multiplexer_ids:
+        return None
+    siblings = (Found(first.message, signal) for signal in first.message.signals)
+    return next((s for s in siblings if re.search(r"\b(id|index|idx|number|num|no|nr|group)\b", _words(s))), None)
+
+
 def find_cells(catalogue: Catalogue, heard: Counter[int]) -> Family | None:
     possible = [
         found for found in catalogue.signals if _cell_unit(found) and not re.search(_SUMMARY + "|pack", _words(found))
@@ -106,15 +133,7 @@ def find_cells(catalogue: Catalogue, heard: Counter[int]) -> Family | None:
     for family in _families(possible, heard):
         first = family.signals[0]
         family.unit = None if first.signal.unit else _cell_unit(first)
-        if (
-            len(family.signals) <= 4
-            and len({found.key for found in family.signals}) == 1
-            and not first.signal.multiplexer_ids
-        ):
-            siblings = (Found(first.message, signal) for signal in first.message.signals)
-            family.index = next(
-                (s for s in siblings if re.search(r"\b(id|index|idx|number|num|no|nr|group)\b", _words(s))), None
-            )
+        family.index = _index_of(family)
         about_cells = re.search(r"(?i)cell|brick|batt|module", first.name)
         if (family.index and about_cells) or len(family.signals) >= (3 if about_cells else 8):
             return _with_flags(family)
@@ -147,25 +166,34 @@ def number_of(extreme: Found) -> Found | None:
     return None
 
 
-def find_temperatures(catalogue: Catalogue, heard: Counter[int], cells: Family) -> Family | None:
-    def of_cells(found: Found) -> bool:
-        text = f"{found.message.name} {_words(found)}".lower()
-        elsewhere = r"target|limit|inlet|outlet|ambient|coolant|motor|inverter|12v|log|model|thresh|debug|fan|intake"
-        return bool(_reach(found, "temperature")) and "temp" in text and not re.search(elsewhere, text)
+def _may_be_a_temperature(catalogue: Catalogue, found: Found) -> bool:
+    """In a whole car's DBC, only the battery's messages will do."""
+    if len(catalogue.messages) >= WHOLE_CAR_MESSAGES and not re.search(r"(?i)cell|batt|bms|pack", found.name):
+        return False
+    return bool(_reach(found, "temperature") or (not found.signal.unit and re.search(_TEMPERATURE, _words(found))))
 
-    possible = [found for found in catalogue.signals if of_cells(found) and (heard[found.key] or not heard)]
-    numbered = [found for found in possible if not re.search(_SUMMARY, _words(found))]
-    families = [f for f in _families(numbered, heard) if len(f.signals) > 1]
-    # In a whole car's DBC, only the battery's messages will do.
-    small = len(catalogue.messages) < 60
-    families = [f for f in families if small or re.search(r"(?i)cell|batt|bms|pack", f.signals[0].name)]
-    if families:
-        prefix = cells.signals[0].message.name[:2]
-        best = [f for f in families if len(f.signals) == len(families[0].signals)]
-        return _with_flags(next((f for f in best if f.signals[0].message.name[:2] == prefix), best[0]))
-    extremes = [found for found in possible if small or re.search(r"(?i)cell", found.signal.name)]
-    key = max((found.key for found in extremes), key=lambda key: heard[key], default=None)
-    return Family([found for found in extremes if found.key == key]) if extremes else None
+
+def find_temperatures(catalogue: Catalogue, heard: Counter[int]) -> tuple[list[Family], list[Found]]:
+    """Every thermometer that may be on the cells, and the other temperatures."""
+    possible = [f for f in catalogue.signals if (heard[f.key] or not heard) and _may_be_a_temperature(catalogue, f)]
+    on_cells = [
+        found
+        for found in possible
+        if _reach(found, "temperature")
+        and not re.search(_NOT_ON_THE_CELLS, f"{_spaced(found.message.name)} {_words(found)}")
+    ]
+    plain, others = Family([]), []
+    for family in map(_with_flags, _families(on_cells, heard)):
+        index = _index_of(family)
+        is_summary = re.search(_SUMMARY, _words(family.signals[0]))  # its number says where the extreme is
+        if index and not is_summary and re.search(r"temp|therm", f"{index.message.name.lower()} {_words(index)}"):
+            family.index = index
+        if family.index or family.valid:
+            others.append(family)
+        else:
+            plain.signals += family.signals
+    taken = {id(found.signal) for found in on_cells}
+    return others + [plain] * bool(plain.signals), [found for found in possible if id(found.signal) not in taken]
 
 
 def find_currents(catalogue: Catalogue, heard: Counter[int]) -> list[Found]:

@@ -23,6 +23,7 @@ from bms.files.modelfile import built_in_names, load_model
 from bms.onboard import candidates
 from bms.onboard.candidates import Family
 from bms.onboard.patterns import patterns, shortest_name
+from bms.onboard.remarks import NAME_REMARK, NO_THERMOMETER, doubt, left_out, put_max_age
 from bms.onboard.section import Section
 from bms.onboard.survey import Survey
 
@@ -53,6 +54,7 @@ class Draft:
         self._dbc, self._capacity_ah, self._catalogue = dbc, capacity_ah, Catalogue(dbc)
         self._heard: Counter[int] = Counter()
         self._root, self._cell, self._signals = Section(), Section(), Section()
+        self._notes: list[str] = []
         self.ids = Ids(self._catalogue.messages, strict=False)
 
     def _choose_senders(self, bus: Section, cells: Family, currents: list[Found]) -> None:
@@ -99,9 +101,7 @@ class Draft:
             count = min(int(max(seen) - first + 1) * len(family.signals), MAX_CELLS) if seen else UNKNOWN_COUNT
             section.put("index", family.index.signal.name)
             section.put("first_index", first, "" if seen else "GUESS: the first reading's index")
-            section.put(
-                "count", count, "the highest index in the log" if seen else "GUESS: set the number of cells in series"
-            )
+            section.put("count", count, "the highest index in the log" if seen else "GUESS: set how many there are")
         return section
 
     def _extremes(self, family: Family) -> None:
@@ -133,33 +133,46 @@ class Draft:
             section.put("positive", "charge", "GUESS: `bms check` tells, once the pack is under load")
         return section
 
-    def _refine_series(self, survey: Survey, key: str, family: Family, slots: slice, empty: Bools) -> None:
-        section: Section = self._signals.values[key]
+    def _leave_out_empty(self, section: Section, family: Family, empty: Bools) -> None:
         if family.index:
             section.values["count"] = max(len(np.trim_zeros(~empty, "b")), 1)
-        elif empty.all() and key == "temperatures":
-            del self._signals.values[key]
-        elif empty.any() and not empty.all():
+        elif empty.any():
             kept = [found for found, unused in zip(family.signals, empty, strict=True) if not unused]
-            section.put(
-                "signal",
-                patterns(self._catalogue, kept),
-                f"{len(kept)} signals; {empty.sum()} more are empty slots in the log",
-            )
-        self._set_age(section, survey.rates_hz[slots][~empty], 10)
+            unused = [found.signal.name for found, unused in zip(family.signals, empty, strict=True) if unused]
+            section.put("signal", patterns(self._catalogue, kept) if kept else [], f"{len(kept)} signals")
+            self._notes += left_out(unused, "they are empty slots in the log")
 
     @staticmethod
     def _set_age(section: Section, rates_hz: Any, default_s: float) -> None:
         if (rates_hz > 0).any():
-            period_s = 1 / np.quantile(rates_hz[rates_hz > 0], 0.2)
-            section.put("max_age_s", max(math.ceil(5 * period_s), default_s), f"it comes every {period_s:.2g} s")
+            put_max_age(section, 1 / np.quantile(rates_hz[rates_hz > 0], 0.2), default_s)
 
-    def _refine(self, batches: Batches, cells: Family, temperatures: Family | None) -> None:
+    def _refine_cells(self, survey: Survey, family: Family) -> None:
+        """An empty slot is never valid, or holds the least that its signal can. A cell that is merely low is kept."""
+        slots, section = survey.mapping.cells, self._signals.values["cells"]
+        cell_v = survey.values[slots]
+        empty = np.isnan(cell_v) & (survey.refused[slots] > 0)
+        empty |= cell_v < candidates.least_v(family) + survey.mapping.cell_step_v / 2
+        self._leave_out_empty(section, family, empty)
+        self._set_age(section, survey.rates_hz[slots][~empty], 10)
+
+    def _refine_temperatures(self, survey: Survey, families: list[Family]) -> None:
+        sections: list[Section] = self._signals.values["temperatures"]
+        first = survey.mapping.temperatures.start
+        for section, family in zip(sections, families, strict=True):
+            slots = slice(first, first := first + section.values.get("count", len(family.signals)))
+            self._leave_out_empty(section, family, np.isnan(survey.values[slots]))
+            self._set_age(section, survey.rates_hz[slots], 10)
+        sections[:] = [section for section in sections if section.values["signal"]]
+        if not sections:
+            del self._signals.values["temperatures"]
+
+    def _refine(self, batches: Batches, cells: Family, temperatures: list[Family]) -> None:
         config = Config.model_validate(self._root.data())
         survey = Survey(mapping := build_mapping(config), config.cell.capacity_ah or UNKNOWN_CAPACITY_AH)
         for batch in batches():
             survey.add(batch, float(batch.time_s[-1]))
-        values, never = survey.values, np.isnan(survey.values) & (survey.refused > 0)
+        values = survey.values
         cell_v = values[mapping.cells]
         if np.isnan(cell_v).all():
             raise InputError(
@@ -167,16 +180,14 @@ class Draft:
             )
         usual_v = float(np.nanmedian(cell_v))
         if config.signals.cells:
-            self._refine_series(survey, "cells", cells, mapping.cells, never[mapping.cells] | (cell_v < usual_v - 0.9))
+            self._refine_cells(survey, cells)
         else:
             for key in EXTREMES:
                 self._set_age(self._signals.values[key], survey.rates_hz[mapping.cells], 10)
             if 2 <= (count := values[PACK_VOLTAGE_SLOT] / usual_v) <= MAX_CELLS:
                 self._cell.put("count", round(count), f"GUESS: the pack's voltage is that of {count:.1f} cells")
         if temperatures:
-            self._refine_series(
-                survey, "temperatures", temperatures, mapping.temperatures, np.isnan(values[mapping.temperatures])
-            )
+            self._refine_temperatures(survey, temperatures)
         current: Section = self._signals.values["current"]
         self._set_age(current, survey.rates_hz[[CURRENT_SLOT]], 5)
         if survey.sign() and "positive" in current.values:
@@ -198,10 +209,9 @@ class Draft:
                 f"{', '.join(map(str, self._dbc))}: no signals for each cell's voltage, nor for the lowest and "
                 "highest. Add a DBC that has them, as in `bms init car.dbc cells.dbc`."
             )
-        currents, temperatures = (
-            candidates.find_currents(catalogue, heard),
-            candidates.find_temperatures(catalogue, heard, cells),
-        )
+        currents = candidates.find_currents(catalogue, heard)
+        temperatures, elsewhere = candidates.find_temperatures(catalogue, heard)
+        self._notes += left_out([found.name for found in elsewhere], "they have no unit, or are not on the cells")
         self._cell.put("model", USUAL_MODEL, f"GUESS: {model_names()}, or a file from `bms fit`")
         stated = candidates.find_capacity(catalogue, heard)
         said_ah = float(np.median(self._seen(batches, stated) or [0])) if stated and batches else 0
@@ -221,7 +231,7 @@ class Draft:
         else:
             self._extremes(cells)
         if temperatures:
-            signals.put("temperatures", self._series(temperatures, batches))
+            signals.put("temperatures", [self._series(family, batches) for family in temperatures])
         if pack_voltage := candidates.find_pack_voltage(catalogue, currents[0] if currents else None):
             signals.put("pack_voltage", shortest_name(catalogue, pack_voltage))
         bus = Section()
@@ -229,19 +239,18 @@ class Draft:
         bus.put("channel", "can0", "GUESS: see `ip link`")
         bus.put("dbc", [str(path.resolve()) for path in self._dbc])
         self._choose_senders(bus, cells, currents)
-        for key, value in (
-            ("name", self._dbc[0].name.split(".")[0][:64] or "pack"),
-            ("cell", self._cell),
-            ("can", bus),
-            ("signals", signals),
-        ):
+        self._root.put("name", self._dbc[0].name.split(".")[0][:64] or "pack", NAME_REMARK)
+        for key, value in (("cell", self._cell), ("can", bus), ("signals", signals)):
             self._root.put(key, value)
         if batches and currents:
             self._refine(batches, cells, temperatures)
+        if "temperatures" not in signals.values:
+            self._notes.append(f"# {doubt(NO_THERMOMETER)}")
         return "\n".join(
             [
                 "# A draft by `bms init`. Look at each GUESS, then run `bms check --config` on this file.",
                 *self._root.lines(),
+                *self._notes,
                 "",
                 "# Nothing is sent anywhere until you ask for it:",
                 "# mqtt: {host: localhost, home_assistant: true}",

@@ -5,8 +5,10 @@ import numpy as np
 from bms.canbus.frames import id_text
 from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, Mapping
 from bms.config.file import Config
+from bms.core.numeric import Bools
 from bms.core.protect.managed import COLUMNS
 from bms.core.settings import Pack
+from bms.mqtt import alternation
 from bms.onboard.survey import Survey
 from bms.outputs.status import status_keys
 
@@ -22,15 +24,26 @@ def roles(mapping: Mapping, pack: Pack) -> list[str]:
     return [*fixed, *cells, *temperatures, *reported]
 
 
+def absent_thermometers(survey: Survey, pack: Pack) -> Bools:
+    """By slot: those that the profile allows for, and this battery does not have."""
+    absent = np.zeros(len(survey.values), bool)
+    slots = survey.mapping.temperatures
+    absent[slots] = np.isnan(survey.values[slots]) & pack.thermometers_may_be_absent
+    return absent
+
+
 def _some(names: list[str]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
-def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], list[str]]:
+def findings(survey: Survey, config: Config, pack: Pack, packs_take_turns: bool) -> tuple[list[str], list[str]]:
     """Remarks, and warnings."""
+    if packs_take_turns:  # every other check would compare one pack with another
+        return [], [alternation.ADVICE]
     mapping, values, remarks, warnings = survey.mapping, survey.values, [], []
     names, mapped, cell_v = np.array(roles(mapping, pack)), np.array(mapping.names) != "", survey.values[mapping.cells]
     needed = np.arange(len(values)) < mapping.reported.start
+    needed &= ~absent_thermometers(survey, pack)
     timed = np.arange(len(values)) != PACK_VOLTAGE_SLOT
     groups = {
         "Never arrived: {}. Check the names, or listen for longer.": mapped & np.isnan(values) & (survey.refused == 0),
@@ -42,6 +55,8 @@ def findings(survey: Survey, config: Config, pack: Pack) -> tuple[list[str], lis
     warnings += [
         text.format(_some(names[slots & needed].tolist())) for text, slots in groups.items() if (slots & needed).any()
     ]
+    if np.isnan(values[mapping.temperatures]).all():
+        remarks.append("No thermometer was read. Without one, nothing stops a charge in frost or heat.")
     if config.profile and np.isnan(cell_v).all():
         remarks.append(config.profile.for_cells)
     if np.isfinite(cell_v).any():

@@ -22,6 +22,7 @@ from bms.canbus.mapping import CURRENT_SLOT, PACK_VOLTAGE_SLOT, Mapping
 from bms.config.file import Config
 from bms.config.profile import Keys, Profile, built_in_profiles, load_profile, profile_path
 from bms.core.numeric import Floats
+from bms.core.protect.managed import COLUMNS
 from bms.core.section import listed
 from bms.files.yamlfile import Document
 
@@ -29,6 +30,7 @@ WORKING_V = (1.5, 4.4)  # of a cell
 WIDEST_SPREAD_V = 1.2  # between the cells of one pack
 SUM_SHARE = 0.04  # by which the cells' sum may miss the pack voltage, as the two are not read at once
 USUAL_CELL_V = 3.7  # for counting the cells of a pack that has sent none
+CHARGE_VOLTAGE_RATIO = (0.9, 1.5)  # of the charge voltage that a battery asks for, to its own voltage
 LEAST_CELLS_ALONE = 4  # by which a battery is known when nothing else of it is heard
 NONE, SOME_CELLS, EXTREMES, EVERY_CELL = range(4)  # what a battery has given
 
@@ -128,6 +130,14 @@ def _gives(cell_v: Floats, count: int, extremes_only: bool) -> int | None:
     return EVERY_CELL if len(read_v) == count else SOME_CELLS if count <= len(cell_v) else None
 
 
+def _has_a_witness(profile: Profile, mapping: Mapping, values: Floats) -> bool:
+    """With no cell, any bytes could pass for a pack's voltage. A battery that sends its limits must bear it out."""
+    if not (profile.signals.get("reported") or {}).get("charge_voltage"):
+        return True
+    charge_v = values[mapping.reported][mapping.reported_columns == COLUMNS.index("charge_voltage")][0]
+    return bool(CHARGE_VOLTAGE_RATIO[0] < charge_v / values[PACK_VOLTAGE_SLOT] < CHARGE_VOLTAGE_RATIO[1])
+
+
 def trial_keys(name: str, address: int | None, extremes_only: bool, first_index: int | None = None) -> Keys:
     """A configuration that maps every cell that the profile has."""
     own = built_in(name).signals
@@ -163,6 +173,8 @@ def _trial(
     has_voltage = not math.isnan(values[PACK_VOLTAGE_SLOT])
     # Any bus may have some of these ids by chance, so two of the three must make sense, or else every cell.
     if gives is None or (has_current + has_voltage + bool(gives) < 2 and gives != EVERY_CELL):
+        return None
+    if gives == NONE and not _has_a_witness(profile, mapping, values):
         return None
     if first_index is not None and math.isnan(cell_v[0]):
         return None

@@ -82,6 +82,7 @@ def _pack_of_a_table(place: str, samples: TableSamples, config: Config | Cells) 
         )
     pack.extremes_only = samples.extremes_only
     pack.cell_count = count if count and samples.extremes_only else samples.cell_count
+    pack.thermometers_may_be_absent = len(samples.thermometers) > 1
     pack.untimed = samples.untimed
     pack.cell_step_v = samples.conventions.cell_step_v
     return pack

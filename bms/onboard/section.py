@@ -25,19 +25,30 @@ class Section:
         return found
 
     def data(self) -> dict[str, Any]:
-        return {key: value.data() if isinstance(value, Section) else value for key, value in self.values.items()}
+        def plain(value: Any) -> Any:
+            if isinstance(value, list):
+                return [plain(item) for item in value]
+            return value.data() if isinstance(value, Section) else value
+
+        return {key: plain(value) for key, value in self.values.items()}
 
     def lines(self) -> Iterator[str]:
         def scalar(value: Any) -> str:
             plain = isinstance(value, str) and re.fullmatch(r"[A-Za-z_/][\w./-]*", value) and value.lower() != "null"
             return value if plain else json.dumps(value, ensure_ascii=False)
 
+        def items(values: list[Any]) -> Iterator[str]:
+            for item in values:
+                first, *rest = item.lines() if isinstance(item, Section) else [scalar(item)]
+                yield f"- {first}"
+                yield from (f"  {line}" for line in rest)
+
         for key, value in self.values.items():
             comment = f"  # {self.comments[key]}" if self.comments[key] else ""
             value = value[0] if isinstance(value, list) and len(value) == 1 else value
             if isinstance(value, Section | list):
                 yield f"{key}:{comment}"
-                inner = value.lines() if isinstance(value, Section) else (f"- {scalar(item)}" for item in value)
+                inner = value.lines() if isinstance(value, Section) else items(value)
                 yield from (f"  {line}" for line in inner)
             else:
                 yield f"{key}: {scalar(value)}{comment}"

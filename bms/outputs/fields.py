@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -85,12 +86,13 @@ def _shared(s: Snapshot | BankSnapshot, offset_s: float) -> Payload:
     }
 
 
-def bank_payload(s: BankSnapshot, offset_s: float = 0.0) -> Payload:
+def bank_payload(s: BankSnapshot, offset_s: float = 0.0, findings: Sequence[Finding] = ()) -> Payload:
     counted = [member.snapshot for member in s.members if member.state != "off"]
     return _shared(s, offset_s) | {
         "soh_source": "assumed" if any(one.health.source == "assumed" for one in counted) else "packs",
         "remaining_kwh": rounded(sum(one.remaining_wh for one in counted) / 1000, 4),
         "packs": [{"name": member.name, "state": member.state} for member in s.members],
+        "findings": [finding_payload(finding, offset_s) for finding in findings],
     }
 
 

@@ -15,11 +15,11 @@ from bms.core.snapshot import Snapshot
 PERIOD_S = 1.0
 MOST_V, MOST_A = 327.67, 3276.7  # what the frames can carry
 SMA_CHARGE_V, SMA_DISCHARGE_V, SMA_MOST_A = (41.0, 63.0), (41.0, 48.0), 1200.0  # it ignores values outside these
-UNKNOWN_TEMPERATURE_C = 25.0  # for a pack without a thermometer that works: the frames cannot say so
 FLOWING_C_RATE = 0.01  # a smaller current in a direction that is stopped may be the sensor's offset
 IGNORED_S = 30.0  # an inverter that goes on this long in that direction is stopped altogether,
 STANDBY_S = 120.0  # and may try again this long after its current has ended
 FORCE_CHARGE_PCT = 5.0  # a forced charge goes on until SOC has risen by this much
+FIRST_OPTIONAL_ID = 0x370
 _DBC = {"pylontech": "pylontech", "luxpower": "luxpower", "sma": "sma", "victron": "sma"}
 _FLAGS = {"stale_data": "Internal", "battery_fault": "Internal"}  # others keep their names, if a dialect has them
 _SUPPORTED = (
@@ -53,6 +53,12 @@ def check_inverter(
             raise refuse(fix, own)
         if member.model.generic and None in (own.cell.min_v, own.cell.max_v):
             fix = "set cell.min_v and cell.max_v first, from the data sheet: a built-in model's are another cell's."
+            raise refuse(fix, own)
+        if config.needs_a_thermometer and not own.signals.temperatures:
+            fix = (
+                "this pack has no thermometer, so nothing would stop a charge in frost or heat. Add "
+                "signals.temperatures or, if you accept that, set inverter.assumed_temperature_c."
+            )
             raise refuse(fix, own)
         if own.sign_is_assumed:
             raise refuse("set signals.current.positive first: this battery's sign is not certain.", own)
@@ -99,7 +105,7 @@ class _Disobedience:
 
 
 class InverterFrames:
-    """Nothing before there is an estimate. On stale data, 0 A and the alarm for a while, and then nothing."""
+    """Nothing without an estimate and a temperature. On stale data, 0 A and the alarm for a while, and then nothing."""
 
     def __init__(self, settings: Inverter) -> None:
         self._settings = settings
@@ -107,7 +113,8 @@ class InverterFrames:
         self._disobedience = {CHARGE: _Disobedience(), DISCHARGE: _Disobedience()}
         self._forcing = False
         messages = own_messages(_DBC[settings.protocol])
-        self._messages = [m for m in messages.values() if settings.protocol != "sma" or m.frame_id < 0x370]
+        takes_more = settings.protocol == "victron" or (self._pylontech and settings.pad)  # the second is Sol-Ark
+        self._messages = [m for m in messages.values() if takes_more or m.frame_id < FIRST_OPTIONAL_ID]
         self._good_s, self._blind_charge_v, self._discharge_v = -math.inf, 0.0, 0.0
 
     def _alarms(self, s: Snapshot | BankSnapshot, time_s: float) -> list[tuple[str, str]]:
@@ -159,14 +166,20 @@ class InverterFrames:
         return charge_v, discharge_v
 
     def frames(self, s: Snapshot | BankSnapshot, time_s: float) -> list[Outgoing]:
-        settings, heat_known = self._settings, not math.isnan(s.temperature_min_c)
+        settings = self._settings
+        low_c, high_c = (
+            s.last_known_c if math.isnan(s.temperature_min_c) else (s.temperature_min_c, s.temperature_max_c)
+        )
+        if math.isnan(low_c):  # the frames have no way to say so
+            if settings.assumed_temperature_c is None:
+                return []
+            low_c = high_c = settings.assumed_temperature_c
         if good := s.status == "ok" and not math.isnan(s.soc):
             self._good_s = time_s
         elif time_s - self._good_s > settings.silent_after_s:
             return []
         charge_v, discharge_v = self._voltages(s, good)
         charge_a, discharge_a = (floored(limit_a, 0.1) * good for limit_a in s.limits[0, :, -1].tolist())
-        low_c, high_c = (s.temperature_min_c, s.temperature_max_c) if heat_known else (UNKNOWN_TEMPERATURE_C,) * 2
         alarms = self._alarms(s, time_s) + [("stale_data", "critical")] * (not good)
         force_charge = good and self._wants_a_charge(s) and charge_a > 0
         values = self._flags(alarms) | {
@@ -185,6 +198,8 @@ class InverterFrames:
             "Voltage": s.voltage_v,
             "Current": s.current_a,
             "Temperature": (low_c + high_c) / 2,
+            "Coldest": low_c,
+            "Hottest": high_c,
             "CellMin": s.cell_min_v,
             "CellMax": s.cell_max_v,
             "TemperatureMin": low_c + ZERO_C_K,

@@ -1,6 +1,7 @@
 """What the daemon sends, and how often."""
 
 import logging
+import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from itertools import combinations
@@ -23,6 +24,7 @@ from bms.outputs.fields import bank_payload, cell_columns, event_payload, pack_p
 from bms.outputs.status import StatusFrames, status_keys
 from bms.outputs.words import with_error
 from bms.service.links import Links
+from bms.service.troubles import Troubles
 from bms.state.meter import Meter
 
 BANK_PERIOD_S = 0.5
@@ -65,6 +67,8 @@ class Outputs:
         self.publisher = Publisher(config, config.mqtt, pack) if config.mqtt else None
         self._state_due = Every(config.mqtt.period_s if config.mqtt else 1.0)
         self._said: dict[str, str | None] = {}
+        self._troubles = Troubles()
+        self._needs_a_thermometer = config.needs_a_thermometer
 
     @property
     def links(self) -> list[Link]:
@@ -76,6 +80,10 @@ class Outputs:
             if self.publisher:
                 self.publisher.event(event_payload(event, offset_s))
 
+    def _note_troubles(self, texts: dict[str, str | None], time_s: float, clock_s: float, offset_s: float) -> None:
+        texts = texts | {"shared_name": self.publisher.clash if self.publisher else None}
+        self.tell(self._troubles.update(texts, time_s, clock_s), offset_s)
+
     def _changed(self, what: str, value: str | None) -> bool:
         if changed := self._said.get(what) != value:
             log.info("%s%s: %s", self.label, what, value)
@@ -84,8 +92,12 @@ class Outputs:
 
     def _send_frames(self, snapshot: Snapshot | BankSnapshot, now_s: float) -> None:
         self._changed("Charge stage", snapshot.stage)
-        became_ok = snapshot.status == "ok" and not self._was_ok  # an inverter may be waiting for just that
-        self._was_ok = snapshot.status == "ok"
+        lacks_temperature = self._needs_a_thermometer and math.isnan(snapshot.last_known_c[0])
+        is_ok = snapshot.status == "ok" and not lacks_temperature
+        if snapshot.status == "ok" and (lacks_temperature or "Inverter" in self._said):
+            self._changed("Inverter", "driven" if is_ok else "not driven until a thermometer has been read")
+        became_ok = is_ok and not self._was_ok  # an inverter may be waiting for just that
+        self._was_ok = is_ok
         for link, due, frames in self._senders:
             if became_ok:
                 due.restart(now_s)
@@ -104,6 +116,7 @@ class Outputs:
     def _faults(self, s: Snapshot | BankSnapshot | None, links: list[Link]) -> list[str]:
         parts = [f"{link.settings.channel} is down" for link in dict.fromkeys(links + self.links) if link.fault]
         parts += ["MQTT is down"] if self.publisher and not self.publisher.connection.connected else []
+        parts += [finding.cause for finding in self._troubles.findings]
         return parts + [f"{alarm.name} {alarm.level}" for alarm in (s.alarms if s else ())]
 
 
@@ -140,6 +153,13 @@ class PackOutputs(Outputs):
             else []
         )
         return self.label + ", ".join(parts + self._faults(s, pack_links) + found[:5])
+
+    def with_troubles(self, snapshot: Snapshot, texts: dict[str, str | None], offset_s: float) -> Snapshot:
+        """`texts` are the station's own, by cause."""
+        self._note_troubles(texts, snapshot.time_s, snapshot.clock_s, offset_s)
+        if not self._troubles.findings:
+            return snapshot
+        return replace(snapshot, findings=self._troubles.findings + snapshot.findings)
 
     def send(
         self, snapshot: Snapshot, now_s: float, offset_s: float, meter: Meter, counters: Callable[[], dict[str, Any]]
@@ -199,5 +219,7 @@ class BankOutputs(Outputs):
         for member in snapshot.members:
             self._changed(f"Pack {member.name}", member.state)
         self._send_frames(snapshot, now_s)
+        self._note_troubles({}, snapshot.time_s, snapshot.time_s, offset_s)
         if self.publisher and self._state_due(now_s):
-            self.publisher.post("state", {"name": self._name} | bank_payload(snapshot, offset_s))
+            state = bank_payload(snapshot, offset_s, self._troubles.findings)
+            self.publisher.post("state", {"name": self._name} | state)

@@ -1,6 +1,8 @@
 """All that the daemon keeps in one pack's folder, and when it is written. It outlives a reload."""
 
 import logging
+import math
+import time
 from concurrent.futures import Executor, Future
 from pathlib import Path
 
@@ -9,7 +11,6 @@ import numpy as np
 from bms.core.engine import Engine
 from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
-from bms.errors import BmsError
 from bms.state.circumstances import Circumstances
 from bms.state.corrections import Corrections
 from bms.state.meter import Meter
@@ -17,6 +18,9 @@ from bms.state.schema import SavedState
 from bms.state.store import Store, downtime_s
 from bms.state.tally import Tally
 
+LOOK_S = 2.0  # how often it is checked that the saved state is still there
+RETRY_S = 30.0  # after a save has failed
+SLOWEST_SAVE_S = 60.0  # one that takes longer counts as failing
 log = logging.getLogger(__name__)
 
 
@@ -34,6 +38,32 @@ class Persistence:
         self.saving: Future[None] | None = None
         self.saves = self.failed_saves = 0
         self._disk = disk
+        self._failure: str | None = None  # of the last save
+        self._began_s = -math.inf  # likewise, by the monotonic clock
+        self._look: Future[bool] | None = None
+        self._looked_s = -math.inf
+
+    @property
+    def is_idle(self) -> bool:
+        return not self.saving or self.saving.done()
+
+    @property
+    def failure(self) -> str | None:
+        """Why nothing is being kept."""
+        is_stuck = not self.is_idle and time.monotonic() > self._began_s + SLOWEST_SAVE_S
+        return "the disk does not answer" if is_stuck else self._failure
+
+    def must_save_again(self) -> bool:
+        """Whether the last save has failed, or has since been deleted."""
+        now_s = time.monotonic()
+        if self._failure:
+            return now_s > self._began_s + RETRY_S
+        if self._look and self._look.done():
+            is_on_disk, self._look = self._look.result(), None
+            return not is_on_disk
+        if not self._look and now_s > self._looked_s + LOOK_S:
+            self._look, self._looked_s = self._disk.submit(self.store.is_on_disk), now_s
+        return False
 
     def lock(self) -> bool:
         """False if the folder cannot be made. Raises BmsError if another process has it."""
@@ -41,6 +71,7 @@ class Persistence:
             self.store.lock()
         except OSError as error:
             log.warning("%s: cannot keep state here yet (%s). Check state.directory", self.store.folder, error.strerror)
+            self._failure = error.strerror
             return False
         return True
 
@@ -59,6 +90,7 @@ class Persistence:
 
     def save(self, engine: Engine, snapshot: Snapshot) -> None:
         self.corrections.saved(snapshot)
+        self._began_s, self._look = time.monotonic(), None
         self.saving = self._disk.submit(self._write, self.store.capture(engine))
 
     def _write(self, state: SavedState) -> None:
@@ -66,6 +98,9 @@ class Persistence:
             self.store.save(state)
             self.tally.follow(*_count_of(state))
             self.saves += 1
-        except (OSError, BmsError) as error:
+            self._failure = None
+        except Exception as error:  # whatever it is, the owner must hear of it
             self.failed_saves += 1
+            self._failure = error.strerror if isinstance(error, OSError) and error.strerror else str(error).rstrip(".")
+            self._failure = self._failure or repr(error)
             log.warning("%s: cannot save the state (%s). Going on, and trying again", self.store.folder, error)

@@ -16,6 +16,8 @@ from bms.core.engine import Engine
 from bms.core.jobs import Event, Job
 from bms.core.sample import TIME_S, in_blocks
 from bms.core.snapshot import Snapshot
+from bms.mqtt import alternation
+from bms.mqtt.topiclink import TopicLink
 from bms.service.links import Links
 from bms.service.outputs import Every, PackOutputs
 from bms.service.persistence import Persistence
@@ -24,6 +26,7 @@ from bms.state.circumstances import NO_ADDRESS, Known
 from bms.state.store import Store
 
 MOST_TICKS = 100  # in a block
+TURNS_PERIOD_S = 5.0  # how often it is checked that the readings are one pack's
 log = logging.getLogger(__name__)
 
 
@@ -61,6 +64,7 @@ class Station:
         self.outputs.add_status_frames(mapping, self._links)
         self._job: tuple[Job[Any], Future[Any]] | None = None
         self._save_due = Every(config.state.save_interval_s)
+        self._turns_due, self._packs_take_turns = Every(TURNS_PERIOD_S), False
         self._ahead_s = 0.0  # of the engine's time, which goes on from the saved state's, over the daemon's
         self.snapshot: Snapshot | None = None
 
@@ -90,7 +94,10 @@ class Station:
 
     def unread_signals(self) -> list[str]:
         needed = self.mapping.names[: self.mapping.reported.start]
-        return [name for slot, name in enumerate(needed) if name and not self._decoder.slots[READINGS, slot]]
+        readings = self._decoder.slots[READINGS]
+        if self.engine.pack.thermometers_may_be_absent and readings[self.mapping.temperatures].any():
+            needed = needed[: self.mapping.temperatures.start]
+        return [name for slot, name in enumerate(needed) if name and not readings[slot]]
 
     def status_line(self) -> str:
         return self.outputs.status_line(self.snapshot, self._links)
@@ -172,6 +179,17 @@ class Station:
     def tell(self, events: list[Event], to_wall_s: float) -> None:
         self.outputs.tell(events, to_wall_s - self._ahead_s)
 
+    def _troubles(self, now_s: float) -> dict[str, str | None]:
+        if isinstance(link := self._links[0], TopicLink) and self._turns_due(now_s):
+            self._packs_take_turns = link.packs_take_turns()
+        unsaved = None
+        if failure := self.persistence.failure:
+            unsaved = (
+                f"Nothing is being kept, as the state cannot be saved ({failure}). What bms learns is lost at its next "
+                "stop: check the state's folder, its owner and its free space."
+            )
+        return {"saving": unsaved, "shared_topics": alternation.ADVICE if self._packs_take_turns else None}
+
     def upkeep(self, now_s: float, to_wall_s: float, may_work: bool, off: bool) -> None:
         """Jobs wait until they `may_work`, when their code has been compiled. `off` is the bank's word on this pack."""
         persistence, ids = self.persistence, self.mapping.ids
@@ -187,9 +205,10 @@ class Station:
         )
         if self.snapshot:
             persistence.tally.keep(self.snapshot)
-            self.outputs.send(self.snapshot, now_s, to_wall_s - self._ahead_s, persistence.meter, self.counters)
-        idle = not persistence.saving or persistence.saving.done()
-        if idle and (persistence.saving or self.has_estimate):
-            due = self._save_due(now_s)
+            offset_s = to_wall_s - self._ahead_s
+            snapshot = self.outputs.with_troubles(self.snapshot, self._troubles(now_s), offset_s)
+            self.outputs.send(snapshot, now_s, offset_s, persistence.meter, self.counters)
+        if persistence.is_idle and (persistence.saving or self.has_estimate):
+            due = self._save_due(now_s) or persistence.must_save_again()
             if due or (self.snapshot and persistence.corrections.call_for_a_save(self.snapshot)):
                 self.save()

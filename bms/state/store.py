@@ -1,12 +1,15 @@
 """A pack's saved state on disk: atomic, with the last good copy kept, and never shared."""
 
+import errno
 import fcntl
+import hashlib
 import logging
 import math
 import os
+import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -55,27 +58,58 @@ class Store:
         self.path, self._copy = folder / "state.bin", folder / "state.previous.bin"
         self._archive, self._archived_s = folder / "record.bin", -math.inf
         self._lock: int | None = None
+        self._claim: socket.socket | None = None
         self._unread: list[Path] = []  # files that must be set aside before a save may take their place
+
+    def _taken(self) -> BmsError:
+        return BmsError(f"{self.folder}: another bms is using this state. Stop it, or set state.directory.")
+
+    def _claim_the_path(self) -> None:
+        """A lock on the folder goes when that is deleted. The name of an abstract socket lasts as long as we do."""
+        if self._claim is not None:
+            return
+        claim = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
+        try:
+            claim.bind(b"\0bms-" + hashlib.sha256(bytes(self.folder.resolve())).hexdigest().encode())
+        except OSError as error:
+            claim.close()
+            if error.errno == errno.EADDRINUSE:
+                raise self._taken() from None
+            raise
+        self._claim = claim
+
+    def _has_the_folder(self) -> bool:
+        with suppress(OSError):
+            return self._lock is not None and os.path.samestat(os.fstat(self._lock), self.folder.stat())
+        return False
+
+    def is_on_disk(self) -> bool:
+        """Whether what was last saved, or restored, is still there."""
+        return self._has_the_folder() and os.access(self.path, os.F_OK)
 
     def lock(self) -> None:
         """Raises OSError if the folder cannot be made, and BmsError if another process has it."""
-        if self._lock is not None:
+        if self._has_the_folder():
             return
+        self._claim_the_path()
         self.folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             os.close(descriptor)
-            raise BmsError(
-                f"{self.folder}: another bms is using this state. Stop it, or set state.directory."
-            ) from None
+            raise self._taken() from None
+        if self._lock is not None:
+            os.close(self._lock)
         self._lock, self._unread = descriptor, [self.path, self._copy, self._archive]
 
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+        if self._claim is not None:
+            self._claim.close()
+            self._claim = None
 
     def _read(self, path: Path, engine: Engine) -> SavedState:
         state = envelope.from_bytes(path.read_bytes())
@@ -188,6 +222,8 @@ class Store:
         self.lock()
         assert self._lock is not None
         self._set_aside()
+        if not self._archive.exists():
+            self.rewrite_archive()
         (recent, older), written = archive.split(state, self._archived_s), 0
         if older:
             draft, written = self._draft(older)

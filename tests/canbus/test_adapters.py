@@ -32,6 +32,19 @@ def test_slcan_on_a_pty(daemon, config):
     assert b"O\r" in os.read(ours, 999)
 
 
+@pytest.mark.parametrize("garbled", [b"t1G08\r", b"t10\r", b"t1008ZZ\r", b"t10\xff\xfe8\r"])
+def test_a_garbled_slcan_line_is_counted_and_the_adapter_stays_open(garbled):
+    ours, theirs = os.openpty()
+    adapter = link.Link(Bus(interface="slcan", channel=os.ttyname(theirs), options={"sleep_after_open": "0"}), None, id)
+    adapter.start()
+    os.write(ours, garbled)
+    assert [frame[1] for frame in wait_for(adapter.take)] == [link.ERROR_FRAME]
+    os.write(ours, b"t1001AB\r")
+    assert [frame[1:] for frame in wait_for(adapter.take)] == [(0x100, b"\xab")]
+    assert (adapter.fault, adapter.reconnections) == (None, 0)
+    adapter.stop()
+
+
 def serve_once(listener, until):
     with listener.accept()[0] as client, suppress(OSError):
         for answer in (b"< hi >", b"< ok >"):
@@ -97,7 +110,7 @@ def test_the_link_comes_up_on_an_adapter_that_refuses_restart_ms(tmp_path, data_
     environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "BITRATE": "250000", "DATA_BITRATE": data_bitrate}
     for line in (ROOT / "systemd" / "bms-can@.service").read_text().splitlines():
         if (
-            command := line.removeprefix("ExecStart=").replace("%i", "can0").replace("$$", "$")
+            command := line.removeprefix("ExecStart=").replace("%I", "can0").replace("$$", "$")
         ) and "ExecStart=" in line:
             subprocess.run(command.lstrip("-"), shell=True, env=environment, check=not command.startswith("-"))
     assert (tmp_path / "done").read_text().splitlines()[1:] == [

@@ -15,7 +15,7 @@ from bms.service.daemon import Daemon
 
 SYSTEMCTL = """#!/bin/sh
 cd "$(dirname "$0")"
-echo "$*" >>asked
+printf "%s\\n" "$*" >>asked
 case "$*" in
 *ActiveState*) cat state ;;
 *StatusText*) echo "ok, 4/4 cells" ;;
@@ -70,6 +70,20 @@ def test_a_pack_goes_in_with_every_file_that_it_names(bms, folders, home):
     assert str(config.mqtt.password_file) in (folders.units / "bms@test.service.d" / "credentials.conf").read_text()
     assert (folders.configs / "can3.env").read_text() == "BITRATE=250000\n"
     assert {"enable bms-can@can3.service", "start bms@test.service", "enable bms@test.service"} <= set(asked(folders))
+
+
+def test_a_link_with_can_fd_and_a_hyphen_and_another_broker_s_password(bms, folders, home):
+    (path := home / "a.yaml").write_text("name: a\nbattery: meb\ncell: {capacity_ah: 100}\ncan: {channel: can-car}")
+    folders.configs.mkdir()
+    (folders.configs / "can-car.env").write_text("BITRATE=500000\n")
+    assert bms("install", path).status == 0
+    assert (folders.configs / "can-car.env").read_text() == "BITRATE=500000\nDATA_BITRATE=2000000\n"
+    assert r"enable bms-can@can\x2dcar.service" in asked(folders)
+    (folders.units.parent / "state").write_text("inactive")
+    more = "battery: {profile: batmon-ha, device: a}\nmqtt_in: {host: localhost, password_file: password}"
+    path.write_text(f"name: b\ncell: {{capacity_ah: 100}}\n{more}")
+    assert bms("install", path).status == 0
+    assert load_installation(folders.configs / "b.yaml").mqtt_in.password_file.parent == folders.credentials
 
 
 def test_a_bank_goes_in_with_its_packs(bms, folders, tmp_path):

@@ -169,7 +169,7 @@ def test_it_says_what_it_took(tmp_path):
     assert read(tmp_path, EXPORTS["LeafSpy"]).taken == {
         "3 cells": "CP1 to CP3, in mV",
         "Current": "Pack Amps, positive in discharge",
-        "Temperature": "Pack T1 C",
+        "Temperature": "Pack T1 C, Pack T3 F",
         "Pack voltage": "Pack Volts",
         "Time": "Date/Time, with the month first",
     }

@@ -18,12 +18,12 @@ from bms.canbus.frames import Frames
 from bms.dashboard.database import open_database
 from bms.dashboard.history import History
 from bms.dashboard.packs import Packs
-from bms.mqtt import connection, topiclink
+from bms.mqtt import topiclink
 from bms.mqtt.homeassistant import Pace
-from bms.mqtt.payloads import readings_in
+from bms.mqtt.survey import Heard
 from bms.onboard.broker import broker_section
 from bms.onboard.recognition import config_from
-from bms.onboard.topics import Heard, topics_draft
+from bms.onboard.topics import topics_draft
 from bms.outputs.fields import pack_payload
 from bms_sim.esphome import messages
 from bms_sim.simulation import Simulation
@@ -50,10 +50,16 @@ SOURCES = {  # each has four cells, 7 A of discharge and 20 degrees
 }
 
 
+def draft_text(rounds, period_s=1.0, fresh=True, device=None):
+    heard = Heard()
+    for number, topics in enumerate(rounds):
+        for topic, payload in topics.items():
+            heard.take(topic, str(payload).encode(), number * period_s if fresh else None)
+    return topics_draft("MQTT", heard, broker_section(None), 100, device)
+
+
 def drafted(topics, fresh=True, device=None):
-    values = {name: v for topic, payload in topics.items() for name, v in readings_in(topic, str(payload).encode())}
-    heard = Heard(values, set(values) if fresh else set())
-    return yaml.safe_load(topics_draft("MQTT", heard, broker_section(None), 100, device))
+    return yaml.safe_load(draft_text([topics], fresh=fresh, device=device))
 
 
 class Reader:
@@ -81,7 +87,7 @@ def test_a_draft_reads_its_source_with_no_edit(preset):
     (reader := Reader(keys)).hear(0.2, SOURCES[preset])
     sample = reader.sample(1)
     np.testing.assert_allclose(sample.cell_v, CELLS)
-    assert (sample.current_a, set(sample.probes_c)) == (-7, {20})
+    assert (sample.current_a, set(sample.probes_c[np.isfinite(sample.probes_c)])) == (-7, {20})
 
 
 def test_drafts_for_the_extremes_for_two_packs_and_for_a_sender_that_has_gone(caplog):
@@ -90,6 +96,75 @@ def test_drafts_for_the_extremes_for_two_packs_and_for_a_sender_that_has_gone(ca
     two = SOURCES["batmon-ha"] | SOURCES["battery-emulator"]
     assert drafted(two)["battery"]["device"] == "daly" and "--device chooses" in caplog.text
     assert drafted(two, fresh=False, device="BE")["battery"]["device"] == "BE" and "Only retained" in caplog.text
+
+
+def mapped(keys, part):
+    mapping = build_mapping(config_from(keys))
+    return mapping.names[getattr(mapping, part)]
+
+
+def rig_topics(**more):
+    readings = {f"cell_{n}": volts for n, volts in enumerate(CELLS, 1)} | {"current": -7} | more
+    return {f"rig/{name}": value for name, value in readings.items()}
+
+
+def test_a_draft_takes_every_thermometer_and_cell_and_lists_the_rest(caplog):
+    topics = rig_topics(temp_1=20, temp_2=75, temp_3="nan", mos_temp=40, cell_2="nan", cell_5=0)
+    keys = yaml.safe_load(text := draft_text([topics] * 2))
+    assert mapped(keys, "temperatures") == ["rig/temp_1", "rig/temp_2", "rig/temp_3"]
+    assert mapped(keys, "cells") == [f"rig/cell_{n}" for n in (1, 2, 3, 4)]
+    for said in ("empty slots: rig/cell_5", "on the cells: rig/mos_temp", "No valid reading came of cell 2"):
+        assert said in text and said in caplog.text
+    assert "will drive no inverter" in draft_text([rig_topics()])
+
+
+@pytest.mark.parametrize("dead", [2, 4])
+def test_a_dead_cell_does_not_shorten_a_preset_s_string(dead):
+    topics = SOURCES["batmon-ha"] | {f"daly/cell_voltages/{dead}": 0.9 if dead == 2 else "nan"}
+    assert drafted(topics)["cell"]["count"] == 4
+
+
+@pytest.mark.parametrize(("source", "period_s", "max_age_s"), [(None, 1, 5), (None, 30, 150), ("esphome-jk-bms", 1, 5)])
+def test_a_draft_s_ages_follow_the_pace_that_was_heard(source, period_s, max_age_s):
+    signals = config_from(yaml.safe_load(draft_text([SOURCES[source]] * 3, period_s))).signals
+    assert {spec.max_age_s for spec in (signals.current, *signals.cells, *signals.temperatures)} == {max_age_s}
+
+
+def test_a_program_that_holds_back_unchanged_values_keeps_its_preset_s_ages():
+    assert config_from(yaml.safe_load(draft_text([SOURCES["batmon-ha"]] * 3))).signals.current.max_age_s == 45
+
+
+def test_an_alias_is_written_as_batmon_writes_it_in_topics():
+    topics = {topic.replace("daly", "my_old_daly"): value for topic, value in SOURCES["batmon-ha"].items()}
+    keys = drafted(topics, device="my old-daly")
+    keys["battery"]["device"] = "my old-daly"
+    assert mapped(keys, "cells")[0] == "my_old_daly/cell_voltages/1"
+
+
+def test_a_draft_does_not_take_the_name_of_a_pack_that_is_running():
+    assert drafted(SOURCES["batmon-ha"] | {"bms/daly/availability": "online"})["name"] == "daly-2"
+    assert drafted(SOURCES["batmon-ha"] | {"bms/daly/availability": "offline"})["name"] == "daly"
+
+
+def sweeps(packs, count, seed):
+    """Of packs in parallel under a changing load, in whole millivolts."""
+    random = np.random.default_rng(seed)
+    own_v, ohms = random.normal(3.3, 0.004, (packs, 16)), random.normal(5e-4, 5e-5, (packs, 16))
+    for number in range(count):
+        cell_v = own_v[number % packs] + ohms[number % packs] * random.normal(0, 10) + random.normal(0, 4e-4, 16)
+        yield {f"a/sensor/cell_voltage_{n}/state": f"{v:.3f}" for n, v in enumerate(cell_v, 1)} | {
+            "a/sensor/current/state": -7
+        }
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(("packs", "count"), [(1, 4), (1, 30), (2, 4), (2, 30), (3, 9)])
+def test_packs_that_take_turns_on_the_same_topics_are_noticed_and_one_pack_is_not(packs, count, seed):
+    rounds = list(sweeps(packs, count, seed))
+    reader = Reader(yaml.safe_load(text := draft_text(rounds)))
+    for second, topics in enumerate(rounds):
+        reader.hear(second, topics)
+    assert ("names of their own" in text, reader.link.packs_take_turns()) == (packs > 1, packs > 1)
 
 
 def test_cells_are_paired_with_the_current_of_their_own_burst():
@@ -143,7 +218,6 @@ def test_from_init_to_the_dashboard_with_no_edit(bms, daemon, broker, tmp_path):
 
 
 def test_retained_values_a_restart_and_a_stall(daemon, broker, tmp_path, monkeypatch):
-    monkeypatch.setattr(connection, "LONGEST_RETRY_S", 0.5)
     monkeypatch.setattr(topiclink, "PROBE_S", 0.5)
     ages = {key: {"max_age_s": 1.5} for key in ("current", "cells")}
     keys = {"name": "a", "battery": {"profile": "esphome-jk-bms", "device": "jk-bms"}, "signals": ages}

@@ -116,7 +116,7 @@ DOCUMENTED = {
     ),
     "vesc": (
         16,
-        [(0x260B, struct.pack(">ff", 57.72, 0)), (0x270B, struct.pack(">ff", 12, 0))]
+        [(0x260B, struct.pack(">ff", 57.72, 0)), (0x270B, struct.pack(">ff", 0, -12))]
         + [(0x290B, bytes([3 * n, 16]) + b"".join(map(be, filter(None, mv)))) for n, mv in enumerate(threes(16))],
     ),
     "kia_hyundai_early": (98, [(0x595, struct.pack("<BBhH2x", 180, 185, -120, 3580))]),
@@ -127,9 +127,21 @@ DOCUMENTED = {
 def test_frames_made_from_the_documents(bms, tmp_path, name):
     count, payloads = DOCUMENTED[name]
     drafted, last = drafted_and_replayed(bms, tmp_path, write_log(tmp_path / "a.log", [payloads] * 5))
-    assert f"name: {name}\n" in drafted.out
+    assert f"name: {name} " in drafted.out
     assert (last["cell_count"], last["current_a"], last["cell_min_v"]) == (count, 12, 3.6)
     assert last["cell_max_v"] == pytest.approx(3.599 + count / 1000, abs=0.006)
+
+
+def test_meb_s_start_up_codes_are_no_readings(bms, tmp_path):
+    starting = [(0xCF, le(7 << 16 | 32766 << 24 | 4094 << 52)), (0x16A954A6, le(254 << 24 | 254 << 32 | 4094 << 40))]
+    seconds = [DOCUMENTED["meb"][1]] * 5 + [starting] * 2
+    _, last = drafted_and_replayed(bms, tmp_path, write_log(tmp_path / "a.log", seconds))
+    assert (last["current_a"], last["temperature_max_c"]) == (12, None)
+
+
+def test_a_stray_0x356_is_no_pylontech(bms, tmp_path):
+    log = write_log(tmp_path / "a.log", [[(0x356, bytes.fromhex("1020304050607080")), (0x12D, bytes(8))]] * 5)
+    assert "no battery that bms knows" in bms("init", "--log", log).err
 
 
 def jk_log(path, count, address=0, sign=1, do="drive"):

@@ -44,6 +44,7 @@ class BankSnapshot:
     voltage_v: float
     temperature_min_c: float
     temperature_max_c: float
+    last_known_c: tuple[float, float]
     cell_min_v: float
     cell_max_v: float
     alarms: tuple[Alarm, ...]
@@ -181,6 +182,10 @@ class Bank:
             voltage_v=_over(_mean, (s.voltage_v for s in counted)),
             temperature_min_c=_over(min, (s.temperature_min_c for s in counted)),
             temperature_max_c=_over(max, (s.temperature_max_c for s in counted)),
+            last_known_c=(
+                _over(min, (s.last_known_c[0] for s in counted or snapshots)),
+                _over(max, (s.last_known_c[1] for s in counted or snapshots)),
+            ),
             cell_min_v=_over(min, (s.cell_min_v for s in counted)),
             cell_max_v=_over(max, (s.cell_max_v for s in counted)),
             alarms=tuple(alarm for member in members for alarm in _alarms(member)),

@@ -17,6 +17,7 @@ from bms.core.protect.alarms import CHARGE, DISCHARGE
 from bms.core.protect.bounds import BOTTOM_GUARD_V, TOP_GUARD_V
 from bms.core.protect.managed import Reported
 from bms.core.protect.tuning import LIMIT
+from bms.core.screen.thermometers import is_unknown
 from bms.core.settings import Pack
 
 HORIZONS_S = (2.0, 10.0, 30.0)  # design: the usual ones of vehicles and inverters
@@ -250,7 +251,7 @@ def find_limits(
     ways[0, _MOST_A] = 0.0 if stopped & CHARGE else min(charge_a, own.reported_charge_a)
     ways[1, _MOST_A] = 0.0 if stopped & DISCHARGE else min(discharge_a, own.reported_discharge_a)
     _fill_limits(limits.borne, limits.work, guard_v, view, step_s)
-    if heat.required and math.isnan(heat.min_c):
+    if is_unknown(heat):
         _give(limits, 0.0, NO_THERMOMETER_SHARE)  # frost would go unnoticed
     else:
         _give(limits, 1.0, 1.0)

@@ -60,7 +60,7 @@ class Screen:
         self.guard_v = out[: cells.FRESH]
         self.check = new_check(pack, state.drop_v)
         self.ammeter = Ammeter(pack.rated_ah, pack.rounding_v, pack.deadband_a)
-        self.thermometers = Thermometers(pack.temperature_required)
+        self.thermometers = Thermometers(pack.temperature_required, pack.thermometers_may_be_absent)
         self.pack_voltage = PackVoltage()
         self.extremes = new_record(EXTREMES, low_v=np.nan, high_v=np.nan, cells=pack.cell_count * pack.extremes_only)
         self.findings: tuple[Finding, ...] = ()

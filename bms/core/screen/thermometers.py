@@ -57,7 +57,8 @@ TEMPERATURES = record(  # unknown is NaN
     "blank_s",  # for how long a table's temperature has been blank
     lost=np.int64,  # how many probes that have worked are left out
     reported=np.int64,  # it changes with the set of probes that the user should hear of
-    required=bool,  # if not, as in a table, a blank temperature is no fault
+    required=bool,  # if not, a pack that has never given a temperature is taken to have no thermometer
+    may_be_absent=bool,  # so that a probe which has never been read is no fault
 )
 
 
@@ -217,8 +218,11 @@ def _screen(probes: Records, found_box: Records, readings_c: Floats, step_s: flo
     for index in range(len(probes)):
         probe = probes[index]
         probe.condition = _condition(probe, sound, likeliest_c)
+        is_absent = found.may_be_absent and probe.missing and math.isnan(probe.expected_c)
         if probe.condition == SOUND:
             probe.faulty_s = 0.0
+        elif is_absent and (sound or index or not found.required):  # the first stands for all, if none is read
+            probe.faulty_s = -FIRST_READING_S
         elif not math.isnan(readings_c[index]):
             probe.faulty_s = max(probe.faulty_s, 0.0) + step_s
         else:  # the silence of the whole pack is no fault of this probe
@@ -231,12 +235,26 @@ def _screen(probes: Records, found_box: Records, readings_c: Floats, step_s: flo
 
 
 @inlined
+def _is_blank(readings_c: Floats) -> bool:
+    read = 0
+    for reading_c in readings_c:
+        read += PLAUSIBLE_C[0] < reading_c < PLAUSIBLE_C[1]
+    return read == 0
+
+
+@inlined
+def is_unknown(temperatures: Records) -> bool:
+    """Whether a temperature should be there, and is not."""
+    return bool((temperatures.required or temperatures.lost > 0) and math.isnan(temperatures.min_c))
+
+
+@inlined
 def screen_probes(probes: Records, found_box: Records, block: Block, row: int, step_s: float, is_heard: bool) -> None:
     """`is_heard` says whether any of the pack's cells is."""
     found = found_box[0]
-    if block.one_thermometer and not found.required:
+    if block.may_be_blank and not found.required:
         step_s += found.blank_s
-        if not PLAUSIBLE_C[0] < block.probes_c[row, 0] < PLAUSIBLE_C[1]:
+        if _is_blank(block.probes_c[row]):
             found.blank_s = step_s
             if step_s > HELD_S:
                 _forget_range(found)
@@ -257,10 +275,20 @@ def _new_probes(count: int) -> Records:
 
 
 class Thermometers:
-    def __init__(self, required: bool) -> None:
+    def __init__(self, required: bool, may_be_absent: bool) -> None:
         self.probes = _new_probes(0)
-        self.temperatures = new_record(TEMPERATURES, mean_c=math.nan, blank_s=math.inf, required=required)
+        self.temperatures = new_record(
+            TEMPERATURES, mean_c=math.nan, blank_s=math.inf, required=required, may_be_absent=may_be_absent
+        )
         _forget_range(self.temperatures)
+
+    def last_known_c(self) -> tuple[float, float]:
+        """The coldest and the hottest reading, or else the last that were believed. NaN if there never was one."""
+        coldest_c, hottest_c = float(self.temperatures["min_c"]), float(self.temperatures["max_c"])
+        if math.isnan(coldest_c) and len(self.probes):
+            believed_c = self.probes["expected_c"]
+            return float(np.fmin.reduce(believed_c)), float(np.fmax.reduce(believed_c))
+        return coldest_c, hottest_c
 
     def expect(self, count: int) -> None:
         if count != len(self.probes):

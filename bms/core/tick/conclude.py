@@ -15,6 +15,7 @@ from bms.core.screen.cells import FRESH
 from bms.core.screen.current import is_refuted
 from bms.core.screen.extremes import is_miscounted
 from bms.core.screen.step import ScreenArrays
+from bms.core.screen.thermometers import is_unknown
 from bms.core.tick.state import Parts
 
 STAGES_S = 5.0  # numerical: how often the charge's stage is looked at
@@ -100,7 +101,7 @@ def _raise_alarms(parts: Parts) -> int:
     now = parts.now[0]
     status = parts.result[0].status
     heat = parts.screen.temperatures[0]
-    lacking = status != OK or heat.lost > 0 or (heat.required and math.isnan(heat.min_c))
+    lacking = status != OK or heat.lost > 0 or is_unknown(heat)
     missing = 2 if status == STALE else int(lacking and now.running_s > now.patience_s)
     current_a = now.believed_a if is_refuted(parts.screen.check[0]) else now.read_a
     stopped, changed = watch_alarms(parts.alarms, parts.screen, now.step_s, current_a, now.drifting_cell, missing)

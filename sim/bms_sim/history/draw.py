@@ -53,7 +53,7 @@ class History:
         pack = np.column_stack([self.time_s, self.current_a, pack_v, unknown, unknown])[rows]
         none = np.empty((len(pack), 0))
         cell_v, probes_c = self.cell_v[rows].copy(), self.temperature_c[rows, None].copy()
-        return Block(pack, cell_v, none, probes_c, none, one_thermometer=True)
+        return Block(pack, cell_v, none, probes_c, none, may_be_blank=True)
 
     def samples(self) -> Iterator[Sample]:
         rows = self.time_s.tolist(), self.current_a.tolist(), self.cell_v, self.temperature_c.tolist()

@@ -8,6 +8,7 @@ from helpers import scenario
 
 from bench.data import sample_of
 from bms.config.file import Inverter as InverterSettings
+from bms.config.file import load_config
 from bms.core.engine import Engine
 from bms.core.protect.stages import Charge, Stages
 from bms.core.settings import CellSettings, ChargingSettings, LimitSettings, Pack
@@ -89,3 +90,25 @@ def test_what_calls_for_a_full_charge(changes, wanted):
     stages = Stages(new_pack(everyday_v=3.4))
     stages.step(1, Charge(0.5, 0.01, np.nan, 3.3, 3.3, 3.3, 0.1, 5 * DAY_S)._replace(**changes))
     assert (stages.wanted, stages.target_v) == (wanted, 3.5 if wanted else 3.4)
+
+
+@pytest.mark.parametrize(("chemistry", "settles_v"), [("lfp", 3.36), ("nmc", 4.16)])
+def test_in_float_the_limit_follows_a_resting_pack_down_and_is_not_dragged_under_it_by_a_load(chemistry, settles_v):
+    stages = Stages(new_pack(chemistry))
+    full_v, float_v = stages.state.full_v, stages.state.float_v
+    for step in range(2000):
+        floats = stages.stage == "float"
+        resting_v = settles_v + (full_v - settles_v) * np.exp(-step / 400) if floats else full_v
+        c_rate = (-0.3 if step % 100 > 90 else 0.0) if floats else 0.005
+        mean_v = resting_v + 0.1 * min(c_rate, 0)
+        stages.step(STEP_S, Charge(1.0, 0.01, np.nan, mean_v, mean_v, mean_v, c_rate, 0.0))
+        assert 16 * (resting_v - stages.target_v) < 0.01
+    assert stages.target_v == pytest.approx(max(float_v, settles_v), abs=0.007)
+
+
+@pytest.mark.parametrize(
+    ("more", "has_stages"), [({}, True), ({"charging": "off"}, False), ({"inverter": None}, False)]
+)
+def test_an_inverter_gets_the_stages_unless_they_are_turned_off(config, more, has_stages):
+    path = config(**{"inverter": {"protocol": "victron", "channel": "b"}} | more)
+    assert bool(load_config(path).charging) == has_stages
