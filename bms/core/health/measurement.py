@@ -1,23 +1,16 @@
 """What every capacity method returns."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bms.core.cell.model import CellModel
 from bms.core.cell.span import Span
-from bms.core.health.tuning import METHOD
-from bms.core.numeric import Bools, Floats, rounded
+from bms.core.health.tuning import FUSION
+from bms.core.numeric import Floats, rounded
 
-METHODS = (
-    *("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted"),
-    *("part_cycle", "own_curve"),
-)
-FITS = ("learnt", "part_cycle")  # these carry a fitted curve on to its unseen ends
-RELATIVE = "own_curve"  # it gives the capacity times an unknown constant, and so measures only change
-ENDS_SHARE = 0.92  # design: of the sigma of those fits, the part that they share with whatever else extrapolates
+METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted")
 RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current
 
 
@@ -32,12 +25,7 @@ class Measurement:
     method: str
     capacity_ah: Floats
     sigma_ah: Floats
-    shared_ah: float = 0.0  # the part of that which is the unseen ends'; for RELATIVE, the sigma of a total loss
-    own_sigma_ah: Floats | float = math.nan  # against the other cells, if it is known; infinite for the mean cell's
-
-    @property
-    def is_given(self) -> Bools:
-        return np.asarray((self.capacity_ah > 0) & (self.sigma_ah > 0) & np.isfinite(self.capacity_ah + self.sigma_ah))
+    shared_ah: float = 0.0  # the part of that sigma which it has from a learnt model, and so shares with that
 
     def or_decline(self, worst_sigma_ah: float, reason: str) -> "Measurement":
         """Without the cells that are too vague; declines if that is all of them."""
@@ -52,16 +40,11 @@ class Measurement:
         """No method is surer than the ends of a model that was learnt, or that is only typical of its kind."""
         ends = model.soh_sigma
         if model.of_any_make and self.method == "two_point":  # its aged curves allow for much of that
-            ends = METHOD.rested_ends_sigma
+            ends = FUSION.rested_ends_sigma
         elif model.of_any_make and not model.charge:
-            ends = METHOD.built_in_ends_sigma
+            ends = FUSION.built_in_ends_sigma
         sigma_ah = np.hypot(self.sigma_ah, ends * rated_ah)
-        return Measurement(self.method, self.capacity_ah, sigma_ah, ends * rated_ah)
-
-    def discounted(self, rated_ah: float) -> "Measurement":
-        """A reading that is vague is mostly its method's own prior, which is not evidence. It fades out by degrees."""
-        sigma_ah = self.sigma_ah * (1 + (self.sigma_ah / (METHOD.vaguest_sigma * rated_ah)) ** 4)
-        return replace(self, capacity_ah=np.where(sigma_ah < rated_ah / 3, self.capacity_ah, np.nan), sigma_ah=sigma_ah)
+        return Measurement(self.method, self.capacity_ah, sigma_ah, model.soh_sigma * rated_ah)
 
     def within(self, span: Span) -> "Measurement":
         """From the whole model's capacity to that between the cut-offs."""
@@ -86,5 +69,5 @@ def check_conditions(c_rate: float, temperature_c: float, fitted_c_rate: float, 
     """Decline a curve at another rate or temperature than a method was fitted at."""
     if abs(c_rate / fitted_c_rate - 1) > RATE_TOLERANCE:
         raise Declined(f"it holds at {fitted_c_rate:.2g} C, not at {c_rate:.2g} C")
-    if not -METHOD.colder_k < temperature_c - fitted_c < METHOD.warmer_k:
+    if not -FUSION.colder_k < temperature_c - fitted_c < FUSION.warmer_k:
         raise Declined(f"it holds near {fitted_c:.0f} degrees, not at {temperature_c:.0f}")
