@@ -8,6 +8,7 @@ import threading
 import time
 import uuid
 from collections import defaultdict, namedtuple
+from contextlib import contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -50,6 +51,25 @@ def wait_for(condition, timeout_s=30):
         assert time.monotonic() < end_s, "timed out"
         time.sleep(0.02)
     return result
+
+
+@contextmanager
+def publishing_rounds(broker, messages, *, reconnect_s, retain=False):
+    """Five times a second. `messages` gives each round's topics and payloads."""
+    client, stopping = broker.listen(), threading.Event()
+    client.reconnect_delay_set(reconnect_s, reconnect_s)
+
+    def run():
+        while not stopping.wait(0.2):
+            for topic, payload in messages():
+                client.publish(topic, payload, retain=retain)
+
+    (thread := threading.Thread(target=run)).start()
+    try:
+        yield client
+    finally:
+        stopping.set()
+        thread.join()
 
 
 def scenario(steps, step_s=10, sensors=None, repeat=1, **pack):

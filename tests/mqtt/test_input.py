@@ -2,15 +2,13 @@
 
 import json
 import signal
-import threading
 import time
-from contextlib import contextmanager
 from itertools import pairwise
 
 import numpy as np
 import pytest
 import yaml
-from helpers import Run, scenario, wait_for
+from helpers import Run, publishing_rounds, scenario, wait_for
 
 from bms.canbus.builder import build_mapping
 from bms.canbus.decoder import Decoder
@@ -184,24 +182,10 @@ def test_a_value_that_is_sent_only_on_a_change_holds_while_its_sender_lives(on_c
     assert np.isnan(reader.sample(250).current_a)
 
 
-@contextmanager
 def publishing(broker):
     """As esphome-jk-bms does, but faster. Yields the client."""
-    client, stopping = broker.listen(), threading.Event()
-    client.reconnect_delay_set(0.2, 0.2)
     simulation = Simulation(scenario([{"do": "rest", "hours": 1}], step_s=0.2, chemistry="lfp", cells=8, soc=0.6))
-
-    def run():
-        while not stopping.wait(0.2):
-            for topic, payload in messages(simulation.advance(-20, None)):
-                client.publish(topic, payload, retain=True)
-
-    (thread := threading.Thread(target=run)).start()
-    try:
-        yield client
-    finally:
-        stopping.set()
-        thread.join()
+    return publishing_rounds(broker, lambda: messages(simulation.advance(-20, None)), reconnect_s=0.2, retain=True)
 
 
 def test_from_init_to_the_dashboard_with_no_edit(bms, daemon, broker, tmp_path):

@@ -3,12 +3,10 @@
 import json
 import shutil
 import subprocess
-import threading
-from contextlib import contextmanager
 
 import pytest
 import yaml
-from helpers import Broker, LivePack, needs_mosquitto, wait_for
+from helpers import Broker, LivePack, needs_mosquitto, publishing_rounds, wait_for
 from rig import Rig
 
 from bms.core.health import learnt
@@ -18,23 +16,13 @@ from bms.service import persistence
 from bms.state.store import Store
 
 
-@contextmanager
 def publishing(broker, readings):
     """`readings` gives each round's, by the topic's last level."""
-    client, stopping = broker.listen(), threading.Event()
-    client.reconnect_delay_set(0.1, 0.1)
 
-    def run():
-        while not stopping.wait(0.2):
-            for name, value in readings().items():
-                client.publish(f"shed/{name}", value)
+    def messages():
+        return [(f"shed/{name}", value) for name, value in readings().items()]
 
-    (thread := threading.Thread(target=run)).start()
-    try:
-        yield client
-    finally:
-        stopping.set()
-        thread.join()
+    return publishing_rounds(broker, messages, reconnect_s=0.1)
 
 
 def sound_pack(offset_v=0.0):
