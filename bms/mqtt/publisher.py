@@ -57,9 +57,7 @@ class Publisher:
         # A broker throws a client off when another comes with its id, so no two have the same.
         self.connection = Connection(settings, will, f"{settings.prefix}-{config.id}-{secrets.token_hex(4)}")
         self._sent: deque[bytes] = deque(maxlen=8)  # the latest on WATCHED
-        self._foreign_s = deque(
-            [-math.inf] * LEAST_FOREIGN, LEAST_FOREIGN
-        )  # when messages came there that were not ours
+        self._foreign_s = deque([-math.inf] * LEAST_FOREIGN, LEAST_FOREIGN)  # when others' messages came there
         self._latest: dict[str, Payload] = {}
         self._unsent: dict[str, None] = {}  # an ordered set
         self._events: deque[Payload] = deque(maxlen=MOST_EVENTS)
@@ -84,9 +82,8 @@ class Publisher:
     @property
     def clash(self) -> str | None:
         """What to tell the owner, if another process is publishing under this name."""
-        if time.monotonic() - self._foreign_s[0] > max(
-            FOREIGN_PERIODS * self._settings.cells_period_s, LEAST_FOREIGN_S
-        ):
+        recent_s = max(FOREIGN_PERIODS * self._settings.cells_period_s, LEAST_FOREIGN_S)
+        if time.monotonic() - self._foreign_s[0] > recent_s:
             return None
         return (
             f"Another bms is publishing as {self._root} on this broker, so their figures are mixed up: "
@@ -111,9 +108,8 @@ class Publisher:
                 if message.payload not in self._sent:
                     self._foreign_s.append(time.monotonic())
             elif message.payload == (b"offline" if topic == self._availability else b"online"):
-                self._announce = (
-                    not self._stopping
-                )  # after the late will of an earlier process, or Home Assistant's birth
+                # It is the late will of an earlier process, or Home Assistant's birth.
+                self._announce = not self._stopping
                 self._wake.set()
 
     async def _publish(self, client: aiomqtt.Client, kind: str, topic: str, payload: Payload) -> None:

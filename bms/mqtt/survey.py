@@ -32,7 +32,8 @@ class Heard:
     def take(self, topic: str, payload: bytes, time_s: float | None) -> None:
         """A retained message has no time."""
         if pack := _AVAILABILITY.fullmatch(topic):
-            self.running |= {pack[1]} if payload == b"online" else set()
+            if payload == b"online":
+                self.running.add(pack[1])
         elif not _NO_READINGS.fullmatch(topic) and len(self.values) < MOST_READINGS:
             for name, value in readings_in(topic, payload):
                 if math.isfinite(value) or name not in self.values:
