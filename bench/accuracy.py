@@ -2,11 +2,12 @@
 
 import sys
 
-from bench import capacity, field, learning, makes, packs, pulses, real, soc
+from bench import ablation, capacity, fade, field, learning, makes, packs, pulses, real, soc
 from bench.data import DATA
 
 PARTS = {"soc": soc.main, "field": field.main, "capacity": capacity.main, "packs": packs.main, "pulses": pulses.main}
-PARTS |= {"learning": learning.main, "real": real.main, "makes": makes.main}
+PARTS |= {"learning": learning.main, "real": real.main, "makes": makes.main, "fade": fade.main}
+PARTS |= {"ablation": ablation.main}
 
 if not DATA.is_dir():
     sys.exit(f"The test data is not at {DATA}. Set BMS_DATA.")

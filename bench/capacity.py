@@ -1,4 +1,4 @@
-"""Each capacity method's own error on real cells, and that of their fusion."""
+"""Each capacity method's own error on real cells, and that of the estimate from them all."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,7 +9,9 @@ import numpy as np
 from bench.data import DATA, Columns, fitted, read, samples, select, table
 from bms.core.cell.model import CellModel
 from bms.core.engine import Engine
+from bms.core.health.capacity.estimate import CapacityEstimate
 from bms.core.health.curves import dischargefit, voltagedrop
+from bms.core.health.measurement import Measurement
 from bms.core.health.rests.relaxation import BINS, add_to_rest, extrapolate
 from bms.core.health.trends import END_OF_LIFE, History
 from bms.core.numeric import Floats
@@ -18,6 +20,7 @@ from bms.core.settings import Pack
 from bms.fit.recording import read_recording, runs
 from bms.fit.references import sweeps
 
+TESTER_SIGMA = 0.01  # of the rating: one cycle's capacity, as rests and the room move it
 CELLS = DATA / "cells"
 PAIRS = {
     "CS2": (CELLS / "calce_cs2/cs2_35", CELLS / "calce_cs2/cs2_36", 1.1),
@@ -62,7 +65,7 @@ def method_errors(model: CellModel, folder: Path, partial: bool) -> dict[str, Fl
                     (event.data["capacity_ah"][0] - true_ah, event.data["capacity_sigma_ah"][0])
                 )
         if row in ends:
-            found["fused"].append(
+            found["all"].append(
                 (
                     snapshot.health.cells.capacity_ah[0] - capacity_ah[columns["cycle"][row]],
                     snapshot.health.cells.sigma_ah[0],
@@ -153,11 +156,17 @@ def life_forecasts(folder: Path, rated_ah: float) -> Floats:
     cycles, capacity_ah = sizes["cycle"], sizes["capacity_ah"]
     smooth_ah = np.array([np.median(capacity_ah[max(n - 2, 0) : n + 3]) for n in range(len(cycles))])
     end = cycles[np.argmax(smooth_ah < END_OF_LIFE * rated_ah)]
-    history, found = History(1), []
+    history, estimate, found = History(1), CapacityEstimate(1, rated_ah), []
     for n in np.flatnonzero(cycles < 0.9 * end):
-        now = Alignment(np.ones(1), np.median(capacity_ah[max(n - 4, 0) : n + 1], keepdims=True))
-        history.record(cycles[n] * 86400, now)  # a cycle a day
-        if n % 5 == 0 and cycles[n] > 0.2 * end and (left := history.remaining_life(now, 0.0, rated_ah, False)):
+        clock_s = cycles[n] * 86400  # a cycle a day
+        elapsed = cycles[n] - cycles[max(int(n) - 1, 0)]
+        estimate.age(elapsed, elapsed, clock_s)
+        counted = Measurement("counted", capacity_ah[n : n + 1], np.full(1, TESTER_SIGMA * rated_ah))
+        estimate.take(counted, str(n), clock_s, clock_s)
+        now = Alignment(np.ones(1), estimate.capacity_ah)
+        history.record(clock_s, now)
+        left = history.remaining_life(now, 0.0, estimate.fade, rated_ah, False)
+        if n % 5 == 0 and cycles[n] > 0.2 * end and left:
             found.append((end - cycles[n], left.low_days, left.days, left.high_days))
     return np.array(found)
 
@@ -177,7 +186,7 @@ def main() -> None:
         (name, method_errors(model_of(other, rated_ah), first, True))
         for name, (first, other, rated_ah) in PAIRS.items()
     )
-    table(f"Cells swapped | {head}", ([name, *_summary(found["fused"])] for name, found in swapped))
+    table(f"Cells swapped | {head}", ([name, *_summary(found["all"])] for name, found in swapped))
     table("Voltage drop on CS2: SOC error | SOH error", [huang_errors()])
     table(
         "Discharge fit, all free | Mean error",

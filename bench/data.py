@@ -11,7 +11,7 @@ import numpy as np
 from bms.core.cell.model import CellModel
 from bms.core.engine import Engine
 from bms.core.numeric import Floats
-from bms.core.sample import Sample
+from bms.core.sample import Block, Sample
 from bms.core.snapshot import Snapshot
 from bms.files.modelfile import library
 from bms.fit.fitting import fit_model
@@ -49,6 +49,10 @@ def samples(columns: Columns) -> Iterator[Sample]:
     rows = zip(*others, np.column_stack(cells or [columns["voltage_v"]]), strict=True)
     for time_s, current_a, temperature_c, pack_v, cell_v in rows:
         yield Sample(time_s, current_a, cell_v, temperature_c, pack_v=pack_v)
+
+
+def block(columns: Columns) -> Block:
+    return Block.of(list(samples(columns)))
 
 
 def sample_of(moment: Moment) -> Sample:

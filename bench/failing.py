@@ -41,7 +41,7 @@ def follow(kind: str, seed: int, failure: str) -> Outcome:
     rightly = {(cell + 1, "capacity") for cell in np.flatnonzero(true_ah > 2).tolist()}
     return Outcome(
         error=float(abs(found_ah - true_ah)[FAILING - 1]),
-        sigma=float(engine._health._deviation_sigma_ah()[FAILING - 1]),
+        sigma=float(engine._health.capacity.deviation_sigma_ah[FAILING - 1]),
         is_named=(FAILING, "capacity") in {(finding.cell, finding.cause) for finding in last.findings},
         other_blames=len({(cell, cause) for cell, cause in raised if cell} - rightly),
     )

@@ -6,7 +6,7 @@ from bench.data import DATA, Columns, read, samples, table
 from bms.core.engine import Engine
 from bms.core.numeric import Floats, rms
 from bms.core.settings import CellSettings, Pack
-from bms.files.modelfile import load_model
+from bms.files.modelfile import load_model, oxide_makes
 
 RATED_AH = 150.0  # not published; a round guess from the charge between the cars' own SOC readings
 
@@ -15,7 +15,9 @@ def drive(name: str) -> tuple[Columns, Floats, Engine]:
     """The recording, and [row, SOC and its sigma]."""
     columns = read(DATA / "cells" / "ev_field" / f"{name}.csv.gz")
     count = sum(key.startswith("cell_") for key in columns)
-    engine = Engine(Pack(load_model("nmc"), count, CellSettings(capacity_ah=RATED_AH)))
+    pack = Pack(load_model("nmc"), count, CellSettings(capacity_ah=RATED_AH))
+    pack.oxide_makes = oxide_makes
+    engine = Engine(pack)
     return columns, np.array([(s.soc, s.soc_sigma) for s in map(engine.step, samples(columns))]), engine
 
 

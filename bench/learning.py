@@ -1,6 +1,6 @@
 """What an owner gets with no bench test: random simulated pack histories, and the real home battery.
 
-Seeds under 500 were in view when the constants were chosen.
+The simulated packs hold from 50 to 110 % of their rating. Seeds under 500 were in view when the constants were chosen.
 """
 
 from collections import defaultdict
@@ -16,8 +16,8 @@ from bms.core.jobs import Event
 from bms.core.numeric import Floats, rms
 from bms.core.settings import CellSettings, Pack
 from bms.core.snapshot import Snapshot
-from bms.files.modelfile import library, load_model
-from bms_sim.history.draw import KINDS, History, draw
+from bms.files.modelfile import library, load_model, oxide_makes
+from bms_sim.history.draw import KINDS, History, draw, of_any_health
 from bms_sim.history.packs import CUT_OFFS_V
 from bms_sim.physics import DAY_S
 
@@ -29,6 +29,7 @@ def owners_engine(chemistry: str, rated_ah: float, cell_count: int, cell_step_v:
     min_v, max_v = CUT_OFFS_V[chemistry]
     pack = Pack(load_model(chemistry), cell_count, CellSettings(capacity_ah=rated_ah, min_v=min_v, max_v=max_v))
     pack.library = library
+    pack.oxide_makes = oxide_makes
     pack.cell_step_v = cell_step_v
     return Engine(pack)
 
@@ -87,7 +88,7 @@ def follow(history: History) -> Outcome:
 
 
 def _drawn(kind: str, seed: int) -> Outcome:
-    return follow(draw(kind, seed))
+    return follow(of_any_health(draw(kind, seed), seed))
 
 
 def _mean_and_worst(values: Floats) -> str:

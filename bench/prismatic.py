@@ -20,7 +20,7 @@ TEMPERATURES_C = [0.0, 25.0, 45.0]
 HYSTERESIS_V = 0.015  # about half the half cells' gap at C/50; the rest is their resistance
 SHOULDER_V = 0.015  # under the top knee, as the half cell has it
 SHARES = (0.4, 0.2, 0.04, 0.08, 0.08, 0.1, 0.1)  # of the whole drop: r0, transfer, and the five pairs
-DIFFUSION_SOC = (0, 0, 0, 0, 0, 0.02, 0.03)  # by which each takes the surface ahead, at 1 C
+DIFMETHOD_SOC = (0, 0, 0, 0, 0, 0.02, 0.03)  # by which each takes the surface ahead, at 1 C
 
 
 def _plateau_v() -> Floats:
@@ -53,7 +53,7 @@ def build() -> CellModel:
     positive_v, negative_v = _electrodes(OCV_SOC, plateau_v, span)
     ocv_v = positive_v - negative_v
     slope_v = (np.interp(SOC_KNOTS + 0.02, OCV_SOC, ocv_v) - np.interp(SOC_KNOTS - 0.02, OCV_SOC, ocv_v)) / 0.04
-    drops_v = whole_v * np.array(SHARES)[:, None] + np.outer(DIFFUSION_SOC, slope_v)
+    drops_v = whole_v * np.array(SHARES)[:, None] + np.outer(DIFMETHOD_SOC, slope_v)
     cold = np.array([arrhenius(t) for t in TEMPERATURES_C])[:, None]
     ohm, ones = (drops_v[:, None] * cold / CAPACITY_AH).round(7).tolist(), np.ones((len(cold), len(SOC_KNOTS)))
     return CellModel(

@@ -25,7 +25,7 @@ from bms.core.sample import Sample
 from bms.core.settings import CellSettings, Pack
 from bms.demo.broker import free_port
 from bms.files.choices import Choices
-from bms.files.modelfile import load_model
+from bms.files.modelfile import load_model, oxide_makes
 from bms.onboard.recording import Cells, open_recording
 from bms_sim.outputs import play
 from bms_sim.scenario import Scenario, load_scenario
@@ -81,6 +81,7 @@ def engine_for(spec, limits=None, max_age_s=600, deadband_a=0, inline=True, mode
     settings = CellSettings(capacity_ah=spec.pack.capacity_ah, **limits_v | cell)
     pack = Pack(load_model(model or spec.pack.chemistry), spec.pack.cells, settings, limits)
     pack.cell_max_age_s, pack.deadband_a = max_age_s, deadband_a
+    pack.oxide_makes = oxide_makes
     return Engine(pack, inline)
 
 

@@ -17,7 +17,7 @@ from bms.core.protect.stages import stage_voltages
 from bms.core.section import Positive, RelativePath, Section, Text, hexadecimal, listed, switch
 from bms.core.settings import LEAST_RANGE_V, AlarmSettings, CellSettings, ChargingSettings, LimitSettings, Pack
 from bms.errors import InputError
-from bms.files.modelfile import library, load_model
+from bms.files.modelfile import library, load_model, oxide_makes
 from bms.files.yamlfile import Document, Place
 
 FRAME_COUNT = 7  # of consecutive ids from base_id
@@ -311,6 +311,7 @@ class Config(Installation):
             )
             log.warning("%s", self.error(("battery",), problem))
         pack.library = library
+        pack.oxide_makes = oxide_makes
         pack.untimed = bool(self.mqtt_in)
         pack.cell_max_age_s, pack.deadband_a = cell_max_age_s, self.signals.current.deadband_a
         # A profile lists every thermometer that such a battery can have.

@@ -334,7 +334,7 @@ class Engine:
             "imbalance": self._window.imbalance,
         }
         own |= {
-            "capacity": health.fusion,
+            "capacity": health.capacity,
             "resistance": health.resistances,
             "history": health.history,
             "findings": health.diagnosis,
@@ -366,7 +366,7 @@ class Engine:
         self.outbox.say("model", "The cell model or the rating has changed. SOC and capacities are to be found anew.")
 
     def _hand_capacities(self) -> None:
-        self._ekf.set_capacities(self._health.fusion.capacity_ah, self._health.fusion.sigma_ah)
+        self._ekf.set_capacities(self._health.capacity.capacity_ah, self._health.capacity.sigma_ah)
         self._health.sum_up(self._clock_s)
 
     def catch_up(self, duration_s: float, charge_ah: float) -> None:
@@ -386,7 +386,7 @@ class Engine:
         self._screen.lose_sight()  # however short the gap: the current at each cell's last reading is not saved
         for key in ("clock_s", "time_s", "since_full_s"):
             self._now[key] += downtime_s or 0.0
-        self._health.fusion.age(0, (downtime_s or 0) / 86400)
+        self._health.capacity.age(0, (downtime_s or 0) / 86400, self._clock_s)
         if downtime_s is None:
             self._ekf.doubt_everything()
             self._gap_timed = False

@@ -134,3 +134,14 @@ def nanmedian(values: Floats) -> float:
 
 def rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def chances(log_chance: Floats) -> Floats:
+    """They sum to 1."""
+    chance = np.exp(log_chance - log_chance.max())
+    return np.asarray(chance / chance.sum())
+
+
+def correlation(points: Floats, width: float) -> Floats:
+    """Between the points, of a smooth error that lasts for about this width."""
+    return np.exp(-0.5 * ((points[:, None] - points) / width) ** 2)

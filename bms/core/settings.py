@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from bms.core.cell.family import Make
 from bms.core.cell.model import CellModel
 from bms.core.cell.span import Span
 from bms.core.sample import GAP_S, PLAUSIBLE_C
@@ -131,7 +132,6 @@ class Pack:
         self.plateau = model.properties.plateau
         self.top_knee = model.properties.top_knee
         self.full_v = min(self.max_v - FULL_MARGIN_V, self.top_knee.full_v if self.top_knee else model.max_v)
-        self.is_resized = False  # `rated_ah` is not the owner's, but a size that the model check has found
         self.cell_max_age_s: float | list[float] = GAP_S
         self.temperature_required = False  # even before any thermometer has been read
         self.thermometers_may_be_absent = False  # one that has never been read is then no fault
@@ -140,6 +140,7 @@ class Pack:
         self.untimed = False  # its readings were dated when they arrived, and not when they were measured
         self.charging: ChargingSettings | None = None
         self.library: Callable[[], Sequence[CellModel]] = tuple  # the built-in models, which only a job asks for
+        self.oxide_makes: Callable[[], tuple[Make, ...]] = tuple  # likewise
         self.extremes_only = False  # it sends only its lowest and highest cell
 
     @property

@@ -48,6 +48,7 @@ def state_of(data: Data) -> Data:
         "packs": [_fields(pack, "", "name state") for pack in _items(data.get("packs"), 16)],
         "learning": _fields(data.get("learning"), "days lowest_soc_pct highest_soc_pct", "stage advice"),
         "remaining_life_days": [number(life.get(end)) for end in ("low", "high")] if isinstance(life, dict) else None,
+        "fade_trend_pct": [number(value) for value in _items(data.get("fade_trend_pct"), 50)],
         "drifting_cells": [number(cell) for cell in _items(data.get("drifting_cells"), 20)],
     }
 

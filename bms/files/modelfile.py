@@ -8,6 +8,7 @@ from typing import IO
 import yaml
 
 import bms.core.cell
+from bms.core.cell.family import Family, Make
 from bms.core.cell.model import FORMAT, CellModel
 from bms.errors import InputError, nearest
 from bms.files.yamlfile import Document
@@ -47,6 +48,11 @@ def load_model(name: str | Path, folder: Path = Path()) -> CellModel:
 @cache
 def library() -> tuple[CellModel, ...]:
     return tuple(load_model(name) for name in built_in_names())
+
+
+@cache
+def oxide_makes() -> tuple[Make, ...]:
+    return Document(LIBRARY / "families" / "oxides.yaml").parse(Family).makes
 
 
 def write_model(model: CellModel, file: IO[str]) -> None:

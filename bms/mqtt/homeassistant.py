@@ -20,6 +20,8 @@ _SENSORS: dict[str, tuple[str, str | None, str | None, str | None, int]] = {
     "display_soc_pct": ("State of charge", "%", "battery", "measurement", 1),
     "soc_sigma_pct": ("State of charge standard deviation", "%", None, "measurement", 1),
     "soh_pct": ("State of health", "%", None, "measurement", 1),
+    "fade_pct": ("Capacity lost to wear", "%", None, "measurement", 1),
+    "fade_sigma_pct": ("Capacity lost to wear standard deviation", "%", None, "measurement", 1),
     "capacity_ah": ("Capacity", "Ah", None, "measurement", 1),
     "voltage_v": ("Voltage", "V", "voltage", "measurement", 2),
     "current_a": ("Current", "A", "current", "measurement", 1),
@@ -43,7 +45,7 @@ _CELL_SENSORS = {
     "soc_pct": ("state of charge", "%", None, "measurement", 1),
     "capacity_ah": ("capacity", "Ah", None, "measurement", 2),
 }
-_OF_PACKS_ALONE = ("battery_", "energy_", "time_to_", "dominant_cell", "finding", "learning")
+_OF_PACKS_ALONE = ("battery_", "energy_", "fade_", "time_to_", "dominant_cell", "finding", "learning")
 _WORDS = ("status", "soh_source", "charge_stage", "full_charge_wanted")
 _FIELDS = ("name", "unit_of_measurement", "device_class", "state_class", "suggested_display_precision")
 

@@ -15,7 +15,7 @@ from bms.core.sample import GAP_S, Block
 from bms.core.settings import CellSettings, Pack
 from bms.errors import InputError
 from bms.files.choices import Choices
-from bms.files.modelfile import library, load_model
+from bms.files.modelfile import library, load_model, oxide_makes
 from bms.files.readings import Progress, names_readings, open_readings
 from bms.files.samples import TableSamples
 from bms.files.series import open_spool
@@ -70,6 +70,7 @@ def _pack_of_a_table(place: str, samples: TableSamples, config: Config | Cells) 
         settings = CellSettings(capacity_ah=config.capacity_ah)
         pack = Pack(load_model(config.model), samples.cell_count, settings)
         pack.library = library
+        pack.oxide_makes = oxide_makes
         count = config.count or samples.cells_in_series
         if pack.model.generic and not config.capacity_ah:
             log.warning(

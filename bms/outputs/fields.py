@@ -55,6 +55,18 @@ def finding_payload(finding: Finding, offset_s: float) -> Payload:
     }
 
 
+def _fade_payload(s: Snapshot, offset_s: float) -> Payload:
+    if not (fade := s.health.fade):
+        return {"fade_pct": None, "fade_sigma_pct": None, "fade_since_s": None, "fade_trend_pct": []}
+    pct_per_ah = 100 / s.new_ah
+    return {
+        "fade_pct": rounded(pct_per_ah * fade.lost_ah, 2),
+        "fade_sigma_pct": rounded(pct_per_ah * fade.sigma_ah, 2),
+        "fade_since_s": rounded(fade.since_s + offset_s, 0),
+        "fade_trend_pct": _listed(pct_per_ah * fade.trend_ah, 1),
+    }
+
+
 def _shared(s: Snapshot | BankSnapshot, offset_s: float) -> Payload:
     """The fields that a pack and a bank both have."""
     limits = s.limits.tolist()
@@ -101,6 +113,7 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
     return _shared(s, offset_s) | {
         "soh_source": health.source,
         "soh_measured_s": rounded(health.measured_s + offset_s, 0),
+        **_fade_payload(s, offset_s),
         "battery_soc_pct": rounded(100 * s.reported.soc, 2),
         "battery_soh_pct": rounded(100 * s.reported.soh, 2),
         "dominant_cell": s.dominant_cell,

@@ -11,6 +11,7 @@ PLUS_MINUS = "Each ± is two standard deviations: the truth should lie within it
 TREND_WORDS = {"self_discharge": "Charge lost beside the others (%)", "connection": "Resistance gained (milliohm)"}
 METHOD_WORDS = {
     "learnt": "the pack's ordinary use",
+    "part_cycle": "the shape of its first cycles",
     "counted": "the charge counted from one end to the other",
     "two_point": "the voltages at rests",
     "dtw": "the shape of a charge",
@@ -48,12 +49,24 @@ def _capacity(state: State) -> list[str]:
     rated_ah = state["rated_ah"]
     held = with_error(state["capacity_ah"], state.get("capacity_sigma_ah"), _digits(rated_ah), "Ah")
     if state.get("soh_source") not in METHOD_WORDS or state.get("soh_pct") is None:
-        return [f"The pack's capacity has not been measured yet. For now, it is assumed to hold {held}."]
+        return [f"The pack's capacity has not been measured yet. Until it is, bms counts on {held}."]
     health = with_error(state["soh_pct"], state.get("soh_sigma_pct"), 0, "%")
     return [
         f"The pack holds {held}, as measured from {METHOD_WORDS[state['soh_source']]}.",
         f"Against its rating of {rated_ah:g} Ah, its state of health (SOH) is {health}.",
     ]
+
+
+def _fade(state: State) -> list[str]:
+    fade_pct, sigma_pct, since_s = (state.get(key) for key in ("fade_pct", "fade_sigma_pct", "fade_since_s"))
+    if fade_pct is None or sigma_pct is None or since_s is None or state.get("time_s") is None:
+        return ["Its wear is not measured yet: that takes four cycles' worth of use."] * (not state.get("packs"))
+    days = round((state["time_s"] - since_s) / 86400)
+    when = f"In the last {days} days" if days > 1 else "In the last day"
+    lost = with_error(fade_pct, sigma_pct, 1, "% of its rating")
+    if fade_pct > 2 * sigma_pct:
+        return [f"{when} it has worn: its cells have lost {lost}."]
+    return [f"{when} no wear has shown that is clear of the error bar: the loss is {lost}."]
 
 
 def _limiting_cell(state: State, cells: Cells) -> list[str]:
@@ -94,7 +107,8 @@ def answer_words(state: State, cells: Cells) -> list[str]:
         seen, count = state.get("cells_seen") or 0, state.get("cell_count") or 0
         return [f"There is no estimate yet. It needs the current and the cells, and {seen} of {count} have been read."]
     charged = with_error(state["soc_pct"], state.get("soc_sigma_pct"), 0, "%")
-    said = [*_capacity(state), f"At the last reading it was {charged} charged.", *_limiting_cell(state, cells)]
+    said = [*_capacity(state), *_fade(state), f"At the last reading it was {charged} charged."]
+    said += _limiting_cell(state, cells)
     own = {"% charged": state.get("battery_soc_pct"), "% healthy": state.get("battery_soh_pct")}
     if claims := [f"{value:.0f} {what}" for what, value in own.items() if value is not None]:
         said.append(f"The battery's own BMS says that it is {' and '.join(claims)}.")

@@ -31,6 +31,20 @@ def _charge(page: Page, trace: Trace, times: TimeAxis) -> None:
         axes.plot(places, 100 * soc, color=BLUE, lw=1)
 
 
+def _fade(page: Page, snapshot: Snapshot, times: TimeAxis) -> None:
+    if not (fade := snapshot.health.fade):
+        return
+    page.section(
+        "How the pack has worn",
+        "The capacity that its cells had lost, as far as that was known at each time. The bar is the ± at the end.",
+    )
+    lost_pct, sigma_pct = 100 * fade.trend_ah / snapshot.new_ah, 100 * fade.sigma_ah / snapshot.new_ah
+    with page.figure(times.label, "Lost (% of the rating)") as axes:
+        places = times.places(np.linspace(fade.since_s, snapshot.time_s, len(lost_pct)), axes)
+        axes.plot(places, lost_pct, color=BLUE)
+        axes.errorbar(places[-1:], lost_pct[-1:], 2 * sigma_pct, fmt="o", ms=3, color=BLUE)
+
+
 def _against_the_others(page: Page, snapshot: Snapshot, trace: Trace, times: TimeAxis) -> None:
     cell_v = np.array([point.cell_v for point in trace.points])
     cell_v[(cell_v <= LOWEST_V) | (cell_v >= HIGHEST_V)] = np.nan
@@ -160,6 +174,7 @@ def replay_page(
     for heading, sentences in summary.items():
         page.answer(heading, sentences)
     page.note(PLUS_MINUS)
+    _fade(page, snapshot, times)
     _charge(page, trace, times)
     if not snapshot.pack.extremes_only:
         _against_the_others(page, snapshot, trace, times)

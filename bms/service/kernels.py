@@ -15,9 +15,11 @@ from bms.core.cell.electrodes import aged_windows
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.engine import Engine
 from bms.core.filter.ekf import CellFilter
+from bms.core.health.capacity.estimate import CapacityEstimate
 from bms.core.health.consistency.change import STRETCHES, ocv_and_slope
 from bms.core.health.consistency.coarse import Stretches, log_likelihood
 from bms.core.health.curves import curvematch, dischargefit, dtw
+from bms.core.health.measurement import Measurement
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, recalibrate
 from bms.core.identify.cellfit import CellFitter
 from bms.core.identify.fit import Fit
@@ -91,6 +93,7 @@ def _identification(model: CellModel) -> None:
 
 def _health(model: CellModel) -> None:
     _identification(model)
+    CapacityEstimate(1, 1.0).take(Measurement("counted", np.ones(1), np.ones(1)), "", 0.0, 0.0)
     one, drawn = np.ones(1), np.linspace(0.01, 0.9, 20)
     recalibrate(AgedCurves(model), Anchors(model.ocv[100] * one[None], one[None], *[one] * 6), 1.0, 1.0, aged=False)
     dtw.match(trace := dtw.Trace(3 + OCV_SOC, None), trace, 1.0)

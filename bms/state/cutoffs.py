@@ -5,7 +5,11 @@ import numpy as np
 from bms.core.cell.span import Span
 from bms.state.schema import SavedState
 
-_CAPACITIES = ("filter.capacity_ah", "capacity.capacity_ah", "capacity.sigma_ah", "history.capacity_ah")
+_CAPACITIES = (
+    *("filter.capacity_ah", "history.capacity_ah", "periods.capacity_ah", "periods.last_ah"),
+    *("capacity.capacity_ah", "capacity.sigma_ah", "capacity.own_sigma_ah", "capacity.shared_ah"),
+    *("capacity.found_ah", "capacity.found_sigma_ah"),
+)
 _ENDS = ("window.floor_ah", "window.ceiling_ah", "window.met_ah", "window.end")
 
 

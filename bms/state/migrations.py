@@ -51,6 +51,7 @@ _RENAMED_IN_3 = {  # in the record
     "deviations": "cells",
     "deviation_sigma": "beside_sigma",
 }
+_SHARED_IN_4 = 0.8  # of a fit's sigma, what the rests and curves that were read under its model have too
 _RESTS_IN_1 = ("clock_s", "charge_ah", "counted_s", "uncounted_ah2", "temperature_c", "branch", "branch_sigma")
 
 
@@ -122,7 +123,44 @@ def _from_3(state: SavedState, _: CellModel) -> SavedState:
     return SavedState(state.header | {"format": 4}, state.arrays | {"ammeter.bypassed_a": np.array(0.0)})
 
 
-_STEPS: dict[int, Callable[[SavedState, CellModel], SavedState]] = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(state: SavedState, _: CellModel) -> SavedState:
+    """Format 4 had four running estimates in place of a ledger. Each becomes an entry, and the fade starts now.
+
+    The capacity that it showed was the filter's, with the surest estimate's sigma. Beside a fit, only a count mattered.
+    """
+    old = {key.removeprefix("capacity."): array for key, array in state.arrays.items() if key.startswith("capacity.")}
+    new = {key: array for key, array in state.arrays.items() if not key.startswith("capacity.")}
+    is_measured = old["method"] > 0
+    rests, curves, learnt, counted = range(len(is_measured))
+    sigma_ah = np.where(is_measured, old["sigma_ah"], np.inf)
+    shared_ah = _SHARED_IN_4 * np.nan_to_num(sigma_ah[learnt].min(), posinf=0) * (np.arange(len(sigma_ah)) != counted)
+    sigma_ah[[rests, curves]] += np.where(is_measured[learnt], np.inf, 0)
+    surest = sigma_ah.argmin(axis=0), np.arange(sigma_ah.shape[1])
+    tracks = np.flatnonzero(is_measured.any(axis=1))
+    own_sigma_ah = np.full(sigma_ah.shape, np.nan)
+    own_sigma_ah[learnt] = np.where(new["record.deviation_sigma"] > 0, new["record.deviation_sigma"], np.nan)
+    entered = {
+        "cycles": np.zeros(len(tracks)),
+        "clock_s": np.full(len(tracks), new["totals.clock_s"]),
+        "time_s": np.fmax.reduce(old["measured_s"][tracks], axis=1),
+        "shared_ah": shared_ah[tracks],
+        "method": old["method"][tracks].max(axis=1),
+        "occasion": tracks,
+        "capacity_ah": np.where(is_measured, old["capacity_ah"], np.nan)[tracks],
+        "sigma_ah": old["sigma_ah"][tracks],
+        "own_sigma_ah": (own_sigma_ah * old["capacity_ah"])[tracks],
+        "worn_s": new["totals.clock_s"],
+        "found_ah": new["filter.capacity_ah"],
+        "found_sigma_ah": old["sigma_ah"][surest],
+        "measured_s": old["measured_s"][surest],
+        "source": old["method"][surest],
+    }
+    new |= blank("capacity", 0) | {f"capacity.{key}": array for key, array in entered.items()}
+    new |= blank("periods", 0) | {"periods.last_s": np.array(np.inf)}
+    return SavedState(state.header | {"format": 5}, new)
+
+
+_STEPS: dict[int, Callable[[SavedState, CellModel], SavedState]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 
 
 def migrate(state: SavedState, model: CellModel) -> SavedState:

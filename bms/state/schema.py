@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-FORMAT = 4
+FORMAT = 5
 
 ROW_KEYS = (
     *(
@@ -84,12 +84,24 @@ PARTS: dict[str, dict[str, str]] = {
         "limits_v": "float 2",
     },
     "imbalance": {"extra_room_ah": "float cell", "variance": "float cell"},
-    "capacity": {
-        "capacity_ah": "float 4 cell",  # from rests, from curves, learnt, and counted
-        "sigma_ah": "float 4 cell",
-        "measured_s": "float 4 cell",
-        "method": "int 4 cell",
-        "outlier_side": "int 4 cell",
+    "capacity": {  # the ledger
+        **dict.fromkeys(("cycles", "clock_s", "time_s", "shared_ah"), "float entry"),
+        **dict.fromkeys(("method", "occasion"), "int entry"),
+        **dict.fromkeys(("capacity_ah", "sigma_ah", "own_sigma_ah"), "float entry cell"),
+        "worn_cycles": "float",
+        "worn_s": "float",  # the clock as of those
+        "found_cycles": "float",  # when the ledger last changed; the next four are what it gave then
+        **dict.fromkeys(("found_ah", "found_sigma_ah", "measured_s"), "float cell"),
+        "source": "int cell",
+    },
+    "periods": {
+        **dict.fromkeys(("current_a", "temperature_c", "top_sigma_ah", "drop_v", "capacity_ah"), "float reference"),
+        **dict.fromkeys(("charge_ah", "voltage_v", "negative_v"), "float reference 48"),
+        "errors_v": "float reference 48 16",
+        "size_ah": "float",  # that they were fitted at; 0 for the rating
+        "last_ah": "float",  # the last reading against them,
+        "last_s": "float",  # and its clock; infinite for none
+        **dict.fromkeys(("began_s", "began_ah", "read_ah"), "float"),  # of the period under way
     },
     "resistance": {"weighted_factor": "float cell", "weight": "float cell"},
     "history": {

@@ -198,7 +198,7 @@ def test_from_init_to_the_dashboard_with_no_edit(bms, daemon, broker, tmp_path):
     (packs := Packs(History(open_database(None)))).take("jk-bms", "state", json.dumps(state).encode(), retained=False)
     shown = packs.by_id["jk-bms"].summary(connected=True)
     assert (shown["cell_count"], shown["current_a"]) == (8, pytest.approx(-20, abs=0.5))
-    assert "assumed to hold 100" in shown["words"]["answer"][0]
+    assert "not been measured yet. Until it is, bms counts on 100" in shown["words"]["answer"][0]
 
 
 def test_retained_values_a_restart_and_a_stall(daemon, broker, tmp_path, monkeypatch):

@@ -12,6 +12,9 @@ import pytest
 from helpers import Run, engine_for, hold, scenario
 
 from bms.core.engine import Engine
+from bms.core.health.capacity.estimate import CapacityEstimate
+from bms.core.health.capacity.ledger import MOST_ENTRIES
+from bms.core.health.measurement import METHODS, Measurement
 from bms.core.settings import CellSettings, Pack
 from bms.errors import BmsError, InputError
 from bms.files.modelfile import load_model
@@ -119,11 +122,16 @@ def test_what_was_learnt_under_another_model_is_doubted(used, store, change):
 
 
 def test_a_day_of_saves_of_96_cells_is_under_10_mb(store):
-    """With a full history and a full record, both of noise, and a row each ten minutes."""
+    """With a full history, ledger and record, all of noise, and a row each ten minutes."""
     state, rng = store.capture(Run(scenario(STEPS, 300, repeat=8, cells=96, soc=0.95)).engine), np.random.default_rng(0)
     assert (len(state.arrays["rests.clock_s"]), len(state.arrays["record.error_v"])) == (8, 2)
     for key in ("history.capacity_ah", "history.extra_room_ah"):
         state.arrays[key] = rng.normal(size=(32, 96)).astype(np.float32)
+    estimate = CapacityEstimate(96, 100)
+    for day in range(MOST_ENTRIES):
+        read = Measurement(METHODS[1 + day % 7], rng.normal(90, 1, 96), rng.normal(3, 0.1, 96))
+        estimate.take(read, str(day), 86400.0 * day, 86400.0 * day)
+    state.arrays |= {f"capacity.{key}": np.array(value) for key, value in estimate.export().items()}
     for key in [key for key in state.arrays if key.startswith("record.rows.")]:
         state.arrays[key] = rng.normal(size=(4096, *state.arrays[key].shape[1:])).astype(state.arrays[key].dtype)
     written = []

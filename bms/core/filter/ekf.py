@@ -242,7 +242,8 @@ class CellFilter:
         """NaN leaves a cell as it is."""
         x, p, cells = self._arrays[:3]
         for cell in np.flatnonzero(np.isfinite(capacity_ah) & (capacity_ah != cells["capacity_ah"])):
-            share = sigma_ah[cell] / capacity_ah[cell]
+            # A learnt curve lies over the counted charge, whatever its unseen ends make of the capacity.
+            share = PRIOR.learnt_gain if self.view.model.is_learnt else sigma_ah[cell] / capacity_ah[cell]
             cells["capacity_ah"][cell] = capacity_ah[cell]
             cells["gain_sigma"][cell] = share
             kalman.forget(x, p, GAIN, int(cell), 0.0, share**2)

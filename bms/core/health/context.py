@@ -8,17 +8,16 @@ import numpy as np
 
 from bms.core.filter.ekf import CellFilter
 from bms.core.filter.view import Correction, Handover, Instant
+from bms.core.health.capacity.estimate import CapacityEstimate
 from bms.core.health.diagnosis import Diagnosis
-from bms.core.health.fusion import CapacityFusion
 from bms.core.health.measurement import Measurement
 from bms.core.health.trends import History
 from bms.core.identify.trends import Trends
 from bms.core.jobs import Job, Outbox, Result
-from bms.core.numeric import Bools, Floats, Records, Saved, record
+from bms.core.numeric import Bools, Floats, Records, Saved, median, record
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
-REVISION = 0.01  # design: of the rating; a larger step that the cells did not make is new knowledge
 MOVED_ENDS = 0.02  # design: of the rating; a learnt capacity that changes by more makes the window's ends void
 
 
@@ -83,7 +82,7 @@ class Estimators(NamedTuple):
 
     ekf: CellFilter
     window: Window
-    fusion: CapacityFusion
+    capacity: CapacityEstimate
     history: History
     diagnosis: Diagnosis
 
@@ -91,10 +90,11 @@ class Estimators(NamedTuple):
 class Context:
     """A source reads `pack` and `view`. It changes nothing but through these methods, and never from a job's work."""
 
-    def __init__(self, pack: Pack, estimators: Estimators, outbox: Outbox) -> None:
+    def __init__(self, pack: Pack, estimators: Estimators, tick: Tick, outbox: Outbox) -> None:
         self.pack = pack
+        self._step = tick.step[0]
         self.view = estimators.ekf.view
-        self._ekf, self._window, self._fusion, self._history, self._diagnosis = estimators
+        self._ekf, self._window, self._capacity, self._history, self._diagnosis = estimators
         self._outbox = outbox
         self.restarts = 0  # times that learning has begun anew
 
@@ -104,15 +104,26 @@ class Context:
 
     @property
     def capacity_sigma_ah(self) -> Floats:
-        return self._fusion.sigma_ah
+        return self._capacity.sigma_ah
 
     @property
     def capacity_ah(self) -> Floats:
-        return self._fusion.capacity_ah
+        return self._capacity.capacity_ah
+
+    @property
+    def faded_ah(self) -> float:
+        """0 until it has been measured."""
+        return self._capacity.fade.lost_ah if self._capacity.fade else 0.0
+
+    @property
+    def fade_ah_per_day(self) -> float:
+        """What is sure of it."""
+        fade = self._capacity.fade
+        return max(fade.ah_per_day - fade.sigma_ah_per_day, 0.0) if fade else 0.0
 
     @property
     def is_measured(self) -> bool:
-        return bool(self._fusion.measured.any())
+        return bool(self._capacity.measured.any())
 
     @property
     def new_ah(self) -> float:
@@ -121,12 +132,12 @@ class Context:
 
     @property
     def disagreement_ah(self) -> float:
-        return self._fusion.disagreement_ah
+        return self._capacity.disagreement_ah
 
     @property
     def contradicted(self) -> bool:
         """A measurement has contradicted the estimate since the last identification."""
-        return self._fusion.contradicted
+        return self._capacity.contradicted
 
     @property
     def extra_headroom_ah(self) -> Floats:
@@ -141,55 +152,61 @@ class Context:
     def say(self, kind: str, text: str, **data: Any) -> None:
         self._outbox.say(kind, text, **data)
 
-    def report(self, measurement: Measurement, occasion: str) -> Bools:
-        """Returns the cells that took it. A second measurement from one occasion replaces the first."""
-        return self._fusion.update(measurement, occasion, self._outbox.time_s)
+    def report(self, measurement: Measurement, occasion: str, clock_s: float | None = None) -> Bools:
+        """Returns the cells that it gives. A second measurement from one occasion replaces the first.
+
+        `clock_s` is the time that it is of, if that is not now.
+        """
+        now_s = float(self._step["clock_s"])
+        then_s = now_s if clock_s is None else clock_s
+        return self._capacity.take(measurement, occasion, then_s, self._outbox.time_s - (now_s - then_s))
+
+    def withdraw(self, method: str) -> None:
+        self._capacity.withdraw(method)
 
     def report_count(self, measurement: Measurement, occasion: str, correction: Correction) -> bool:
         """A count also says where each cell was at its last end. True if it was taken."""
-        taken = self._fusion.update(measurement, occasion, self._outbox.time_s)
+        taken = self.report(measurement, occasion)
         if not taken.any():
             return False
-        self._ekf.set_capacities(np.where(taken, self._fusion.capacity_ah, np.nan), self._fusion.sigma_ah)
+        self._ekf.set_capacities(np.where(taken, self._capacity.capacity_ah, np.nan), self._capacity.sigma_ah)
         self._ekf.correct(correction)
         self._window.forget_ends()
         if np.isfinite(correction.soc).all():
-            self._window.imbalance.take((1 - correction.soc) * self._fusion.capacity_ah)
+            self._window.imbalance.take((1 - correction.soc) * self._capacity.capacity_ah)
         return True
 
     def reconsider(self) -> None:
         """Have the summary made again at once."""
-        self._fusion.revision += 1
+        self._capacity.revision += 1
 
     def doubt_capacities(self, by_model_ah: float, by_sensor_ah: float) -> None:
         """The least sigmas."""
-        self._fusion.set_least_sigma(by_model_ah, by_sensor_ah)
+        self._capacity.set_least_sigma(by_model_ah, by_sensor_ah)
 
     def report_changed_cell(self, cell: int) -> None:
-        """What the other methods measured of it no longer holds."""
-        self._fusion.keep_only_learnt(cell)
+        """What was measured of it no longer holds."""
+        self._capacity.forget(cell)
 
     def expect(self, scale: float) -> None:
         """The pack is taken to be this many times its rating, until it is measured."""
-        self._fusion.expect(scale * self.pack.rated_ah * self.pack.rated_share)
+        self._capacity.expect(scale * self.pack.rated_ah * self.pack.rated_share)
 
-    def begin_anew(self, scale: float, has_changed: bool) -> None:
-        """Go back to the configured model, at another size. Unless the pack has changed, what was counted stands."""
-        if has_changed:
-            self._fusion.forget(slice(None))
-        else:
-            self._fusion.keep_only_counted()
-        self.expect(scale)
+    def keep_only(self, *methods: str) -> None:
+        self._capacity.keep_only(*methods)
+
+    def begin_anew(self) -> None:
+        """Go back to the configured model."""
         self._history.begin_anew()
         self._ekf.doubt_model()
-        self._ekf.set_capacities(self._fusion.capacity_ah, self._fusion.sigma_ah)
+        self._ekf.set_capacities(self._capacity.capacity_ah, self._capacity.sigma_ah)
         self._window.forget()
         for cell in range(self.pack.tracked):
             self._diagnosis.forget(cell)
         self.restarts += 1
 
     def report_unseen_use(self, duration_s: float, chance: float = 1.0) -> None:
-        self._fusion.unseen(duration_s, chance)
+        self._capacity.unseen(duration_s, chance)
 
     def report_trends(self, trends: Trends, clock_s: float, fast_v: float) -> None:
         self._diagnosis.examine(trends, clock_s, fast_v)
@@ -204,18 +221,16 @@ class Context:
         """The model under which the restored state was saved."""
         self._ekf.load(learnt)
 
-    def steadied(self, learnt: Measurement, aged_ah: float) -> Measurement:
-        return self._fusion.steadied(learnt, aged_ah)
-
-    def adopt(self, learnt: Handover, correction: Correction, measurement: Measurement, aged_ah: float | None) -> None:
-        """`aged_ah` is what the cells have really gained since the last such call, if there was one."""
-        change_ah = float(np.nanmedian(measurement.capacity_ah - self._fusion.capacity_ah))
-        if aged_ah is None:
-            self._history.begin_anew()
-        elif abs(change_ah - aged_ah) > REVISION * self.pack.rated_ah:
-            self._history.revise(change_ah - aged_ah)
-        if abs(change_ah) > MOVED_ENDS * self.pack.rated_ah or aged_ah is None:
+    def report_fit(self, measurement: Measurement, occasion: str) -> None:
+        before_ah = self._capacity.capacity_ah
+        self.report(measurement, occasion)
+        self._capacity.contradicted = False
+        if abs(median(self._capacity.capacity_ah - before_ah)) > MOVED_ENDS * self.pack.rated_ah:
             self._window.forget_ends()
-        self._fusion.take_learnt(measurement, self._outbox.time_s, aged_ah or 0.0)
-        self._ekf.adopt(replace(learnt, capacity_ah=self._fusion.capacity_ah), correction)
-        self._window.imbalance.take((1 - correction.soc) * self._fusion.capacity_ah)
+
+    def adopt(self, learnt: Handover, correction: Correction) -> None:
+        if not self.view.model.is_learnt:
+            self._history.begin_anew()
+            self._window.forget_ends()
+        self._ekf.adopt(replace(learnt, capacity_ah=self._capacity.capacity_ah), correction)
+        self._window.imbalance.take((1 - correction.soc) * self._capacity.capacity_ah)

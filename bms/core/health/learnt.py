@@ -11,13 +11,14 @@ import numpy as np
 from bms.core.filter.view import Correction, Handover, Instant
 from bms.core.health import progress
 from bms.core.health.context import Context, Gap, Tick
-from bms.core.health.measurement import Measurement
+from bms.core.health.measurement import ENDS_SHARE, RELATIVE, Measurement
 from bms.core.health.summary import Learning
 from bms.core.identify import circuit
 from bms.core.identify.adoption import is_surer
+from bms.core.identify.alignment import Capacity
 from bms.core.identify.ends import DeeperDischarge
 from bms.core.identify.identification import Inputs, PackEstimate, Result, Trajectory, identify
-from bms.core.identify.meancell import MeanCell
+from bms.core.identify.meancell import USUAL_SOH, MeanCell
 from bms.core.identify.models import MeanCellModel, PackModel, export_models, restore_models
 from bms.core.identify.record import (
     CHARGE,
@@ -32,17 +33,21 @@ from bms.core.identify.record import (
     add_to_row,
 )
 from bms.core.identify.tuning import FIT
-from bms.core.numeric import Floats, Saved, inlined
+from bms.core.numeric import Saved, inlined, median
 from bms.core.settings import Pack
 
 SOONEST_S = 43200.0  # design: between identifications
 LATEST_S = 3 * 86400.0  # design: likewise
 AGE_SHARE = 0.2  # design: between those two, the wait is this share of the record's age
-MATURE_DAYS = LATEST_S / AGE_SHARE / 86400  # design: from then on, little of the record is new to each identification
 LEAST_ROWS = 40  # design: for an identification,
 LEAST_NEW_ROWS = 20  # design: with this many since the last,
 LEAST_SWING = 0.25  # design: and over this much SOC
 MISFITS = 3  # design: so many poor fits in a row mean that the model does not suit the pack
+OCCASION_S = 30 * 86400.0  # design: the fits of so long are of much the same record, so each replaces the last
+MOST_FADE = 0.04  # design: of the rating; one curve cannot fit rows that lie further apart in wear,
+LEAST_FADING_ROWS = 300  # design: but so many are always fitted
+FITTED_SOH = (0.85, 1.2)  # design: the fit's priors are for a cell between these shares of the size that it is given
+SOUND_RATIO = 1.4  # design: what was measured under a size that was further off than this is void
 SURE_SOC = 0.03  # design: a cell's SOC that is identified this well is taken, whatever the filter says
 
 
@@ -52,8 +57,16 @@ class _Submitted:
 
     instant: Instant
     restarts: int
+    scale: float
     charge_since_row: float
     flowing_since_row_h: float
+
+
+def size_for(soh: float) -> float:
+    """Over the rating."""
+    if soh > FITTED_SOH[1]:  # so large a cell was given the wrong rating, and is of the usual health
+        return soh / USUAL_SOH
+    return min(soh / FITTED_SOH[0], 1.0)
 
 
 class Learnt(NamedTuple):
@@ -92,7 +105,7 @@ class LearntSource:
         self.from_s = -math.inf  # earlier rows are of the pack before it changed
 
     @cached_property
-    def _mean_cell(self) -> MeanCell:
+    def mean_cell(self) -> MeanCell:
         return MeanCell(self._context.pack.model)
 
     @property
@@ -100,7 +113,6 @@ class LearntSource:
         """As identification sees it."""
         pack = copy(self._context.pack)
         pack.rated_ah *= self.scale
-        pack.is_resized = self.scale != 1 and not math.isfinite(self.from_s)  # a change is measured on a learnt curve
         return pack
 
     @property
@@ -129,7 +141,7 @@ class LearntSource:
         return float(min(self._step["resolution_c_rate"] / 4 / usual_c_rate, 0.5))
 
     def so_far(self) -> Learnt:
-        return Learnt(self._mean_cell, self._adopted if self._context.pack.learns else None, self.scale)
+        return Learnt(self.mean_cell, self._adopted if self._context.pack.learns else None, self.scale)
 
     def record(self) -> Record:
         return self._recorder.record().since(self.from_s)
@@ -138,19 +150,32 @@ class LearntSource:
         self.from_s = max(clock_s, self.from_s)
 
     def begin_anew(self, scale: float, from_s: float) -> None:
-        """For a pack of another size. If it has changed, that was at `from_s`."""
+        """The pack has changed at `from_s`, and is now of this size."""
+        self.drop_before(from_s)
+        self._context.keep_only(RELATIVE)
+        self._restart(scale)
+        self._context.begin_anew()
+
+    def resize(self, soh: float) -> None:
+        """The pack holds this share of its rating. It is fitted as the nearest size that could hold that."""
+        scale = size_for(soh)
+        is_sound = abs(math.log(scale / self.scale)) < math.log(SOUND_RATIO)
+        had_model = self._adopted is not None
+        if not is_sound:
+            self._context.keep_only("counted", RELATIVE)
+        self._restart(scale)
+        if had_model or not is_sound:
+            self._context.begin_anew()
+
+    def _restart(self, scale: float) -> None:
         self.doubt_model()
         self.scale = scale
-        self.drop_before(from_s)
-        self._context.begin_anew(scale, has_changed=math.isfinite(from_s))
+        self._expect()
 
-    @property
-    def deviation_sigma_ah(self) -> Floats:
-        """Of each cell's capacity against the others'; 0 where that has not been learnt."""
-        pack = self._context.pack
-        if self._adopted and pack.learns:
-            return self._adopted.deviation_sigma * (pack.rated_ah * self.scale)
-        return np.zeros(pack.tracked)
+    def _expect(self) -> None:
+        """A smaller size may be wear. A larger one, or one that the pack has changed to, stands for its rating."""
+        is_wear = 1 / SOUND_RATIO < self.scale < 1 and not math.isfinite(self.from_s)
+        self._context.expect(1.0 if is_wear else self.scale)
 
     def progress(self) -> Learning:
         clock_s = self._recorder.rows["clock_s"]
@@ -179,15 +204,27 @@ class LearntSource:
         if math.isfinite(gap.duration_s):
             self._recorder.skip(gap.duration_s, gap.missed_soc)
 
+    def record_of_one_age(self) -> Record:
+        """Without the rows from before the last few points of fade."""
+        context, record = self._context, self.record()
+        if not context.fade_ah_per_day:
+            return record
+        days = MOST_FADE * context.new_ah / context.fade_ah_per_day
+        return record.last(max(len(record.since(self.clock_s - 86400 * days)), LEAST_FADING_ROWS))
+
     def inputs(self) -> Inputs:
+        context = self._context
+        rated_ah = self._pack.rated_ah
+        sigma = median(context.capacity_sigma_ah) / rated_ah
         return Inputs(
-            mean_cell=self._mean_cell,
+            mean_cell=self.mean_cell,
             pack=self._pack,
-            record=self.record().scaled(1 / self.scale),
+            record=self.record_of_one_age().scaled(1 / self.scale),
             adopted=self._adopted.mean if self._adopted else None,
             candidate=self._candidate,
             candidate_s=self._candidate_s,
             trajectory=self._trajectory,
+            expected=Capacity(median(context.capacity_ah) / rated_ah, sigma),
         )
 
     def _submit(self, clock_s: float) -> None:
@@ -200,19 +237,16 @@ class LearntSource:
         then = _Submitted(
             instant=self._context.now(),
             restarts=self._context.restarts,
+            scale=self.scale,
             charge_since_row=(now[CHARGE] - rows["charge"][-1]) / self.scale,
             flowing_since_row_h=now[FLOWING_H] - rows["flowing_h"][-1],
         )
         self._context.submit("identification", partial(identify, self.inputs()), partial(self._apply, then))
 
     def _apply(self, then: _Submitted, result: Result) -> None:
-        if then.restarts != self._context.restarts:  # it is of the pack as that was before
+        if (then.restarts, then.scale) != (self._context.restarts, self.scale):  # it is of the pack as that was before
             return
         clock_s = result.trajectory.clock_s
-        lithium_loss = result.trajectory.lithium_loss
-        aged = None  # the change of capacity since the last result, if there was one
-        if self._adopted:
-            aged = float(np.interp(self._candidate_s, clock_s, lithium_loss) - lithium_loss[-1])
         self._candidate = result.candidate
         self._misfits = self._misfits + 1 if result.candidate.error_v >= FIT.poor_error_v else 0
         self._candidate_s = float(clock_s[-1])
@@ -227,7 +261,7 @@ class LearntSource:
                 estimate.trends.scaled(self.scale), self._candidate_s, estimate.fast_v / self.scale
             )
             if self._context.pack.learns:
-                self._adopt(estimate, then, aged, is_new=result.adopts)
+                self._adopt(result, estimate, then)
         wait_s = SOONEST_S
         is_changing = estimate is not None and estimate.changing.any()
         if self._adopted and not (is_changing or is_surer(result.candidate, self._adopted.mean)):
@@ -236,23 +270,29 @@ class LearntSource:
 
     def _handover(self, model: PackModel) -> Handover:
         pack = self._pack
-        self._progress = progress.with_a_model(model, model.mean_window(self._mean_cell, pack), self._deeper)
-        return circuit.handover(self._mean_cell, model, pack, self._context.pack.rated_ah)
+        self._progress = progress.with_a_model(model, model.mean_window(self.mean_cell, pack), self._deeper)
+        return circuit.handover(self.mean_cell, model, pack, self._context.pack.rated_ah)
 
-    def _adopt(self, estimate: PackEstimate, then: _Submitted, aged: float | None, is_new: bool) -> None:
-        context = self._context
-        model = estimate.model
+    def _measurement(self, result: Result, estimate: PackEstimate) -> Measurement:
+        """The mean is the newest fit's, whichever model the filter uses. That one tells the cells apart."""
         rated_ah = self._pack.rated_ah
-        handover = self._handover(model)
-        capacity_ah = np.where(estimate.known, handover.capacity_ah, np.nan)
-        measurement = Measurement("learnt", capacity_ah, rated_ah * model.capacity_sigma)
-        if aged is not None and self.progress().days > MATURE_DAYS:
-            measurement = context.steadied(measurement, aged * rated_ah)
-        stored = estimate.stored + then.charge_since_row - model.offset_c_rate * then.flowing_since_row_h
+        mean = result.measured
+        capacity_ah = rated_ah * np.where(estimate.known, mean.mean + estimate.over_mean, np.nan)
+        own_sigma = estimate.model.deviation_sigma
+        misfit_sigma = FIT.capacity_sigma_per_v * result.candidate.error_v
+        sigma_ah = rated_ah * np.sqrt(mean.sigma**2 + misfit_sigma**2 + own_sigma**2)
+        return Measurement("learnt", capacity_ah, sigma_ah, ENDS_SHARE * mean.sigma * rated_ah, own_sigma * rated_ah)
+
+    def _adopt(self, result: Result, estimate: PackEstimate, then: _Submitted) -> None:
+        context = self._context
+        measurement = self._measurement(result, estimate)
+        if result.candidate.error_v < FIT.poor_error_v or not context.is_measured:
+            context.report_fit(measurement, f"record {self._candidate_s // OCCASION_S}")
+        stored = estimate.stored + then.charge_since_row - estimate.model.offset_c_rate * then.flowing_since_row_h
         soc_sigma = estimate.stored_sigma / estimate.capacity
         correction = Correction(then.instant, stored / estimate.capacity, soc_sigma, overrules=soc_sigma < SURE_SOC)
-        context.adopt(handover, correction, measurement, None if aged is None else aged * rated_ah)
-        if is_new:
+        context.adopt(self._handover(estimate.model), correction)
+        if result.adopts:
             text = "A model learnt from the pack's use predicts better, and is now in use."
             context.say("model", f"{text} It gives {measurement.summary()}.", **measurement.data())
 
@@ -288,7 +328,7 @@ class LearntSource:
         self._recorder.restore(saved, float(saved["rated_ah"]) / self._context.pack.rated_ah)
         self.scale = float(saved["scale"])
         self.from_s = float(saved["from_s"])
-        self._context.expect(self.scale)
+        self._expect()
         self._due_s = float(saved["due_s"])
         self._candidate_s = float(saved["fitted_s"])
         self._candidate, self._adopted = restore_models(saved)

@@ -1,5 +1,6 @@
 """What every capacity method returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,15 +8,27 @@ import numpy as np
 
 from bms.core.cell.model import CellModel
 from bms.core.cell.span import Span
-from bms.core.health.tuning import FUSION
-from bms.core.numeric import Floats, rounded
+from bms.core.health.capacity.tuning import POSTERIOR
+from bms.core.health.tuning import METHOD
+from bms.core.numeric import Bools, Floats, rounded
 
-METHODS = ("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted")
+METHODS = (
+    *("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted"),
+    *("part_cycle", "own_curve"),
+)
+FITS = ("learnt", "part_cycle")  # these carry a fitted curve on to its unseen ends
+RELATIVE = "own_curve"  # it gives the capacity times an unknown constant, and so measures only change
+ENDS_SHARE = 0.8  # design: of the sigma of those fits, the part that they share with whatever else extrapolates
 RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current
 
 
 class Declined(Exception):
     """The data cannot give a capacity by this method. The message says why, for the user."""
+
+
+def unshared(variance: Floats, own_share: float) -> Floats:
+    """By cell, along the last axis. The best-read cell shares most of its error, and the others' excess is their own."""
+    return np.asarray(variance - (1 - own_share**2) * np.fmin.reduce(variance, axis=-1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -25,7 +38,12 @@ class Measurement:
     method: str
     capacity_ah: Floats
     sigma_ah: Floats
-    shared_ah: float = 0.0  # the part of that sigma which it has from a learnt model, and so shares with that
+    shared_ah: float = 0.0  # the part of that which is the unseen ends'; for RELATIVE, the sigma of a total loss
+    own_sigma_ah: Floats | float = math.nan  # against the other cells, if it is known; infinite for the mean cell's
+
+    @property
+    def is_given(self) -> Bools:
+        return np.asarray((self.capacity_ah > 0) & (self.sigma_ah > 0) & np.isfinite(self.capacity_ah + self.sigma_ah))
 
     def or_decline(self, worst_sigma_ah: float, reason: str) -> "Measurement":
         """Without the cells that are too vague; declines if that is all of them."""
@@ -40,16 +58,30 @@ class Measurement:
         """No method is surer than the ends of a model that was learnt, or that is only typical of its kind."""
         ends = model.soh_sigma
         if model.of_any_make and self.method == "two_point":  # its aged curves allow for much of that
-            ends = FUSION.rested_ends_sigma
+            ends = METHOD.rested_ends_sigma
         elif model.of_any_make and not model.charge:
-            ends = FUSION.built_in_ends_sigma
+            ends = METHOD.built_in_ends_sigma
         sigma_ah = np.hypot(self.sigma_ah, ends * rated_ah)
-        return Measurement(self.method, self.capacity_ah, sigma_ah, model.soh_sigma * rated_ah)
+        own_share = POSTERIOR.own_share if model.properties.plateau else POSTERIOR.sloping_own_share
+        own_sigma_ah = np.sqrt(unshared(sigma_ah**2, own_share))
+        return Measurement(self.method, self.capacity_ah, sigma_ah, ends * rated_ah, own_sigma_ah)
+
+    def discounted(self, rated_ah: float) -> "Measurement":
+        """A reading that is vague is mostly its method's own prior, which is not evidence. It fades out by degrees."""
+        factor = 1 + (self.sigma_ah / (METHOD.vaguest_sigma * rated_ah)) ** 4
+        capacity_ah = np.where(factor * self.sigma_ah < rated_ah / 3, self.capacity_ah, np.nan)
+        return Measurement(self.method, capacity_ah, factor * self.sigma_ah, self.shared_ah, factor * self.own_sigma_ah)
 
     def within(self, span: Span) -> "Measurement":
         """From the whole model's capacity to that between the cut-offs."""
         share = span.share
-        return Measurement(self.method, share * self.capacity_ah, share * self.sigma_ah, share * self.shared_ah)
+        return Measurement(
+            self.method,
+            capacity_ah=share * self.capacity_ah,
+            sigma_ah=share * self.sigma_ah,
+            shared_ah=share * self.shared_ah,
+            own_sigma_ah=share * self.own_sigma_ah,
+        )
 
     def summary(self) -> str:
         found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]
@@ -69,5 +101,5 @@ def check_conditions(c_rate: float, temperature_c: float, fitted_c_rate: float, 
     """Decline a curve at another rate or temperature than a method was fitted at."""
     if abs(c_rate / fitted_c_rate - 1) > RATE_TOLERANCE:
         raise Declined(f"it holds at {fitted_c_rate:.2g} C, not at {c_rate:.2g} C")
-    if not -FUSION.colder_k < temperature_c - fitted_c < FUSION.warmer_k:
+    if not -METHOD.colder_k < temperature_c - fitted_c < METHOD.warmer_k:
         raise Declined(f"it holds near {fitted_c:.0f} degrees, not at {temperature_c:.0f}")

@@ -1,4 +1,4 @@
-"""Health as a whole: runs the sources of evidence, fuses what they measure, feeds the filter, and sums up."""
+"""Health as a whole: runs the sources of evidence, weighs what they measure, feeds the filter, and sums up."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,19 +7,20 @@ import numpy as np
 
 from bms.core.filter.ekf import CellFilter
 from bms.core.health import watch
+from bms.core.health.capacity.estimate import CapacityEstimate
 from bms.core.health.consistency.check import ModelCheck
 from bms.core.health.context import Context, Estimators, Source, Tick
 from bms.core.health.counted.source import CountSource
 from bms.core.health.curves.source import CurveSource
 from bms.core.health.diagnosis import Diagnosis
-from bms.core.health.fusion import CapacityFusion
 from bms.core.health.learnt import LearntSource
 from bms.core.health.measurement import METHODS
+from bms.core.health.periods.source import PeriodSource
 from bms.core.health.resistance import Resistances
 from bms.core.health.rests.source import RestSource
 from bms.core.health.summary import CellHealth, Health
 from bms.core.health.trends import History
-from bms.core.health.tuning import FUSION
+from bms.core.identify.tuning import FIT
 from bms.core.jobs import Outbox
 from bms.core.numeric import Floats, boxed, nanmedian, new_record
 from bms.core.pack.alignment import Alignment
@@ -34,18 +35,20 @@ class HealthMonitor:
         self._pack = pack
         self._ekf = ekf
         self._imbalance = window.imbalance
-        self.fusion = CapacityFusion(pack.tracked, pack.rated_ah * pack.rated_share)
+        voltmeter_sigma = FIT.capacity_sigma_per_v * pack.rounding_v
+        self.capacity = CapacityEstimate(pack.tracked, pack.rated_ah * pack.rated_share, voltmeter_sigma)
         self.history = History(pack.tracked)
         self.resistances = Resistances(ekf.view, pack.rated_ah)
         self.diagnosis = Diagnosis(pack)
         self._context = context = Context(
-            pack, Estimators(ekf, window, self.fusion, self.history, self.diagnosis), outbox
+            pack, Estimators(ekf, window, self.capacity, self.history, self.diagnosis), tick, outbox
         )
         self._learnt = LearntSource(context, tick)
         self.check = ModelCheck(context, self._learnt)
         self._restarts = 0
         rests, curves, count = RestSource(context), CurveSource(context), CountSource(context)
         self.sources: dict[str, Source] = {"rests": rests, "curves": curves, "count": count, "record": self._learnt}
+        self.sources["periods"] = self._periods = PeriodSource(context, self._learnt)
         self._methods: dict[int, Callable[[Tick], None]] = {
             watch.SILENCE: rests.judge_silence,
             watch.REST: rests.read_rest,
@@ -53,19 +56,25 @@ class HealthMonitor:
             watch.CURVE: curves.read_midway,
             watch.COUNT: count.report,
             watch.LOOK: count.weigh_look,
-            watch.RECORD: lambda _: self._learnt.close_row(may_identify=not self.check.current_is_reversed),
+            watch.RECORD: self._close_row,
         }
         self._upkeep = new_record(watch.UPKEEP)
         self.arrays = watch.HealthArrays(
             tick, boxed(self._upkeep), self.resistances.arrays, rests.arrays, curves.arrays, count.arrays,
             self._learnt.arrays,
         )  # fmt: skip
-        self._revision = self.fusion.revision
+        self._revision = self.capacity.revision
         self.sum_up(0.0)
 
     def attend(self, which: int) -> None:
         """That watch has called for its source."""
         self._methods[which](self.arrays.tick)
+
+    def _close_row(self, tick: Tick) -> None:
+        may_fit = not self.check.current_is_reversed
+        self._learnt.close_row(may_fit)
+        if may_fit:
+            self._periods.look()
 
     def take_model(self) -> None:
         """The view has another model."""
@@ -76,7 +85,7 @@ class HealthMonitor:
     @property
     def has_news(self) -> bool:
         """For `feed_back`."""
-        return self._revision != self.fusion.revision
+        return self._revision != self.capacity.revision
 
     def upkeep(self, clock_s: float) -> None:
         """Whatever has fallen due."""
@@ -84,7 +93,7 @@ class HealthMonitor:
         if upkeep["wants_check"]:
             self.check.upkeep()
         if upkeep["wants_summary"]:
-            self.fusion.age(upkeep["cycles"], upkeep["days"])
+            self.capacity.age(upkeep["cycles"], upkeep["days"], clock_s)
             upkeep["cycles"] = upkeep["days"] = 0.0
             self.sum_up(clock_s)
             self.check.watch_resistance()
@@ -103,16 +112,16 @@ class HealthMonitor:
             for source in self.sources.values():
                 for cell in range(self._pack.tracked) if source is not self._learnt else ():
                     source.forget(cell)
-        self._revision = self.fusion.revision
-        fusion = self.fusion
-        measured_ah = np.where(fusion.measured, fusion.capacity_ah, np.nan)
-        self._ekf.set_capacities(measured_ah, fusion.sigma_ah)
-        if fusion.measured.any():
+        self._revision = self.capacity.revision
+        capacity = self.capacity
+        measured_ah = np.where(capacity.measured, capacity.capacity_ah, np.nan)
+        self._ekf.set_capacities(measured_ah, capacity.sigma_ah)
+        if capacity.measured.any():
             self.history.record(clock_s, replace(self._aligned(), capacity_ah=measured_ah))
         self.sum_up(clock_s)
 
     def forget(self, cell: int) -> None:
-        self.fusion.forget(cell)
+        self.capacity.forget(cell)
         self.history.forget(cell)
         self.resistances.forget(cell)
         self.diagnosis.forget(cell)
@@ -120,7 +129,7 @@ class HealthMonitor:
             source.forget(cell)
 
     def doubt_model(self) -> None:
-        self.fusion.doubt_model()
+        self.capacity.doubt_model()
         self.check.forget()
         self._context.expect(1.0)
         self.history.begin_anew()
@@ -129,39 +138,35 @@ class HealthMonitor:
             source.doubt_model()
 
     def _aligned(self) -> Alignment:
-        return Alignment.steadied(self._ekf.view.soc, self.fusion.capacity_ah, self._imbalance.extra_headroom_ah)
-
-    def _deviation_sigma_ah(self) -> Floats:
-        """Of each capacity, against the other cells'."""
-        own_ah = self._learnt.deviation_sigma_ah
-        return np.where(own_ah > 0, own_ah, FUSION.deviation_share * self.fusion.sigma_ah)
+        return Alignment.steadied(self._ekf.view.soc, self.capacity.capacity_ah, self._imbalance.extra_headroom_ah)
 
     def _cells(self, leak_ah_day: Floats) -> CellHealth:
-        fusion = self.fusion
+        capacity = self.capacity
         return CellHealth(
-            capacity_ah=fusion.capacity_ah,
-            sigma_ah=fusion.sigma_ah,
-            method=fusion.method,
-            measured_s=fusion.measured_s,
+            capacity_ah=capacity.capacity_ah,
+            sigma_ah=capacity.sigma_ah,
+            method=capacity.method,
+            measured_s=capacity.measured_s,
             resistance_ohm=self.resistances.ohm,
             leak_ah_day=leak_ah_day,
         )
 
     def sum_up(self, clock_s: float) -> None:
         self._upkeep["summed_s"] = clock_s
-        fusion = self.fusion
+        capacity = self.capacity
         pack = self._pack
         diagnosis = self.diagnosis
         doubt = self.check.conclude(clock_s)
         now = self._aligned()
-        deviation_sigma_ah = self._deviation_sigma_ah()
+        deviation_sigma_ah = capacity.deviation_sigma_ah
         leak_ah_day = diagnosis.leak_a_day * pack.rated_ah
-        measured = replace(now, capacity_ah=np.where(fusion.measured, fusion.capacity_ah, np.nan))
+        measured = replace(now, capacity_ah=np.where(capacity.measured, capacity.capacity_ah, np.nan))
         diagnosis.weigh(measured, deviation_sigma_ah, clock_s)
         cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
         findings = diagnosis.findings(measured)
         self.summary = Health(
             cells=cells,
+            fade=capacity.fade,
             learning=self._learnt.progress(),
             drifting_cells=diagnosis.drifting_cells,
             findings=(doubt.finding, *findings) if doubt.finding else findings,
@@ -171,11 +176,12 @@ class HealthMonitor:
         if not np.isfinite(measured.stored_ah).any():
             return
         weakest = int(np.nanargmin(measured.capacity_ah))
-        least_ah = float(fusion.capacity_ah[weakest])
-        method = METHODS[fusion.method[weakest]]
+        least_ah = float(capacity.capacity_ah[weakest])
+        method = METHODS[capacity.method[weakest]]
         new_ah = pack.rated_ah * self._ekf.view.rated_share
-        life = self.history.remaining_life(now, float(fusion.sigma_ah[weakest]), new_ah, pack.balancing != "none")
-        self.summary = replace(self.summary, source=method, measured_s=float(fusion.measured_s[weakest]), life=life)
+        sigma_ah = float(capacity.sigma_ah[weakest])
+        life = self.history.remaining_life(now, sigma_ah, capacity.fade, new_ah, pack.balancing != "none")
+        self.summary = replace(self.summary, source=method, measured_s=float(capacity.measured_s[weakest]), life=life)
         if not pack.extremes_only:
             surely = nanmedian(measured.capacity_ah) - least_ah > 2 * deviation_sigma_ah[weakest] or pack.tracked == 1
             self.summary = replace(

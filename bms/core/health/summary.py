@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from bms.core.findings import Finding
+from bms.core.health.capacity.estimate import Fade
 from bms.core.health.trends import Life
 from bms.core.numeric import Floats, Ints
 
@@ -38,6 +39,7 @@ class Health:
 
     cells: CellHealth
     learning: Learning
+    fade: Fade | None = None
     source: str = "assumed"
     measured_s: float = math.nan
     ageing_loss_ah: float = math.nan

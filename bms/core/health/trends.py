@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms.core.health.capacity.estimate import Fade
 from bms.core.health.tuning import DIAGNOSIS
-from bms.core.numeric import Floats, Saved, median, nanmedian
+from bms.core.numeric import Floats, Saved, nanmedian
 from bms.core.pack.alignment import Alignment
 
 MOST_POINTS = 32  # design: of the history
 LEAST_POINTS = 5  # design: for a trend,
 LEAST_DAYS = 7.0  # design: over this long
-LEAST_FADE = 0.025  # design: of the rating; balancing and the seasons move an estimate by less
+LEAST_FADE = 0.02  # design: of the rating; a forecast needs this much fade or leak to go by
 END_OF_LIFE = 0.8  # design: the customary share of the rating
 LONGEST_DAYS = 30 * 365.0  # design: of a forecast
 AHEAD_DAYS = np.append(0, np.geomspace(1, LONGEST_DAYS, 200))  # numerical
@@ -34,6 +35,14 @@ def _slopes(days: Floats, values: Floats) -> tuple[Floats, Floats]:
     return slope, scatter / np.sqrt(centred @ centred)
 
 
+def _beyond_the_others(trend: tuple[Floats, Floats] | None) -> Floats:
+    """Each cell's slope less the median cell's, where that is clear. A revised estimate moves all cells alike."""
+    if trend is None:
+        return np.zeros(1)
+    slope = trend[0] - nanmedian(trend[0])
+    return np.where(abs(slope) > 2 * trend[1], slope, 0)
+
+
 class History:
     """Each cell's capacity, and its headroom less the median cell's. These hold what sf and tf hold, in Ah.
 
@@ -46,7 +55,7 @@ class History:
         self.count = 0
         self._trusted_after_day = -1.0
         self._fitted_points: object = None
-        self._fitted: dict[tuple[int, int], tuple[Floats, Floats] | None] = {}
+        self._fitted: dict[int, tuple[Floats, Floats] | None] = {}
 
     def record(self, clock_s: float, alignment: Alignment) -> None:
         """At most one point a day; a later one replaces that day's."""
@@ -69,10 +78,6 @@ class History:
         """The points so far were measured under another model. The step to the next would read as a trend."""
         self._trusted_after_day = float(self.days[: self.count].max(initial=-1))
 
-    def revise(self, change_ah: float) -> None:
-        """The cells have not changed, but what is known of them has."""
-        self.values[: self.count, 0] += change_ah
-
     def forget(self, cell: int) -> None:
         self.values[:, :, cell] = np.nan
 
@@ -88,17 +93,17 @@ class History:
         self.values[:count, 0] = saved["capacity_ah"]
         self.values[:count, 1] = saved["extra_room_ah"]
 
-    def _trend(self, row: int, first: int = 0) -> tuple[Floats, Floats] | None:
+    def _trend(self, row: int) -> tuple[Floats, Floats] | None:
         """It is asked for each hour, and changes about once a day."""
         points = self.days.tobytes(), self.values.tobytes(), self.count, self._trusted_after_day
         if points != self._fitted_points:
             self._fitted_points, self._fitted = points, {}
-        if (row, first) not in self._fitted:
-            self._fitted[row, first] = self._fit_trend(row, first)
-        return self._fitted[row, first]
+        if row not in self._fitted:
+            self._fitted[row] = self._fit_trend(row)
+        return self._fitted[row]
 
-    def _fit_trend(self, row: int, first: int) -> tuple[Floats, Floats] | None:
-        first = max(first, int(np.searchsorted(self.days[: self.count], self._trusted_after_day, "right")))
+    def _fit_trend(self, row: int) -> tuple[Floats, Floats] | None:
+        first = int(np.searchsorted(self.days[: self.count], self._trusted_after_day, "right"))
         days = self.days[first : self.count]
         values = self.values[first : self.count, row].astype(float)
         if len(days) < LEAST_POINTS or np.ptp(days) < LEAST_DAYS:
@@ -115,33 +120,27 @@ class History:
         unknown = np.full(self.values.shape[2], np.nan)
         return self._trend(1) or (unknown, unknown)
 
-    def remaining_life(self, now: Alignment, sigma_ah: float, rated_ah: float, balanced: bool) -> Life | None:
-        """Carry each cell's capacity and offset forward until the string holds too little. None without a trend."""
+    def remaining_life(
+        self, now: Alignment, sigma_ah: float, fade: Fade | None, rated_ah: float, balanced: bool
+    ) -> Life | None:
+        """Carry the fade, and each cell's own trends, on until the string holds too little. None without a trend."""
         if np.nanmin(now.capacity_ah) + 2 * sigma_ah <= END_OF_LIFE * rated_ah and self.count:
             return Life(0, 0, 0)
-        whole = self._trend(0)
-        drift = self._trend(1)
-        if whole is None or drift is None or not nanmedian(whole[0] + 2 * whole[1]) < 0:
+        if fade is None or fade.lost_ah < 2 * fade.sigma_ah or fade.ah_per_day <= 0:
             return None
-        leak = np.where((abs(drift[0]) > 2 * drift[1]) & (not balanced), drift[0], 0)
-        # An estimate follows the first of a fade slowly, so a line through all points would make too little of it.
-        trusted = self.days[: self.count] > self._trusted_after_day
-        trusted_ah = self.values[: self.count, 0][trusted]
-        early_ah = np.median(trusted_ah[: len(trusted_ah) // 2], axis=0)
-        faded_ah = median(np.nan_to_num(early_ah - trusted_ah[-1]))
-        leaked_ah = leak.max() * np.ptp(self.days[: self.count][trusted])
-        if not faded_ah + leaked_ah > LEAST_FADE * rated_ah:
+        leak_ah_day = _beyond_the_others(None if balanced else self._trend(1))
+        leaked_ah = np.max(leak_ah_day) * np.ptp(self.days[: self.count]) if self.count else 0.0
+        if fade.lost_ah + leaked_ah < LEAST_FADE * rated_ah:
             return None
-        recent = self._trend(0, self.count // 2) or whole
+        own_ah_day = _beyond_the_others(self._trend(0))
         ahead = AHEAD_DAYS[:, None]
-        headroom_ah = now.headroom_ah + leak * ahead
+        headroom_ah = now.headroom_ah + leak_ah_day * ahead
 
-        def days_at(slope: Floats, more_ah: float = 0.0) -> float:
-            capacity_ah = now.capacity_ah + more_ah + np.nan_to_num(slope).clip(max=0) * ahead
+        def days_at(fade_ah_day: float, more_ah: float = 0.0) -> float:
+            capacity_ah = now.capacity_ah + more_ah + np.minimum(own_ah_day - fade_ah_day, 0) * ahead
             pack_ah = np.nanmin(capacity_ah - headroom_ah, axis=1) + np.nanmin(headroom_ah, axis=1)
             return float(np.interp(-END_OF_LIFE * rated_ah, np.maximum.accumulate(-pack_ah), ahead[:, 0]))
 
-        fastest = np.fmin(whole[0] - whole[1], recent[0])
-        slowest = np.fmax(whole[0] + whole[1], np.minimum(recent[0], whole[0] / 2))
-        latest_days = min(days_at(slowest, sigma_ah) * DIAGNOSIS.life_later, LONGEST_DAYS)
-        return Life(days_at(fastest, -sigma_ah) / DIAGNOSIS.life_sooner, days_at(whole[0]), latest_days)
+        soonest_days = days_at(fade.ah_per_day + fade.sigma_ah_per_day, -sigma_ah) / DIAGNOSIS.life_sooner
+        latest_days = days_at(fade.ah_per_day - fade.sigma_ah_per_day, sigma_ah) * DIAGNOSIS.life_later
+        return Life(soonest_days, days_at(fade.ah_per_day), min(latest_days, LONGEST_DAYS))

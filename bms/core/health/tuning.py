@@ -3,17 +3,8 @@
 from typing import NamedTuple
 
 
-class FusionTuning(NamedTuple):
-    vaguest_sigma: float = 0.07  # tuned on ageing: a vaguer measurement is no better than an assumed capacity
-    walk_per_cycle: float = 0.001  # tuned on ageing: the process noise of a capacity
-    fade_per_cycle: float = 0.0002  # tuned on ageing: and its steady fall, which adds to the sigma
-    unseen_per_day: float = 0.02  # tuned on ageing: the process noise while the pack was used unwatched,
-    unseen_days: float = 2.0  # tuned on ageing: for up to this long
-    shared_on_track: float = 0.5  # tuned on ageing: of the smaller variance, what two measurements of one kind share
-    shared_across: float = 0.15  # tuned on ageing: and what rests and curves share
-    floor_share: float = 0.75  # tuned on ageing: no run of measurements is surer than this share of their sigma
-    refit_gain: float = 0.35  # tuned on road cars: of the step from one learnt capacity to the next, what is taken
-    deviation_share: float = 0.5  # tuned on packs: of a capacity's sigma, what the other cells do not share
+class MethodTuning(NamedTuple):
+    vaguest_sigma: float = 0.07  # tuned on ageing: a vaguer reading of a curve or of rests is mostly its own prior
     built_in_ends_sigma: float = 0.05  # tuned in simulation: of where a built-in model has a curve's ends,
     rested_ends_sigma: float = 0.02  # tuned in simulation: and of where it has the ends at rest
     colder_k: float = 8.0  # tuned on ageing: a method that was fitted at one temperature holds this far under it,
@@ -32,5 +23,5 @@ class DiagnosisTuning(NamedTuple):
     life_later: float = 1.5  # tuned on ageing: or slow down by this
 
 
-FUSION = FusionTuning()
+METHOD = MethodTuning()
 DIAGNOSIS = DiagnosisTuning()

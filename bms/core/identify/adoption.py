@@ -13,9 +13,20 @@ HELD_STEPS = 6  # numerical: of Gauss-Newton, for the states alone
 SURER_SHARE = 0.9  # design: a candidate with under this share of the sigma of the one in use need only be better
 MARGIN_PER_ROW = 0.5  # design: any other must win by this much log-likelihood, times the root of the count of rows
 
+OUTDATED_CHARGE = 0.025  # design: a candidate whose empty end is this far from the one in use may lose by that margin
+
 
 def is_surer(candidate: MeanCellModel, adopted: MeanCellModel) -> bool:
     return candidate.empty_sigma < SURER_SHARE * adopted.empty_sigma
+
+
+def _margins(candidate: MeanCellModel, adopted: MeanCellModel | None) -> int:
+    """By which it must win. No row shows an unseen end, so there the newer model is believed."""
+    if not adopted:
+        return 0
+    if abs(candidate.parameters.alignment.x_0_charge - adopted.parameters.alignment.x_0_charge) > OUTDATED_CHARGE:
+        return -1
+    return 0 if is_surer(candidate, adopted) else 1
 
 
 def predicts_better(
@@ -40,5 +51,5 @@ def predicts_better(
         assert solution
         return float(solution.row_costs[-unseen_rows:].sum())
 
-    margin = MARGIN_PER_ROW * math.sqrt(unseen_rows) if adopted and not is_surer(candidate, adopted) else 0.0
+    margin = _margins(candidate, adopted) * MARGIN_PER_ROW * math.sqrt(unseen_rows)
     return cost(candidate.parameters) < cost(adopted.parameters if adopted else mean_cell.prior()) - margin

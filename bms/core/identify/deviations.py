@@ -104,10 +104,10 @@ def _fit_cell(fitter: CellFitter, deviation_v: Floats) -> _Choice:
     if not has_surplus and fitter.error_ratio(nearest.fit) < POOR_FIT_RATIO:
         return nearest
     mirrored = _steady_or_changed(fitter, deviation_v, first_lithium=-max(lithium, DEVIATION.balance_sigma))
-    if mirrored.fit.last_parameters[LITHIUM] > min(lithium, 0) - DEVIATION.balance_sigma:
-        return nearest
-    evidence = _evidence(nearest.fit, against=mirrored.fit) / fitter.repeats
-    return _choose(fitter, mirrored, nearest, evidence - DEVIATION.surplus_evidence * has_surplus)
+    surplus_is_avoidable = has_surplus and mirrored.fit.last_parameters[LITHIUM] < 0
+    misfit = min(fitter.error_ratio(nearest.fit), fitter.error_ratio(mirrored.fit))  # the mean cell's curve is off
+    evidence = _evidence(nearest.fit, against=mirrored.fit) / fitter.repeats / misfit**2
+    return _choose(fitter, mirrored, nearest, evidence - DEVIATION.surplus_evidence * surplus_is_avoidable)
 
 
 def _ordinary_cells(record: Record, rows: Bools) -> Bools:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bms.core.cell.electrodes import rising
 from bms.core.cell.span import TAPER_V
-from bms.core.identify.alignment import OcvErrors, align_negative
+from bms.core.identify.alignment import Capacity, OcvErrors, align_negative, without_upward_bias
 from bms.core.identify.deviations import emptiest_cells_residuals
 from bms.core.identify.fit import Fit
 from bms.core.identify.meancell import MeanCell, Parameters
@@ -23,8 +23,6 @@ STRAY_ROWS = 2  # design: so many of the lowest and of the highest rows do not c
 MOST_LOWER = 0.15  # design: than that, the emptiest cell may show the curve
 SEEN_QUANTILES = (0.01, 0.99)  # design: of temperature
 GENTLE_QUANTILE = 0.25  # design: of the rows, by their load
-MUCH_SURER_SHARE = 0.75  # design: of the sigma of the last fit of the empty end,
-CONTRADICTION_SIGMAS = 3.0  # design: and how far from that fit a new one contradicts it
 DEEPER_SOCS = (0.2, 0.1, 0.05)  # design: the discharges that the user may be advised,
 DEEPER_BY = 0.04  # design: if they go this much under what was seen,
 DEEPER_WORTH_SHARE = 0.75  # design: and would leave under this share of the sigma
@@ -35,9 +33,10 @@ class DeeperDischarge(NamedTuple):
     sigma_share: float  # of the empty end's sigma, what it would leave
 
 
-class EmptyEnd(NamedTuple):
-    x_0_charge: float
-    sigma: float
+class Extended(NamedTuple):
+    model: MeanCellModel
+    fit: Fit  # on that model's charge axis
+    measured: Capacity  # between the cut-offs, from the curve alone
 
 
 def ends_of(mean_cell: MeanCell, parameters: Parameters, pack: Pack) -> tuple[float, float]:
@@ -46,7 +45,7 @@ def ends_of(mean_cell: MeanCell, parameters: Parameters, pack: Pack) -> tuple[fl
     return empty, full
 
 
-def _is_counted_into(record: Record, charge: Floats) -> Bools:
+def is_counted_into(record: Record, charge: Floats) -> Bools:
     """The rows in the part of the curve that the count has joined up.
 
     After a gap, only its voltage says where a row lies. If no count leads there from the rest, the fit is free to draw
@@ -66,7 +65,7 @@ def _is_counted_into(record: Record, charge: Floats) -> Bools:
 def _seen_curve(mean_cell: MeanCell, record: Record, fit: Fit) -> tuple[Floats, float, float]:
     """The OCV as of the last row, and the lowest and highest charge between which it holds."""
     loss = float(fit.lithium_loss[-1])
-    counted = _is_counted_into(record, fit.charge)
+    counted = is_counted_into(record, fit.charge)
     low = float(np.sort((fit.charge - fit.lithium_loss + loss)[counted])[STRAY_ROWS])
     high = float(np.sort(fit.charge[counted])[-1 - STRAY_ROWS])
     ocv_v = mean_cell.ocv_v(fit.parameters, loss)
@@ -83,27 +82,19 @@ def usual_load_v(mean_cell: MeanCell, record: Record, fit: Fit) -> float:
     """The overpotential through which the lower half of the curve was seen, in its gentler rows."""
     overpotential_v = mean_cell.predict(fit.parameters, record, fit.charge, fit.lithium_loss).overpotential_v
     lower_half = fit.charge <= (fit.charge.min() + fit.charge.max()) / 2
-    return float(np.quantile(abs(overpotential_v[lower_half]), GENTLE_QUANTILE))
+    # Under one steady current, the fit cannot tell the overpotential from the curve. The model's is then the guide.
+    load_v = np.maximum(abs(overpotential_v), mean_cell.fast_v * abs(record["c_rate"]))
+    return float(np.quantile(load_v[lower_half], GENTLE_QUANTILE))
 
 
-def _steadied(new: EmptyEnd, last: EmptyEnd | None) -> EmptyEnd:
-    """Fits to nearly the same record scatter by a part of their sigma, so each is averaged with the one before.
-
-    They share the rest of their error, and so the sigma does not narrow. A new one stands alone if it is much the
-    surer, or contradicts the last.
-    """
-    if last is None or new.sigma < MUCH_SURER_SHARE * last.sigma:
-        return new
-    if abs(new.x_0_charge - last.x_0_charge) > CONTRADICTION_SIGMAS * math.hypot(new.sigma, last.sigma):
-        return new
-    weights = [new.sigma**-2, last.sigma**-2]
-    return EmptyEnd(*np.average([new, last], axis=0, weights=weights).tolist())
+def passes_over(record: Record, swing: float) -> float:
+    return float(record["span"].sum()) / max(swing, ROW_CHARGE)
 
 
 def extend_to_cut_offs(
-    mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit, last: EmptyEnd | None = None
-) -> tuple[MeanCellModel, Fit]:
-    """Returns the whole model, and the fit on that model's charge axis. `last` is from the fit before this one."""
+    mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit, expected: Capacity | None = None
+) -> Extended:
+    """`expected` is the capacity by all the evidence. The model allows for it, as the filter is to count on both."""
     potentials = mean_cell.potentials
     has_top_knee = mean_cell.model.properties.top_knee is not None
     top_v = cut_offs_v(pack)[1]
@@ -123,22 +114,33 @@ def extend_to_cut_offs(
         return np.where(high > CHARGE_GRID, np.interp(CHARGE_GRID - slide, CHARGE_GRID, seen_v), above_v)
 
     ocv_v = with_top_v(1)
-    errors = OcvErrors(usual_load_v(mean_cell, record, fit), pack.rounding_v, pack.is_resized)
-    aligned = align_negative(potentials, ocv_v, (low, high), float(np.interp(top_v, ocv_v, CHARGE_GRID)), errors)
+    errors = OcvErrors(usual_load_v(mean_cell, record, fit), pack.rounding_v)
+    full = float(np.interp(top_v, ocv_v, CHARGE_GRID))
+    if expected:  # the cut-off may lie above the empty end
+        expected = expected._replace(mean=expected.mean + pack.span.low * expected.mean / pack.span.share)
+    aligned = align_negative(potentials, ocv_v, (low, high), full, errors, expected)
     ocv_v = with_top_v(TOP.other_make_stretch ** (aligned.other_make_chance * potentials.any_oxide))
     kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
     kept = np.arange(low - 5 * CHARGE_STEP, kept_up_to, 2 * CHARGE_STEP)
     # Short runs between gaps are pieced together by their voltages alone, which leaves the curve's length in doubt.
     gaps_sigma = ALIGNMENT.gaps_sigma * float(np.mean(record.steps("gaps") > 0))
     # Coarse readings bend the curve or lower it, and the fit's own error does not show that.
-    empty_sigma = math.hypot(aligned.sigma, gaps_sigma, FIT.capacity_sigma_per_v * pack.rounding_v)
-    x_0_charge, empty_sigma = _steadied(EmptyEnd(aligned.alignment.x_0_charge, empty_sigma), last)
-    parameters = mean_cell.realigned(fit.parameters, aligned.alignment._replace(x_0_charge=x_0_charge), ocv_v, kept)
+    # Under load, the electrodes' surfaces run ahead by more than one fit can tell from the curve's own shape.
+    load_sigma = errors.load_v * (ALIGNMENT.plateau_sigma_per_load_v if pack.plateau else ALIGNMENT.sigma_per_load_v)
+    record_sigma = math.hypot(gaps_sigma, FIT.capacity_sigma_per_v * pack.rounding_v, load_sigma)
+    empty_sigma = math.hypot(aligned.sigma, record_sigma)
+    parameters = mean_cell.realigned(fit.parameters, aligned.alignment, ocv_v, kept)
     low_c, high_c = np.quantile(record["temperature_c"], SEEN_QUANTILES).tolist()
     model = MeanCellModel(parameters, fit.error_v, (low, high), (low_c, high_c), empty_sigma)
     lithium_loss = fit.lithium_loss - fit.lithium_loss[-1]
     charge = (fit.charge + slide).clip(low - 2 * ROW_CHARGE + lithium_loss)  # so that a stray row starts afresh
-    return model, replace(fit, parameters=parameters, charge=charge, lithium_loss=lithium_loss)
+    empty, top = ends_of(mean_cell, parameters, pack)
+    by_curve = aligned.measured
+    if not potentials.any_hard_carbon:  # which has no foot, and so bounds the capacity no more from below than above
+        by_curve = without_upward_bias(by_curve, passes_over(record, high - low))
+    measured_over_model = by_curve.mean - (full - aligned.alignment.x_0_charge)
+    measured = Capacity(top - empty + measured_over_model, math.hypot(by_curve.sigma, record_sigma))
+    return Extended(model, replace(fit, parameters=parameters, charge=charge, lithium_loss=lithium_loss), measured)
 
 
 def full_sigma(mean_cell: MeanCell, pack: Pack, fit: Fit) -> float:
@@ -155,7 +157,7 @@ def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel, load
     ocv_v = mean_cell.ocv_v(model.parameters)
     empty, full = ends_of(mean_cell, model.parameters, pack)
     lowest, highest = model.seen_charge
-    errors = OcvErrors(load_v, pack.rounding_v, pack.is_resized)
+    errors = OcvErrors(load_v, pack.rounding_v)
     for soc in DEEPER_SOCS:
         low = empty + soc * (full - empty)
         if low < lowest - DEEPER_BY:

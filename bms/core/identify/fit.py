@@ -15,7 +15,7 @@ from bms.core.identify import smoother
 from bms.core.identify.meancell import MeanCell, Parameters, Prediction
 from bms.core.identify.potentials import CHARGE_GRID
 from bms.core.identify.record import Record
-from bms.core.identify.smoother import CHARGE, WALK, Solution, System
+from bms.core.identify.smoother import CHARGE, DRIFT, WALK, Solution, System
 from bms.core.identify.tuning import FIT
 from bms.core.numeric import Bools, Floats
 
@@ -25,6 +25,7 @@ OFFSET_SIGMA_C_RATE = 0.004  # design: of the current sensor's offset
 OFFSET_C_RATE_PER_DAY = 0.00007  # design: its process noise
 GAP_SIGMA = 0.001  # design: of the charge that a silence moves, unless the voltages say more
 PINNED_SIGMA = 0.002  # numerical: of a first state that only fixes the axis
+KNOWN_SIGMA = 1e-6  # numerical: of a state that is known
 FIRST_ERROR_RATIO = 3.0  # numerical: a fit begins with this many times the usual error
 KNEE_CHARGE = 0.992  # physics: above this, a top knee says where the cell is, whatever the model's error,
 KNEE_LOAD_SHARE = 0.7  # design: and whether or not the resistance is this much higher
@@ -82,10 +83,11 @@ def _linearise_knee(U_p: Potential, predicted: Prediction, residual_v: Floats) -
 
 
 class Fitter:
-    def __init__(self, cell: MeanCell, record: Record) -> None:
+    def __init__(self, cell: MeanCell, record: Record, charge_is_known: bool = False) -> None:
+        """If the charge is known, it is the record's own, and neither the voltages nor a top knee move it."""
         self._cell = cell
         self._record = record
-        self._top_knee = top_knee = cell.model.properties.top_knee
+        self._top_knee = top_knee = None if charge_is_known else cell.model.properties.top_knee
         self._voltage_v = fitted_voltage_v(record, top_knee)
         self._knee_fixes_axis = bool(top_knee and self._voltage_v.max() > top_knee.full_v)
         self._counted = record["charge"] - record["charge"][0]
@@ -111,6 +113,10 @@ class Fitter:
             ]
         )
         self._process_variance[:, 0] = 1, FIRST_LITHIUM_SIGMA**2, OFFSET_SIGMA_C_RATE**2, 1
+        if charge_is_known:
+            self._process_variance[[CHARGE, WALK, DRIFT]] = KNOWN_SIGMA**2
+            self._may_be_uncounted[:] = False
+            self._zero_h = np.zeros(len(record))
 
     def _system(self, fit: Fit, predicted: Prediction, inflation: Floats) -> System:
         slope_v = predicted.slope_v

@@ -1,17 +1,20 @@
 """One identification, which runs off the tick. Charges are shares of the rating.
 
-1. Fit the mean cell to the whole record, and extend its curve to the cut-offs. That is the next candidate.
+1. Fit the mean cell to the whole record, and extend its curve to the cut-offs. That is the next candidate, and it
+   gives the mean capacity.
 2. Try the last candidate on the rows that have come since it was fitted, and adopt it if it predicts them better.
 3. Under the adopted model, fit each cell's deviation from the mean cell. That gives every capacity.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bms.core.cell.model import REFERENCE_C, drop_v
-from bms.core.identify import ends
+from bms.core.identify import ends, placing
 from bms.core.identify.adoption import HELD_STEPS, predicts_better
+from bms.core.identify.alignment import Capacity
 from bms.core.identify.circuit import cell_model
 from bms.core.identify.deviations import CHANGING, fit_deviations
 from bms.core.identify.ends import DeeperDischarge
@@ -51,6 +54,7 @@ class Inputs:
     candidate: MeanCellModel | None
     candidate_s: float  # the clock of the last row that the candidate was fitted to
     trajectory: Trajectory | None
+    expected: Capacity | None = None  # by all the evidence so far
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class PackEstimate:
     model: PackModel
     known: Bools  # the cells that the record has enough of
     changing: Bools  # the cells whose capacity has moved in the last days
+    over_mean: Floats  # each cell's capacity over that of the fitted curve, which has the fullest cell's top
     capacity: Floats
     stored: Floats  # the charge above the cell's empty end
     stored_sigma: Floats
@@ -74,6 +79,7 @@ class Result:
     adopts: bool  # the last candidate is now the adopted model
     estimate: PackEstimate | None
     deeper: DeeperDischarge | None
+    measured: Capacity  # the mean cell's, by the new fit alone
 
 
 def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory | None) -> Fit:
@@ -99,15 +105,6 @@ def _fit_mean_cell(inputs: Inputs, fitter: Fitter) -> Fit:
     return min(fits, key=lambda fit: fit.error_v)
 
 
-def _last_empty_end(inputs: Inputs, fit: Fit) -> ends.EmptyEnd | None:
-    """The last candidate's, moved by the lithium that has been lost since."""
-    last = inputs.candidate
-    if last is None or last.error_v > FIT.restart_error_v:
-        return None
-    lost_since = fit.lithium_loss[-1] - np.interp(inputs.candidate_s, inputs.record["clock_s"], fit.lithium_loss)
-    return ends.EmptyEnd(last.parameters.alignment.x_0_charge + float(lost_since), last.empty_sigma)
-
-
 def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: Fit) -> PackEstimate | None:
     """None if the fit has diverged: past a top knee, nothing draws the states back."""
     mean_cell = inputs.mean_cell
@@ -119,7 +116,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     if abs(np.median(fit.charge - guess.charge)) > (HELD_STEPS - 1) * MOST_CHARGE_STEP:  # each step was at its limit
         return None
     x_0_charge = mean.parameters.alignment.x_0_charge
-    Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
+    Q_Li = fitted_Q_Li = 1 - float(fit.lithium_loss[-1]) - x_0_charge
     deviations = fit_deviations(mean_cell, record, fit, pack.rounding_v)
     if top_knee:
         deviations, Q_Li = with_top_knees(mean_cell, record, fit, deviations, Q_Li)
@@ -142,6 +139,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
         model=model,
         known=np.isfinite(record.deviation_v).sum(axis=0) >= min(LEAST_CELL_ROWS, len(record) / 2),
         changing=abs(deviations.lately_gained) > CHANGING,
+        over_mean=capacity - replace(model, Q_Li=fitted_Q_Li).mean_window(mean_cell, pack).capacity,
         capacity=capacity,
         stored=q - [window.q_0 for window in windows],
         stored_sigma=np.sqrt(q_variance + DEVIATION.least_sigma**2),
@@ -150,13 +148,28 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     )
 
 
+def _joined(inputs: Inputs) -> Inputs:
+    """After a gap, a plateau says too little of where the rows lie. The full charges on each side say it."""
+    top_knee = inputs.mean_cell.model.properties.top_knee
+    record = inputs.record
+    if not top_knee or not record.runs[-1]:
+        return inputs
+    placed = placing.charge_below_knees(inputs.mean_cell, record, top_knee)
+    record = placing.joined_at_knees(record, placed)
+    empty, full = ends.ends_of(inputs.mean_cell, inputs.mean_cell.prior(), inputs.pack)
+    record.rows["soc"] = np.where(np.isnan(placed), record["soc"], (placed - empty) / (full - empty))
+    return replace(inputs, record=record)
+
+
 def identify(inputs: Inputs) -> Result:
+    inputs = _joined(inputs)
     mean_cell = inputs.mean_cell
     pack = inputs.pack
     record = inputs.record
     fitter = Fitter(mean_cell, record)
     fit = _fit_mean_cell(inputs, fitter)
-    candidate, fit = ends.extend_to_cut_offs(mean_cell, pack, record, fit, _last_empty_end(inputs, fit))
+    candidate, fit, capacity = ends.extend_to_cut_offs(mean_cell, pack, record, fit, inputs.expected)
+    measured = Capacity(capacity.mean, math.hypot(capacity.sigma, ends.full_sigma(mean_cell, pack, fit)))
     trajectory = Trajectory(record["clock_s"], fit.charge, fit.lithium_loss)
     unseen_rows = int(np.count_nonzero(record["clock_s"] > inputs.candidate_s))
     adopts = inputs.candidate is not None and predicts_better(
@@ -165,8 +178,8 @@ def identify(inputs: Inputs) -> Result:
     adopted = inputs.candidate if adopts else inputs.adopted
     estimate = _estimate_pack(inputs, fitter, adopted, fit) if adopted and fit.error_v < FIT.worst_error_v else None
     if not adopted or not estimate:
-        return Result(candidate, trajectory, adopts=False, estimate=None, deeper=None)
+        return Result(candidate, trajectory, adopts=False, estimate=None, deeper=None, measured=measured)
     deeper = (
         ends.deeper_discharge(mean_cell, pack, adopted, ends.usual_load_v(mean_cell, record, fit)) if adopts else None
     )
-    return Result(candidate, trajectory, adopts, estimate, deeper)
+    return Result(candidate, trajectory, adopts, estimate, deeper, measured)

@@ -18,7 +18,7 @@ from bms.core.numeric import Floats
 
 # Each prior is a mean and a sigma.
 ACTIVATION_K = (3000.0, 1200.0)  # physics
-DIFFUSION_LEAD = (0.015, 0.04)  # physics: of charge at 1 C, for the present current and for each slow one
+DIFMETHOD_LEAD = (0.015, 0.04)  # physics: of charge at 1 C, for the present current and for each slow one
 ENTROPY_V_PER_K = (0.0, 0.00015)  # physics
 ZERO_READING_C_RATE = (0.0, 0.003)  # design: what flows while the sensor reads exactly 0
 # These are shares of the configured model's drop after a minute.
@@ -96,7 +96,7 @@ class MeanCell:
             "negative_v": [(0.0, sigma_v) for sigma_v in potentials.negative_sigmas_v],
             "activation_k": [ACTIVATION_K],
             "zero_reading_c_rate": [ZERO_READING_C_RATE],
-            "diffusion_lead": [DIFFUSION_LEAD] * 2 * (1 + len(SLOW_TAU_S)),
+            "diffusion_lead": [DIFMETHOD_LEAD] * 2 * (1 + len(SLOW_TAU_S)),
             "resistance_v": [(mean * self.fast_v, sigma * self.fast_v) for mean, sigma in resistance_shares],
             "hysteresis_v": [hysteresis_part] * len(HYSTERESIS_SPANS) + [(0, PRIOR.hysteresis_v)] * len(KNOTS),
             "entropy_v_per_k": [ENTROPY_V_PER_K] * len(ENTROPY_KNOTS),

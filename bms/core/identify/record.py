@@ -11,7 +11,7 @@ import numpy as np
 
 from bms.core.cell.model import transfer_c_rate
 from bms.core.filter.view import SOC
-from bms.core.numeric import Floats, Records, Saved, inlined, record
+from bms.core.numeric import Floats, Ints, Records, Saved, inlined, record
 
 ROW_S = 1200.0  # design: a row ends after this long,
 ROW_CHARGE = 0.02  # design: or this much charge; the curve's features are wider
@@ -94,6 +94,11 @@ class Record:
     def steps(self, name: str) -> Floats:
         """A total's change since the row before."""
         return np.diff(self[name], prepend=self[name][:1])
+
+    @property
+    def runs(self) -> Ints:
+        """Each row's number among the stretches between gaps."""
+        return np.cumsum(self.steps("gaps") > 0)
 
     @property
     def highest_deviation_v(self) -> Floats:

@@ -50,6 +50,8 @@ class AlignmentTuning(NamedTuple):
     ripple_charge: float = 0.01  # tuned on electrodes: and more, along its slope
     ripple_width: float = 0.12  # tuned on electrodes: the charge over which a ripple lasts
     load_share: float = 0.1  # tuned on real use: of the usual overpotential, what it leaves in the OCV as a broad error
+    sigma_per_load_v: float = 0.3  # tuned on ageing: and what a volt of it adds to the sigma of the empty end,
+    plateau_sigma_per_load_v: float = 0.8  # tuned on ageing: or on a plateau, whose steps are lower than most drops
     gaps_sigma: float = 0.18  # tuned on real use: of a record in which every row would follow a gap
     stage_shift: float = 0.02  # tuned on electrodes: how far in x the stages may lie from where they usually do
     stage_shape: float = 0.015  # tuned on electrodes: likewise, for the shape of one step
@@ -57,9 +59,20 @@ class AlignmentTuning(NamedTuple):
     foot_x: float = 0.12  # tuned on electrodes: under this lies the foot, which defines the empty end
     hard_carbon_share: float = 0.6  # tuned on histories: with no stages, the sigma is this share of what is unseen
     likelihood_weight: float = 0.5  # tuned on electrodes: as shapes differ in more ways than these
-    oxide_soh: float = 0.88  # tuned on histories: the prior of such a cell in use, as it ages faster
+    swept_power: float = 10.0  # tuned on drives: in habitual use, the chance of a capacity falls as this power of it,
+    most_swept_sigmas: float = 1.2  # tuned on ageing: which moves it by no more than this
     silicon_sigma: float = 0.015  # tuned on histories: of the capacity that silicon may hold,
     silicon_seen_v: float = 3.3  # tuned on histories: unless the curve was seen down to this
+
+
+class FamilyTuning(NamedTuple):
+    """How far a cell's curve may be from the nearest make's in the family."""
+
+    level_v: float = 0.01  # tuned on makes: of the whole curve
+    shape_soc: float = 0.02  # tuned on makes: of its broad shape, along the SOC axis
+    ripple_soc: float = 0.006  # tuned on makes: and of its ripples
+    lithium_loss: float = 0.06  # tuned on ageing: the mean loss of lithium in a cell that is in use
+    other_chemistry_chance: float = 0.2  # design: owners rarely know which oxide they have
 
 
 class TopTuning(NamedTuple):
@@ -112,6 +125,7 @@ class HandoverTuning(NamedTuple):
 PRIOR = PriorTuning()
 FIT = FitTuning()
 ALIGNMENT = AlignmentTuning()
+FAMILY = FamilyTuning()
 TOP = TopTuning()
 DEVIATION = DeviationTuning()
 HANDOVER = HandoverTuning()

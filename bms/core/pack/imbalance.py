@@ -22,6 +22,7 @@ FOLLOW_S = 900.0  # design: how fast it follows the filter
 HELD_DAYS = 7.0  # design: how long surer evidence stands
 FULL_SIGMA = 0.007  # design: of the fullest cell, after a taper in its top knee
 UNMEASURED_SIGMA = 0.03  # design: of an imbalance that has not been measured
+REVISED = 0.01  # design: a capacity that moves by this share more than the others voids what was known of its balance
 UNKNOWN = 1.0  # numerical: a variance
 
 EXTRA_AH, VARIANCE, STORED_AH, FOLLOWED_S, SEEN_AH, ROWS = range(6)
@@ -53,10 +54,13 @@ def _common_ah(cells: Floats, rows: Floats) -> float:
 def steady(cells: Floats, rows: Floats, readings: Records, step_s: float) -> None:
     """Fill STORED_AH, which is NaN for a cell that has not been read."""
     common_ah = _common_ah(cells, rows)
+    revised_ah = 0.0
     for c in range(rows.shape[1]):
-        if rows[CAPACITY_AH, c] != cells[SEEN_AH, c]:
-            cells[SEEN_AH, c] = rows[CAPACITY_AH, c]
+        revised_ah = revised_ah + (rows[CAPACITY_AH, c] - cells[SEEN_AH, c]) / rows.shape[1]
+    for c in range(rows.shape[1]):
+        if abs(rows[CAPACITY_AH, c] - cells[SEEN_AH, c] - revised_ah) > REVISED * rows[CAPACITY_AH, c]:
             cells[VARIANCE, c] = UNKNOWN
+        cells[SEEN_AH, c] = rows[CAPACITY_AH, c]
         cells[VARIANCE, c] += DRIFT_PER_DAY**2 * step_s / 86400
         # On a steep part, a cell that reads like the others is as full as they are, whatever their filters say.
         most_ah = (2 * abs(readings[c].deviation_v) / STEEP_V + UNMEASURED_SIGMA) * rows[CAPACITY_AH, c]

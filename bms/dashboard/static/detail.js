@@ -12,6 +12,8 @@ const CHARTS = [
 ];
 const EVIDENCE = new Map([["self_discharge", "charge lost beside the others, %"], ["connection", "resistance gained, mΩ"]]);
 
+const fadeWords = (pack) => `${fixed(pack.fade_pct, 1)} ± ${fixed(2 * pack.fade_sigma_pct, 1, "%")}`;
+
 function health(pack) {
   const life = pack.remaining_life_days;
   const cell = (number) => (number == null ? "–" : `Cell ${number}`);
@@ -21,7 +23,8 @@ function health(pack) {
     facts([
       ["Last measured", when(pack.soh_measured_s) || "Not yet"],
       ["Charge stage", pack.charge_stage || "–"],
-      ["Lost to ageing", ampHours(pack.ageing_loss_ah)],
+      ["Under its rating by", ampHours(pack.ageing_loss_ah)],
+      ["Worn since first seen", pack.fade_pct == null ? "Not measured yet" : fadeWords(pack)],
       ["Lost to imbalance", ampHours(pack.imbalance_loss_ah)],
       ["Life to 80 %", !life ? "No trend yet" : life[1] ? `${duration(life[0] * 86400)} to ${duration(life[1] * 86400)}` : "Reached"],
       ["Empties first (amber)", cell(pack.dominant_cell)],
@@ -45,14 +48,27 @@ function drawEvidence(node, pack) {
   }));
 }
 
+function drawFade(node, pack) {
+  const values = pack.fade_trend_pct ?? [];
+  node.hidden = values.length < 2 || pack.fade_since_s == null;
+  if (node.hidden) return;
+  redraw(node, [values, node.clientWidth], () => {
+    const { card, body } = panel("Capacity lost to wear, % of the rating", "fade");
+    const times = values.map((_, n) => pack.fade_since_s + ((pack.time_s - pack.fade_since_s) * n) / (values.length - 1));
+    card.append(el("p", { class: "note" }, `${fadeWords(pack)} since ${day(pack.fade_since_s)}.`));
+    requestAnimationFrame(() => drawLines(body, times, [{ colour: "--blue", values }]));
+    return [card];
+  });
+}
+
 // Builds one pack's page, and returns the function that refreshes it.
 export function detailPage(main, alone = false) {
   const summary = { card: el("section", { class: "card" }) };
   const [state, shared] = [panel("What the pack holds", "stack"), panel("Why the pack holds less than its cells", "cells stack")];
   const [charts, list] = [CHARTS.map(({ title }) => panel(title, "cells")), panel("Every cell", "cells scroll")];
-  const [evidence, past] = [el("div", { class: "halves" }), pastSection()];
+  const [fade, evidence, past] = [el("div", { class: "halves" }), el("div", { class: "halves" }), pastSection()];
   const eachCell = el("div", {}, el("h3", { class: "part" }, "The cells now"), row(shared), row(...charts), row(list));
-  main.replaceChildren(alone ? "" : el("a", { class: "back", href: "#" }, "← All packs"), row(summary, state), evidence, past.node, eachCell);
+  main.replaceChildren(alone ? "" : el("a", { class: "back", href: "#" }, "← All packs"), row(summary, state), fade, evidence, past.node, eachCell);
 
   return ({ pack }) => {
     if (!pack) return redraw(summary.card, null, () => el("p", {}, "This pack has not been heard on the broker."));
@@ -65,6 +81,7 @@ export function detailPage(main, alone = false) {
       ["Discharge limit", live(pack.discharge_limit_30s_a, 0, "A")], ["Cells, V", `${live(pack.cell_min_v, 2)}–${live(pack.cell_max_v, 2)}`],
     ]);
     state.body.replaceChildren(...health(pack));
+    drawFade(fade, pack);
     drawEvidence(evidence, pack);
     past.follow(pack);
     eachCell.hidden = !cells.voltage_v?.length;

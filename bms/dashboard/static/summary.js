@@ -43,7 +43,7 @@ export function drawSummary(card, pack, more = []) {
   ];
   const gauges = [
     ["soc", "Charge", pack.soc_pct, pack.soc_sigma_pct, 1],
-    ["soh", pack.soh_source === "assumed" ? "Health, assumed" : "Health", pack.soh_pct, pack.soh_sigma_pct, 0],
+    pack.soh_source === "assumed" ? ["soh", "Health, not measured yet"] : ["soh", "Health", pack.soh_pct, pack.soh_sigma_pct, 0],
   ];
   card.classList.toggle("dead", dead);
   redraw(card, [pack.name, pack.status, gauges, pairs, more, pack.alarms, pack.findings, pack.packs, dead && pack.age_s], () => [

@@ -1,7 +1,7 @@
 """One history, drawn from a seed: the pack, its faults, its use, and what its sensors read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ KINDS = ("lfp_solar", "lfp_winter", "lfp_shallow", "nmc_commute", "nmc_solar", "
 RARE_KINDS = ("lfp_commute", "nmc_winter", "nmc_shallow", "sodium_winter", "sodium_shallow", "sodium_commute")
 JOINT_GROWS_S = 15 * DAY_S
 FAILS_OVER_DAYS = 21
+HEALTHS = (0.5, 1.1)
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,12 @@ def draw(
     shrinking: Fault = Fault(),
     lowered: Fault = Fault(),
     colder_k: float = 0.0,
+    season_k: float = 0.0,
+    ages: bool = True,
     cell_count: int | None = None,
     rated_ah: float | None = None,
 ) -> History:
+    """`season_k` is how far summer and winter lie from the year's mean temperature."""
     rng = np.random.default_rng([(KINDS + RARE_KINDS).index(kind), seed])
     chemistry, use = kind.split("_")
     drawn_count = int(rng.choice([8, 12, 15, 16]))
@@ -98,7 +102,7 @@ def draw(
     demand = uses.car(rng, days) if use == "commute" else uses.house(rng, days, use == "winter")
     number = np.arange(cell_count)
     defects = Defects(
-        lithium_loss_a_day=lithium_loss_a_day,
+        lithium_loss_a_day=lithium_loss_a_day * ages,
         link_v=link_v,
         leak_c_rate=(number == leak.cell) * leak.size / 24,
         leak_from_s=leak.from_day * DAY_S,
@@ -112,7 +116,8 @@ def draw(
         shrinking_a_day=(number == shrinking.cell) * shrinking.size / FAILS_OVER_DAYS,
         shrinking_s=(shrinking.from_day * DAY_S, (shrinking.from_day + FAILS_OVER_DAYS) * DAY_S),
     )
-    demand = demand._replace(ambient_c=demand.ambient_c - colder_k)
+    years = np.arange(len(demand.ambient_c)) * uses.STEP_S / DAY_S / 365
+    demand = demand._replace(ambient_c=demand.ambient_c - colder_k + season_k * np.cos(2 * np.pi * years + seed))
     truth = run(cells, defects, controls, demand, uses.STEP_S, CUT_OFFS_V[chemistry])
     read_c_rate, read_v = _read(rng, truth)
     awake = np.ones(len(read_c_rate), bool)
@@ -131,3 +136,9 @@ def draw(
         cell_soc=truth.cell_soc[awake],
         cell_ah=truth.cell_capacity[awake] * rated_ah,
     )
+
+
+def of_any_health(history: History, seed: int) -> History:
+    """The same pack under another label. Its cells begin with any share of that rating in HEALTHS."""
+    health = np.random.default_rng(seed).uniform(*HEALTHS)
+    return replace(history, rated_ah=round(float(history.cell_ah[0].mean()) / health, 1))

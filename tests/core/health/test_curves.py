@@ -106,7 +106,7 @@ def test_huangs_result_on_the_other_cell(data):
 @pytest.mark.parametrize(("name", "target"), [("CS2", 1.0), ("NASA", 2.0)])
 def test_real_cells_seen_through_partial_cycles(data, name, target):
     first, other, rated_ah = capacity.PAIRS[name]
-    miss, sigma = abs(capacity.method_errors(capacity.model_of(first, rated_ah), other, partial=True)["fused"]).T
+    miss, sigma = abs(capacity.method_errors(capacity.model_of(first, rated_ah), other, partial=True)["all"]).T
     assert miss.mean() < target
     assert np.mean(miss <= 2 * sigma) > 0.9
     assert sigma.mean() < 2 * target

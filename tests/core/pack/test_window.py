@@ -10,7 +10,7 @@ def rested(socs, capacities_ah, balancing):
     hold(engine, 1, np.interp(socs, OCV_SOC, engine.pack.model.ocv))
     parts = engine.export()
     parts["filter"]["states"][0] = socs
-    parts["capacity"]["capacity_ah"][:], parts["capacity"]["method"][0] = capacities_ah, 1
+    parts["capacity"]["found_ah"][:], parts["capacity"]["source"][:] = capacities_ah, 1
     parts["imbalance"]["extra_room_ah"] = (1 - np.array(socs)) * capacities_ah
     parts["imbalance"]["variance"][:] = 0
     engine.restore(parts)

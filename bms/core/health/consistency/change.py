@@ -21,6 +21,7 @@ from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.identify.fit import fitted_voltage_v
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.models import PackModel
+from bms.core.identify.placing import resistance_v
 from bms.core.identify.record import Record
 from bms.core.identify.tuning import FIT, HANDOVER
 from bms.core.numeric import Floats, kernel
@@ -105,6 +106,7 @@ def find_change(mean_cell: MeanCell, model: PackModel, record: Record) -> Change
     by_stretch = np.array([_log_likelihood(mean_cell, model, record, seen, ratio) for ratio in RATIOS])
     other_resistances = [_log_likelihood(mean_cell, model, record, seen, 1.0, each) for each in SAME_RESISTANCES]
     against_same = by_stretch - np.vstack([by_stretch[same], other_resistances]).max(axis=0)
+    against_same *= seen.size_weight(mean_cell.model, resistance_v(mean_cell, record))
 
     # No one stretch may make the case, as a gap or a fault of the sensor can spoil one.
     independent_rows = np.diff(seen.starts, append=len(seen.rows)) * ROW_CHARGE / INDEPENDENT_CHARGE

@@ -16,7 +16,7 @@ from bms.core.health.consistency.coarse import Choice, Stretches
 from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, SIGN, Mistake, find_mistakes
 from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.health.context import Context
-from bms.core.health.learnt import Learnt, LearntSource
+from bms.core.health.learnt import Learnt, LearntSource, size_for
 from bms.core.identify.meancell import USUAL_SOH
 from bms.core.identify.record import Record
 from bms.core.identify.tuning import FIT
@@ -31,7 +31,7 @@ AGE_SHARE = 0.4  # design: and between those, this share of all so far
 RESISTANCE_RATIO = 2.0  # design: if the resistance has changed by this factor since the last check,
 SOON_AFTER = 0.4  # design: the next is due after this much
 STRETCHES = Choice(16 * 3600.0, newest=4, most_rows=240)  # design: an unknown offset spoils a longer count
-RESCALE_RATIO = 1.4  # design: identification can fit a pack that is within this of the size that it expects
+RESCALE_RATIO = 1.1  # design: identification is given a new size when that is further than this from the last
 CHANGE_TOLD_S = 14 * 86400.0  # design: for so long after a change, the finding stands
 REVERSED_KEPT_S = 86400.0  # design: the newest part of the record, which alone shows the current's present sign
 BLURRED_RATIO = 2.0  # design: a model whose error has grown by this factor may have been fitted across a change,
@@ -39,7 +39,7 @@ BASELINE_KEPT_S = 7 * 86400.0  # design: so for up to this long, changes are sti
 SETTLING_S = 4 * 86400.0  # design: after a change, a record of this length must fit as well as the old one did
 MISFIT_SIGMA = 0.1  # design: of SOC and capacity, while no model fits
 DISAGREEMENT = 0.15  # design: methods that contradict each other by this much are reported
-RATED_SIGMAS = 2.0  # design: a measured capacity must be implausible by so many
+RATED_SIGMAS = 1.5  # design: a measured capacity must be implausible by so many
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class ModelCheck:
         context = self._context
         view = context.view
         throughput = self._learnt.throughput
-        if throughput < self.due or not (record := self._learnt.record()):
+        if throughput < self.due or not (record := self._learnt.record_of_one_age()):
             return
         self.due = throughput + float(np.clip(AGE_SHARE * throughput, SOONEST, LATEST))
         self._checked_throughput = throughput
@@ -169,10 +169,10 @@ class ModelCheck:
             learnt.drop_before(learnt.clock_s - REVERSED_KEPT_S)
         if not mistakes:
             # With nothing against the rating, fits that keep failing mean that an earlier rescaling was wrong.
-            self._rescale(USUAL_SOH if learnt.misfit_v else self._measured_share())
+            self._rescale(USUAL_SOH if learnt.misfit_v else self._sure_share())
         elif self._kinds[RATING] and not self._kinds[SIGN]:
             # If it may as well be another chemistry, the coarse fit's size is no evidence, but a measured one is.
-            self._rescale(self._measured_share() if self._kinds[CHEMISTRY] else self._capacity)
+            self._rescale(self._sure_share() if self._kinds[CHEMISTRY] else self._capacity)
 
     def _has_changed_again(self) -> bool:
         """Before a model was learnt of the changed pack. The record then holds two packs, and no fit of it is good."""
@@ -182,9 +182,8 @@ class ModelCheck:
 
     def _rescale(self, capacity: float) -> None:
         """Identification's priors are for a pack of about the size that it expects. NaN changes nothing."""
-        scale = capacity / USUAL_SOH
-        if abs(math.log(scale / self._learnt.scale)) > math.log(RESCALE_RATIO):
-            self._learnt.begin_anew(scale, -math.inf)
+        if abs(math.log(size_for(capacity) / self._learnt.scale)) > math.log(RESCALE_RATIO):
+            self._learnt.resize(capacity)
 
     def _take(self, mistakes: Sequence[Mistake]) -> None:
         others = [mistake.model for mistake in mistakes if mistake.kind == CHEMISTRY]
@@ -193,10 +192,14 @@ class ModelCheck:
         self._chemistries = " or ".join(dict.fromkeys(model.chemistry for model in others))
         self._safe_max_v = min((model.max_v for model in others), default=math.inf)
 
-    def _measured_share(self) -> float:
-        """Of the rating; NaN until it has been measured."""
+    def _sure_share(self) -> float:
+        """Of the rating: the measured capacity, or within a sigma of it, the nearest to the size in use. Or NaN."""
         context = self._context
-        return median(context.capacity_ah) / context.new_ah if context.is_measured else math.nan
+        if not context.is_measured:
+            return math.nan
+        capacity_ah, sigma_ah = median(context.capacity_ah), median(context.capacity_sigma_ah)
+        in_use_ah = self._learnt.scale * USUAL_SOH * context.new_ah
+        return min(max(in_use_ah, capacity_ah - sigma_ah), capacity_ah + sigma_ah) / context.new_ah
 
     def _implausible_share(self) -> float:
         """Of the rating, if the capacity is surely implausible; otherwise NaN."""
@@ -225,7 +228,8 @@ class ModelCheck:
             sentences.append(words.rating(measured))
         elif self._kinds[RATING]:
             sentences.append(words.rating(self._capacity))
-            capacity_sigma = max(capacity_sigma, abs(share - self._capacity) / 2)
+            if not context.is_measured:  # once it is, at its own size, the coarse fit has no more to say
+                capacity_sigma = max(capacity_sigma, abs(share - self._capacity) / 2)
         if self._learnt.misfit_v:
             sentences = sentences or [words.misfit(self._learnt.misfit_v)]
             soc_sigma = max(soc_sigma, MISFIT_SIGMA)

@@ -13,6 +13,7 @@ import numpy as np
 
 from bms.core.cell.model import HYSTERESIS, OCV_SOC, REFERENCE_C, CellModel
 from bms.core.health.consistency.tuning import CONSISTENCY
+from bms.core.identify.placing import load_c_rate
 from bms.core.identify.record import Record
 from bms.core.numeric import Floats, Ints, kernel
 
@@ -26,7 +27,7 @@ ROW_CHARGE = 0.02  # numerical: a row is taken for each such charge
 INDEPENDENT_CHARGE = 0.1  # design: the curve's error is a new one after this much
 MOST_SHAPE_V = 0.1  # design: of the error that a curve's steep ends may claim
 FREEDOM = 4.0  # design: of Student's t
-SLOW_SHARE = 0.4  # physics: the slow polarisation, over the fast
+BLURRING_V = 0.05  # physics: a drop under load that is this large blurs a plateau's steps
 
 
 class Choice(NamedTuple):
@@ -74,9 +75,14 @@ class Stretches:
             rows=rows,
             charge=charge[rows] - np.repeat(charge[rows[starts]], lengths),
             voltage_v=record["voltage_v"][rows],
-            load_c_rate=(record["c_rate"] + SLOW_SHARE * record["slow_0_c_rate"])[rows],
+            load_c_rate=load_c_rate(record)[rows],
             hysteresis=record["hysteresis_1"][rows],
         )
+
+    def size_weight(self, model: CellModel, resistance_v: float) -> float:
+        """Of any evidence on the pack's size. On a plateau only the steps show that, and a load hides them."""
+        drop_v = resistance_v * float(np.median(abs(self.load_c_rate)))
+        return 1 / (1 + (drop_v / BLURRING_V) ** 4) if model.properties.plateau else 1.0
 
     def reversed_current(self) -> "Stretches":
         return replace(self, charge=-self.charge, load_c_rate=-self.load_c_rate, hysteresis=-self.hysteresis)

@@ -63,8 +63,9 @@ def find_mistakes(
         return Mistake(kind, model, float(CAPACITIES[found.argmax()]), float(found.max() - sound))
 
     rarity = EVIDENCE_PER_DOUBLING * abs(np.log2(CAPACITIES))
+    by_size = sound + (own - sound) * seen.size_weight(configured, resistance_v)
     mistakes = [
-        best(RATING, configured, np.where(plausible, -np.inf, own - rarity)),
+        best(RATING, configured, np.where(plausible, -np.inf, by_size - rarity)),
         best(SIGN, configured, fit(configured, seen.reversed_current(), RESISTANCES_V) + prior),
     ]
     for model in models:

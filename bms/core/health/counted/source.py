@@ -2,7 +2,7 @@
 
     capacity = counted charge / (1 - distance from full at the top - distance from empty at the bottom)
 
-Its variance is that of the two distances, of the sensor's gain and offset, and of whatever flowed uncounted.
+Its variance is that of the two distances, of the sensor's offset, and of whatever flowed uncounted.
 """
 
 import math
@@ -28,7 +28,6 @@ from bms.core.health.counted.watch import (
 )
 from bms.core.health.measurement import Measurement
 from bms.core.numeric import Floats, Saved, boxed, median, new_record
-from bms.core.sample import GAIN_SIGMA
 
 # Charges are shares of the rating.
 END_SOC = 0.1  # design: a cell whose voltage lies within this of an end is looked at
@@ -157,10 +156,11 @@ class CountSource:
         swept = (1 - headroom.soc - bottom.distance.soc).clip(LEAST_SWEEP)
         capacity_ah = counted_ah / swept
         ends_variance = (headroom.sigma**2 + bottom.distance.sigma**2) / swept**2
-        sigma_ah = np.sqrt(capacity_ah**2 * (ends_variance + GAIN_SIGMA**2) + drift_variance * rated_ah**2)
+        sigma_ah = np.sqrt(capacity_ah**2 * ends_variance + drift_variance * rated_ah**2)
         if not np.nanmin(sigma_ah / capacity_ah) < MOST_SIGMA:
             return
-        measurement = Measurement("counted", capacity_ah, sigma_ah)
+        # Every count has the same sensor, and reads its ends off the model that the other methods read too.
+        measurement = Measurement("counted", capacity_ah, sigma_ah, shared_ah=float(np.nanmin(sigma_ah)))
         soc, sigma = bottom.distance if pending == EMPTY else (1 - headroom.soc, headroom.sigma)
         correction = Correction(
             self._visited, soc, sigma, overrules=(sigma < MOST_END_SIGMA) & context.view.model.of_any_make

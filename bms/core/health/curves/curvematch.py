@@ -12,7 +12,7 @@ from bms.core.cell.model import CellModel
 from bms.core.health.curves.curve import Curve
 from bms.core.health.curves.tuning import CURVE, MATCH
 from bms.core.health.measurement import Declined, Measurement, check_conditions
-from bms.core.health.tuning import FUSION
+from bms.core.health.tuning import METHOD
 from bms.core.numeric import Floats, compiled, inlined, lookup
 
 # Charges and capacities are shares of the rating.
@@ -97,5 +97,5 @@ def measure(curve: Curve, model: CellModel, rated_ah: float) -> Measurement:
         ]
     )
     return Measurement("curve_match", *(found.T * rated_ah)).or_decline(
-        FUSION.vaguest_sigma * rated_ah, "no reference curve is like it"
+        METHOD.vaguest_sigma * rated_ah, "no reference curve is like it"
     )

@@ -92,9 +92,8 @@ class CurveSource:
         readings, declined = outcome
         context = self._context
         model = self._context.view.whole_model
-        if readings:  # methods that read one curve are not independent evidence, so only the surest counts
-            surest = min(readings, key=lambda reading: float(np.nanmedian(reading.measurement.sigma_ah)))
-            context.report(surest.measurement, f"curve {number}")
+        for reading in readings:
+            context.report(reading.measurement.discounted(context.pack.rated_ah), f"curve {number}")
         if not ended:
             return
         for reading in readings:

@@ -18,7 +18,7 @@ from bms.core.health.rests.silence import Silence
 from bms.core.health.rests.tuning import REST, TWO_POINT
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, own_soc, recalibrate
 from bms.core.health.rests.watch import REST_C_RATE, STATE, RestArrays
-from bms.core.health.tuning import FUSION
+from bms.core.health.tuning import METHOD
 from bms.core.numeric import Floats, Saved, boxed, new_record
 
 LAST_READ_RATIO = 1.3  # design: a rest that has ended is read again, if it is this many times as long
@@ -158,7 +158,7 @@ class RestSource:
         fit = outcome.fit
         refitted = np.zeros(len(soc), bool)
         if fit is not None and outcome.curves is not None:
-            if (sharp := fit.capacity_sigma_ah < FUSION.vaguest_sigma * context.pack.rated_ah).any():
+            if (sharp := fit.capacity_sigma_ah < METHOD.vaguest_sigma * context.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
                 measurement = measurement.under(context.view.model, context.pack.rated_ah).within(context.view.span)
                 refitted = context.report(measurement, f"rest {rest_number}")

@@ -1,0 +1,1 @@
+"""One ledger of every measurement, and the capacities and the fade that follow from it."""

@@ -1,0 +1,1 @@
+{"name": "lfp", "cell": {"model": "lfp", "capacity_ah": 280.0, "min_v": 3.0, "max_v": 4.2, "count": 8}, "can": {"dbc": "../../../../dbc/sim.dbc"}, "signals": {"current": "PackCurrent", "cells": {"signal": "Cell_*", "index": "Group", "count": 8}}}
