@@ -78,7 +78,10 @@ def test_no_number_of_format_1_is_lost(store):
     kept = np.concatenate([value.ravel() for part in engine.export().values() for value in part.values()])
     kept = kept.astype(np.float32)  # as the covariance is saved
     derived = {"filter.cells.residual_v", "window.state.soc", "window.state.sigma", "window.state.capacity_ah"}
-    for key, values in envelope.from_bytes(data).arrays.items():
+    saved = envelope.from_bytes(data).arrays
+    for key, values in saved.items():
+        if key.startswith("capacity.tracks."):  # one that has measured nothing holds only the rating
+            values = values[saved["capacity.tracks.method"] > 0]
         assert (
             key in derived or key.endswith("count") or np.isin(values[values == values].astype(np.float32), kept).all()
         ), key
