@@ -60,7 +60,9 @@ def test_a_current_that_is_reversed_later_is_named_and_teaches_nothing_until_it_
     assert meanwhile.capacity_ah == pytest.approx(history.pack_ah[-1], rel=0.15)
     _, last, _ = followed(history)
     assert "model" not in {finding.cause for finding in last.findings}
-    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah < 15
+    _, undisturbed, _ = followed(small("nmc_solar", 20))
+    assert abs(last.capacity_ah - undisturbed.capacity_ah) < last.capacity_sigma_ah < 7.5
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 3 * last.capacity_sigma_ah
 
 
 @pytest.mark.parametrize("rated_ah", [40, 300])
