@@ -12,8 +12,9 @@ import numpy as np
 from bms.core.numeric import Floats
 from bms.core.sample import CURRENT_A, GAP_S, TIME_S, Block
 from bms.core.screen.thermometers import HELD_S
+from bms.core.sign import sign_shown
 from bms.errors import InputError
-from bms.files.conventions import MILLIVOLTS, Conventions, are_fahrenheit, cell_step_v, sign_shown, usual
+from bms.files.conventions import MILLIVOLTS, Conventions, are_fahrenheit, cell_step_v, mean_cell_v, usual
 from bms.files.readings import Readings
 from bms.files.selection import some_names
 from bms.files.table import Table
@@ -138,7 +139,8 @@ class TableSamples:
         if positive or self._is_our_own:
             return -1 if positive == "discharge" else 1
         current_a = self._column(first, "paired_a" if "paired_a" in self._keys else "current_a")
-        if sign := sign_shown(first[:, 0], _Hold(CURRENT_HOLD_S).filled(first[:, 0], current_a), self._cell_v(first)):
+        held_a = _Hold(CURRENT_HOLD_S).filled(first[:, 0], current_a)
+        if sign := sign_shown(first[:, 0], held_a, mean_cell_v(self._cell_v(first))):
             return sign
         title = self._readings.titles["current_a"]
         sign = -1 if self._readings.is_exported and _OF_A_CAR.fullmatch(title) else 1

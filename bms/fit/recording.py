@@ -8,6 +8,7 @@ import numpy as np
 
 from bms.core.numeric import Bools, Floats
 from bms.core.sample import LONGEST_STEP_S, is_gap
+from bms.core.sign import sign_shown
 from bms.errors import InputError
 from bms.files.choices import Choices
 from bms.files.header import Header
@@ -106,14 +107,7 @@ def _check_current(recording: Recording, capacity_ah: float) -> None:
             f"{path}: wrong units? The current reaches {peak_c * capacity_ah:g}, or {peak_c:.0f} C. "
             "If it is in mA, name the column current_ma; otherwise check --capacity-ah."
         )
-    # Voltage steps with the current, and climbs with the charge; a file has at least one of the two.
-    jump_c, jump_v = np.diff(current_c_rate), np.diff(recording.voltage_v)
-    jumps = (abs(jump_c) > 0.1) & ~recording.gap[1:]
-    if jumps.sum() >= 3:
-        agreement = np.sign(jump_c * jump_v)[jumps].mean()
-    else:
-        agreement = np.sum(np.sign(current_c_rate[1:]) * jump_v * ~recording.gap[1:]) / 0.2
-    if agreement < -0.3:
+    if sign_shown(np.cumsum(recording.step_s), current_c_rate, recording.voltage_v) < 0:
         raise InputError(
             f"{path}: the current has the wrong sign: the voltage falls when it is positive. "
             "It must be positive when charging, so negate the column."

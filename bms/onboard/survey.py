@@ -11,6 +11,7 @@ from bms.canbus.mapping import Mapping
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.numeric import Floats
 from bms.core.sample import Sample
+from bms.core.sign import weigh_sign
 
 TICK_S = 0.5
 PLAUSIBLE_DROP_V = (0.003, 1.5)  # at 1 C
@@ -73,13 +74,11 @@ class Survey:
 
     def sign(self) -> int:
         """1 if the voltages rise with the current as mapped, -1 if they fall, 0 if these frames cannot tell."""
-        _, _, agreement, count = self._steps
-        if count >= max(self.mapping.cell_count / 2, 2) and abs(agreement) > 0.5 * count + math.sqrt(count) / 2:
-            return 1 if agreement > 0 else -1
+        products, _, balance, count = self._steps
         first_v, last_v = self._ends_v()
-        if abs(self.charge_ah) > 0.02 * self._capacity_ah and abs(last_v - first_v) > 0.05:
-            return 1 if self.charge_ah * (last_v - first_v) > 0 else -1
-        return 0
+        has_drifted = abs(self.charge_ah) > 0.02 * self._capacity_ah and abs(last_v - first_v) > 0.05
+        drift_v = has_drifted * math.copysign(1, self.charge_ah) * (last_v - first_v)
+        return weigh_sign(int(count) if count >= self.mapping.cell_count / 2 else 0, balance, products, drift_v)
 
     def scale_doubt(self, model: CellModel) -> str | None:
         """Why the current's scale, or the capacity, looks wrong."""

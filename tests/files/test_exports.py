@@ -13,10 +13,11 @@ from odf.table import Table, TableCell, TableRow
 from odf.text import P
 
 from bms.canbus.logs.reader import LogOptions
+from bms.core.sign import sign_shown
 from bms.errors import InputError
 from bms.files import longtable, merging
 from bms.files.choices import Choices
-from bms.files.conventions import sign_shown
+from bms.files.conventions import mean_cell_v
 from bms.files.names import recognise_any
 from bms.onboard.recording import Cells, open_recording
 
@@ -369,4 +370,4 @@ def test_the_sign_is_found_where_no_row_has_both_the_current_and_the_cells(tmp_p
 def test_the_sign_is_found_where_the_current_and_the_cells_come_in_turns():
     current_a = np.repeat(AMPS, 6)
     cell_v = 3.3 - np.roll(current_a, 1)[:, None] / 1000
-    assert sign_shown(10.0 * np.arange(len(current_a)), current_a, cell_v) == -1
+    assert sign_shown(10.0 * np.arange(len(current_a)), current_a, mean_cell_v(cell_v)) == -1
