@@ -4,6 +4,7 @@ import json
 import logging
 import textwrap
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -164,9 +165,13 @@ def replay(
             progress(source.progress())
         snapshot = engine.finish()
         faults |= _faults(snapshot.events)
-        found = [f"bms itself has failed. {fault.rstrip('.')}" for fault in faults] + doubts.found(snapshot)
+        snapshot = replace(snapshot, findings=snapshot.findings + doubts.findings())
+        found = [f"bms itself has failed. {fault.rstrip('.')}" for fault in faults]
         for doubt in found:
             log.warning("%s: do not trust this result: %s", first, doubt)
+        for finding in snapshot.findings:
+            if finding.cause in ("model", "current_sensor"):
+                log.warning("%s: %s", first, finding.text)
         last = whole_payload(snapshot) | ({"counters": source.decoder.counters} if source.decoder else {})
         last["errors"] = list(faults)
         summary = summary_words(last, cell_columns(snapshot), found)

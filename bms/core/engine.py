@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from bms.core import count
 from bms.core.filter.ekf import DROPOUT_S, CellFilter
-from bms.core.filter.tick import miscount
-from bms.core.findings import Finding, announce, failed_jobs
+from bms.core.findings import Finding, announce, failed_jobs, merged
 from bms.core.health.context import STEP, Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Event, Outbox
@@ -63,7 +63,10 @@ class Engine:
         self._ekf = CellFilter(pack)
         self.view = view = self._ekf.view
         self._window = Window(pack, view)
-        tick = Tick(np.zeros(1, STEP), screen.fresh_v, screen.readings, screen.live_v, view.rows, view.string)
+        self._count = np.zeros(count.TOTALS)
+        tick = Tick(
+            np.zeros(1, STEP), self._count, screen.fresh_v, screen.readings, screen.live_v, view.rows, view.string
+        )
         self._health = HealthMonitor(pack, self._ekf, self._window, tick, self.outbox)
         self._alarms = Alarms(pack, self.outbox)
         self._limits = Limits(pack)
@@ -105,7 +108,7 @@ class Engine:
             loop.BEGIN: lambda: self._lose_sight(self._now["step_s"]),
             loop.WAKE: self._wake,
             loop.FILTER: self._finish_filtering,
-            loop.TRUST: self._change_trust,
+            loop.TRUST: self._trust_again,
             loop.TOTALS: self._keep_health_up,
             loop.WINDOW: lambda: self._ekf.correct(self._window.imbalance.at_full(self._ekf.now())),
             loop.PROTECT: self._take_news,
@@ -183,7 +186,7 @@ class Engine:
             now["least_soc_sigma"] = summary.least_soc_sigma
             now["imbalance"] = summary.imbalance_loss_ah / self.pack.rated_ah * (self.pack.balancing != "none")
             now["drifting_cell"] = summary.drifting_cells[0] if summary.drifting_cells else 0
-            now["has_news"] |= summary.findings + self._screen.findings != self._findings
+            now["has_news"] |= self._all_findings() != self._findings
             self._limits.set_max_v(min(summary.safe_max_v, self.pack.max_v))
             set_max_v(self._voltages, min(summary.safe_max_v, self.pack.max_v))
         health.plan_check()
@@ -201,6 +204,8 @@ class Engine:
             self.outbox.run_jobs()
 
     def _wake_health(self, gap: Gap) -> None:
+        if math.isfinite(gap.duration_s):
+            self._count[count.MISSED_VARIANCE] += gap.missed_soc**2
         for source in self._health.sources.values():
             source.wake(gap)
 
@@ -236,16 +241,9 @@ class Engine:
                 self._blind_health()
             self._now.coasted_soc += (abs(current_a) / self.pack.rated_ah + STALE_C_RATE) * step_s / 3600 + 1e-9
 
-    def _change_trust(self) -> None:
-        now = self._now
-        ammeter = self._screen.ammeter.state
-        if ammeter.lately_frozen:
-            self._blind_health()
-            now.coasted_soc = ammeter.unseen_c_rate * ammeter.still_s / 3600 + 1e-9  # before it was noticed
-            miscount(self._ekf.arrays, now.coasted_soc**2, ammeter.unseen_c_rate)
-        else:
-            self._wake_health(Gap(0.0, now.coasted_soc))
-            now.coasted_soc = 0.0
+    def _trust_again(self) -> None:
+        self._wake_health(Gap(0.0, self._now.coasted_soc))
+        self._now.coasted_soc = 0.0
 
     def _keep_health_up(self) -> None:
         clock_s = self._clock_s
@@ -254,11 +252,14 @@ class Engine:
             self.outbox.run_jobs()
         self._health.feed_back(clock_s)
 
+    def _all_findings(self) -> tuple[Finding, ...]:
+        return merged(self._health.summary.findings, self._screen.findings)
+
     def _take_news(self) -> None:
         self._now["has_news"] = False
         self._alarms.take_news()
         self._screen.take_news(self._clock_s)
-        findings = self._health.summary.findings + self._screen.findings
+        findings = self._all_findings()
         announce(self.outbox, self._findings, findings)
         self._findings = findings
 

@@ -32,6 +32,17 @@ class Finding:
     trend_s: float = 0.0
 
 
+def merged(of_health: tuple[Finding, ...], of_screen: tuple[Finding, ...]) -> tuple[Finding, ...]:
+    """One cause has one finding. Under a load that is not counted, a cell may seem to jump away from the others."""
+    if any(finding.cause == "current_sensor" for finding in of_health):
+        of_screen = tuple(
+            each for each in of_screen if not (each.cause == "voltage_sensor" and each.cell and each.size)
+        )
+    if any(finding.cause == "current_sensor" for finding in of_screen):  # it says more than a doubt does
+        of_health = tuple(finding for finding in of_health if finding.cause != "current_sensor")
+    return of_health + of_screen
+
+
 def announce(outbox: Outbox, before: tuple[Finding, ...], now: tuple[Finding, ...]) -> None:
     was, stands = ({(finding.cell, finding.cause): finding for finding in each} for each in (before, now))
     for (cell, cause), finding in (stands | was).items():

@@ -52,6 +52,7 @@ _RENAMED_IN_3 = {  # in the record
     "deviation_sigma": "beside_sigma",
 }
 _SHARED_IN_4 = 0.8  # of a fit's sigma, what the rests and curves that were read under its model have too
+_DISTRUSTED_IN_4 = 0.3  # the doubt of SOC that stands for a current sensor which was frozen or bypassed
 _RESTS_IN_1 = ("clock_s", "charge_ah", "counted_s", "uncounted_ah2", "temperature_c", "branch", "branch_sigma")
 
 
@@ -96,7 +97,7 @@ def _from_2(state: SavedState, model: CellModel) -> SavedState:
     """
     new = state.arrays | blank("thermometers", 0) | blank("voltmeter", 0) | blank("stages", 0)
     new |= blank("count", len(new["filter.started"]))
-    new |= blank("check", 0) | blank("ammeter", 0)
+    new |= blank("check", 0) | blank("ammeter", 0) | {"ammeter.distrusted_s": np.array(0.0)}
     for key in ("count.totals_then", "check.since_s", "check.capacity"):
         new[key] = new[key] + np.nan
     new["check.safe_max_v"] = np.array(np.inf)
@@ -150,6 +151,7 @@ def _from_4(state: SavedState, _: CellModel) -> SavedState:
         "sigma_ah": old["sigma_ah"][tracks],
         "own_sigma_ah": (own_sigma_ah * old["capacity_ah"])[tracks],
         "worn_s": new["totals.clock_s"],
+        "changed_s": np.array(-np.inf),
         "found_ah": new["filter.capacity_ah"],
         "found_sigma_ah": old["sigma_ah"][surest],
         "measured_s": old["measured_s"][surest],
@@ -157,6 +159,9 @@ def _from_4(state: SavedState, _: CellModel) -> SavedState:
     }
     new |= blank("capacity", 0) | {f"capacity.{key}": array for key, array in entered.items()}
     new |= blank("periods", 0) | {"periods.last_s": np.array(np.inf)}
+    new |= {"record.judged_s": new["record.fitted_s"], "record.unsound_s": np.zeros((0, 2))}
+    doubt_soc = np.array([0.0, _DISTRUSTED_IN_4]) * (new["ammeter.distrusted_s"] > 0)
+    new["filter.doubt_soc"] = np.tile(doubt_soc, (len(new["filter.started"]), 1))
     return SavedState(state.header | {"format": 5}, new)
 
 

@@ -57,6 +57,7 @@ PARTS: dict[str, dict[str, str]] = {
         "jumps": "int cell",
         "static_error_v2": "float cell",
         "load_error_v2": "float cell",
+        "doubt_soc": "float cell 2",  # by how far the voltages have contradicted the count, over minutes and over days
         "pairs_c_rate": "float 5",
         "pairs_sigma_c_rate": "float 5",
         "hysteresis_low": "float",
@@ -90,6 +91,7 @@ PARTS: dict[str, dict[str, str]] = {
         **dict.fromkeys(("capacity_ah", "sigma_ah", "own_sigma_ah"), "float entry cell"),
         "worn_cycles": "float",
         "worn_s": "float",  # the clock as of those
+        "changed_s": "float",  # when the whole pack's size last stepped
         "found_cycles": "float",  # when the ledger last changed; the next four are what it gave then
         **dict.fromkeys(("found_ah", "found_sigma_ah", "measured_s"), "float cell"),
         "source": "int cell",
@@ -151,7 +153,7 @@ PARTS: dict[str, dict[str, str]] = {
         "safe_max_v": "float",
         "change": "float 2",  # the ratio of the last step in capacity, and its clock
     },
-    "ammeter": {"resolution_a": "float", "frozen_a": "float", "distrusted_s": "float", "bypassed_a": "float"},
+    "ammeter": {"resolution_a": "float"},
     "curves": {"own_charge_v": "float 201", "own_charge_ah": "float"},
     "record": {
         **{f"rows.{name}": "float row" for name in ROW_KEYS},
@@ -161,6 +163,8 @@ PARTS: dict[str, dict[str, str]] = {
         "rated_ah": "float",  # 0 if there is no record yet
         "scale": "float",  # the capacity that the models' charges are shares of, over the rating
         "from_s": "float",  # earlier rows are of the pack before it changed
+        "judged_s": "float",  # later rows may yet prove to be of a changed pack, or unsound
+        "unsound_s": "float stretch 2",  # the rows between each pair of times teach nothing
         "due_s": "float",
         "fitted_s": "float",
         # Along `model` lie the candidate, and then the adopted one. docs/identification.md defines their parameters.

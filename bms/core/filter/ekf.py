@@ -1,6 +1,7 @@
 """The owner of the filter's arrays. Every change to them comes through here."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from bms.core.filter import kalman, states, step, view
 from bms.core.filter.reset import restart
 from bms.core.filter.states import GAIN, LOAD_ERROR, OFFSET, RESISTANCE, SOC, STATES, STATIC_ERROR, Arrays
 from bms.core.filter.tick import FilterArrays, load_temperature
-from bms.core.filter.tuning import BOUNDS, DRIFT, PAST, PRIOR, READING, RESTART
+from bms.core.filter.tuning import AGREEMENT, BOUNDS, DRIFT, PAST, PRIOR, READING, RESTART
 from bms.core.filter.view import Correction, Handover, Instant, View
 from bms.core.numeric import Bools, Floats, Saved, is_compiled, read_only
 from bms.core.settings import Pack
 
 DROPOUT_S = 60.0  # design: a correction is carried over a gap up to this long
+KEPT_OF_CURVE = 0.85  # design: of the capacity, down from full; the rest of a learnt curve is mostly extrapolated
 CONTRADICTION_SIGMAS = 2.5  # design: a correction this far off is taken, though it is the less sure
 
 # Keys of the saved state, and the fields that they hold
@@ -31,6 +33,7 @@ _CELL_KEYS = {
     "jumps": "jumps",
     "static_error_v2": "static_v2",
     "load_error_v2": "load_v2",
+    "doubt_soc": "doubt_soc",
 }
 _STRING_KEYS = {
     "pairs_c_rate": "pair_c_rate",
@@ -97,7 +100,8 @@ class CellFilter:
         self.view.whole_model = self._pack.model
         self.view.span = self._pack.span
         self.view.rated_share = self._pack.rated_share
-        string["learnt"] = 0
+        self._learnt: Handover | None = None
+        string["learnt"] = string["least_doubt_soc"] = 0
         string["usual_offset_c_rate"] = 0
         string["offset_sigma_c_rate"] = PRIOR.offset_c_rate
         string["zero_c_rate"] = np.nan
@@ -114,21 +118,40 @@ class CellFilter:
         string["zero_c_rate"] = learnt.zero_c_rate
         string["empty_sigma"] = learnt.empty_sigma
         string["full_sigma"] = learnt.full_sigma
+        string["least_doubt_soc"] = learnt.doubt_soc
+        self._learnt = learnt
         self.view.whole_model = learnt.model
         self.view.span = Span()
         self.view.rated_share = learnt.model.rated_share
         self._load_model(learnt.model)
-        self.set_curves(np.ones(len(learnt.ocv), bool), learnt.ocv)
+        self._stretch_curves(learnt)
         self._publish()
 
-    def adopt(self, learnt: Handover, correction: Correction) -> None:
-        """Go over to a model. Each cell keeps its headroom and its resistance, until the correction says better."""
+    def _stretch_curves(self, learnt: Handover) -> None:
+        """To the capacities in use. A learnt curve holds over the charge below full, so only its foot gives way."""
+        ratios = self._arrays.cells["capacity_ah"] / learnt.capacity_ah
+        curves = []
+        for ratio, ocv_v in zip(ratios.tolist(), learnt.ocv, strict=True):
+            kept = KEPT_OF_CURVE * min(ratio, 1.0)
+            curves.append(np.interp(np.interp(OCV_SOC, [0, 1 - kept / ratio, 1], [0, 1 - kept, 1]), OCV_SOC, ocv_v))
+        self.set_curves(np.ones(len(curves), bool), np.array(curves))
+
+    def _keep_headroom(self, capacity_ah: Floats) -> None:
+        x, _, cells = self._arrays[:3]
+        x[SOC] = 1 - (1 - x[SOC]) * cells["capacity_ah"] / capacity_ah
+        cells["capacity_ah"] = capacity_ah
+        cells["is_compared"] = False  # a revised SOC contradicts nothing
+
+    def adopt(self, learnt: Handover, correction: Correction, capacity_ah: Floats) -> None:
+        """Go over to a model. Each cell keeps its headroom and its resistance, until the correction says better.
+
+        The correction is in shares of the model's capacities. From now on, the filter counts on `capacity_ah`.
+        """
         x, p, cells = self._arrays[:3]
         fast_v = self.view.fast_v
+        self._keep_headroom(capacity_ah)
         self.load(learnt)
         x[RESISTANCE] *= fast_v / self.view.fast_v
-        x[SOC] = 1 - (1 - x[SOC]) * cells["capacity_ah"] / learnt.capacity_ah
-        cells["capacity_ah"] = learnt.capacity_ah
         cells["gain_sigma"] = PRIOR.learnt_gain
         cells["static_v2"] = cells["load_v2"] = cells["local_v2"] = 0
         self._string["offset_c_rate"] = learnt.offset_c_rate
@@ -138,7 +161,7 @@ class CellFilter:
             p[:, state] = 0
             x[state] = value
             p[state, state] = sigma**2
-        self.correct(correction)
+        self.correct(replace(correction, soc=1 - (1 - correction.soc) * learnt.capacity_ah / capacity_ah))
         self._gaps += 1  # what was measured under the old model no longer holds
 
     def _load_model(self, model: CellModel) -> None:
@@ -199,7 +222,10 @@ class CellFilter:
         string["pair_c_rate"] += current_c_rate * refilled * np.exp(-string["tau_s"] / PAST.recent_s)
         string["unknown_c_rate"] = np.hypot(string["unknown_c_rate"], min(doubt_c_rate, PAST.unknown_c_rate) * refilled)
         string["current_c_rate"] = current_c_rate
-        self._gaps += unwatched_s > DROPOUT_S
+        if unwatched_s > DROPOUT_S:
+            self._gaps += 1
+            string["settling_s"] = AGREEMENT.settling_s
+            self._arrays.cells["corrected_soc"] = 0
         if math.isinf(unwatched_s):
             return math.inf
         ends_c_rate = abs(current_c_rate), abs(float(string["before_gap_c_rate"]))
@@ -214,6 +240,17 @@ class CellFilter:
     def doubt_everything(self) -> None:
         """After a gap of unknown length, each cell's next reading may put it anywhere."""
         self._arrays.cells["unwatched_s"] = RESTART.unbounded_s
+        self._arrays.cells["is_compared"] = False
+
+    def rescale(self, ratio: float, learnt: Handover | None) -> None:
+        """The pack has been found to be this many times as large. That explains the doubts, unless it is 1."""
+        cells = self._arrays.cells
+        cells["capacity_ah"] *= ratio
+        for field in ("doubt_soc", "corrected_soc") if ratio != 1 else ():
+            cells[field] = 0
+        if learnt:
+            self.load(learnt)
+        self.doubt_everything()
 
     def now(self) -> Instant:
         string = self._string
@@ -241,11 +278,13 @@ class CellFilter:
     def set_capacities(self, capacity_ah: Floats, sigma_ah: Floats) -> None:
         """NaN leaves a cell as it is."""
         x, p, cells = self._arrays[:3]
-        for cell in np.flatnonzero(np.isfinite(capacity_ah) & (capacity_ah != cells["capacity_ah"])):
-            # A learnt curve lies over the counted charge, whatever its unseen ends make of the capacity.
-            share = PRIOR.learnt_gain if self.view.model.is_learnt else sigma_ah[cell] / capacity_ah[cell]
+        is_new = np.isfinite(capacity_ah) & (capacity_ah != cells["capacity_ah"])
+        if self._learnt and is_new.any():
+            self._keep_headroom(np.where(is_new, capacity_ah, cells["capacity_ah"]))
+            self._stretch_curves(self._learnt)
+        for cell in np.flatnonzero(is_new & (self._learnt is None)):
             cells["capacity_ah"][cell] = capacity_ah[cell]
-            cells["gain_sigma"][cell] = share
+            cells["gain_sigma"][cell] = share = sigma_ah[cell] / capacity_ah[cell]
             kalman.forget(x, p, GAIN, int(cell), 0.0, share**2)
         self._publish()
 
@@ -290,6 +329,7 @@ class CellFilter:
         arrays = self._arrays
         own = {key: arrays.cells[field] for key, field in _CELL_KEYS.items()}
         shared = {key: self._string[field] for key, field in _STRING_KEYS.items()}
+        own |= {key: own[key].astype(np.float32) for key in ("static_error_v2", "load_error_v2", "doubt_soc")}
         return {"states": arrays.x, "covariance": arrays.p.astype(np.float32), **own, **shared}
 
     def restore(self, saved: Saved) -> None:
@@ -300,4 +340,5 @@ class CellFilter:
             arrays.cells[field] = saved[key]
         for key, field in _STRING_KEYS.items():
             self._string[field] = saved[key]
+        arrays.cells["found_s"] = arrays.cells["since_knee_s"] = RESTART.unbounded_s
         self._publish()

@@ -3,8 +3,8 @@
 import math
 
 from bms.core.filter.states import GAIN, INNOVATION_V, NOISE_V2, SOC, STATIC_ERROR, VARIANCE_V2, WEIGHT, Arrays, H
-from bms.core.filter.tuning import GATE, READING, RESTART
-from bms.core.numeric import inlined
+from bms.core.filter.tuning import GATE, READING
+from bms.core.numeric import clamp, inlined
 
 
 @inlined
@@ -37,8 +37,8 @@ def gate(arrays: Arrays) -> int:
             cell.outlier_s += cell.unread_s * (cell.outliers > 0)
             cell.outliers += 1
             work[WEIGHT, c] = 0.0
-            if cell.outliers >= GATE.restart_count and cell.outlier_s >= GATE.restart_s:
-                cell.unwatched_s = RESTART.unbounded_s  # the estimate is at fault, not the readings
+            patience_s = clamp(GATE.patience_share * cell.found_s, GATE.restart_s, GATE.patience_s)
+            cell.is_refuted = cell.outliers >= GATE.restart_count and cell.outlier_s >= patience_s
         else:
             cell.outliers = 0
             cell.outlier_s = 0.0

@@ -44,10 +44,18 @@ def _slope(arrays: Arrays, c: int) -> tuple[float, float]:
 
 
 @inlined
+def _could_have_moved(arrays: Arrays, c: int, soc: float, since_s: float) -> bool:
+    """To that SOC. A voltage that jumps with no charge behind it must last before it overrules the count."""
+    moved_soc = GATE.fastest_c_rate * since_s / 3600 + GATE.sigmas * math.sqrt(arrays.p[SOC, SOC, c])
+    return bool(abs(soc - arrays.x[SOC, c]) < moved_soc)
+
+
+@inlined
 def _take_knee(arrays: Arrays, c: int, voltage_v: float) -> bool:
     """True if the count or the reading is in the top knee, which is too sharp to be linearised.
 
-    Readings that are surely in it put the cell there. A real load takes the surface out of it at once.
+    Readings that are surely in it put the cell there. A real load takes the surface out of it at once,
+    and a reading far under it says that the cell is not there.
     """
     x = arrays.x
     p = arrays.p
@@ -59,9 +67,17 @@ def _take_knee(arrays: Arrays, c: int, voltage_v: float) -> bool:
     doubt_v2 = work[H + RESISTANCE, c] ** 2 * p[RESISTANCE, RESISTANCE, c] + work[H + LOAD_ERROR, c] ** 2
     surely = above_v > READING.knee_v + 2 * math.sqrt(doubt_v2) and x[SOC, c] < knee_soc
     cell.in_knee = cell.in_knee + 1 if surely else 0
-    if cell.in_knee >= GATE.restart_count:
+    if surely and not _could_have_moved(arrays, c, knee_soc, cell.unread_s):
+        cell.outliers += 1
+        cell.outlier_s = cell.unread_s
+    elif cell.in_knee >= GATE.restart_count:
+        cell.outliers = 0
+        cell.outlier_s = 0.0
         kalman.forget(x, p, SOC, c, (1 + knee_soc) / 2, ((1 - knee_soc) / 2) ** 2)
-    if x[SOC, c] > knee_soc and above_v < 0 and work[H + RESISTANCE, c] < -READING.knee_load_v:
+    if above_v > 0 and x[SOC, c] > knee_soc:
+        cell.since_knee_s = 0.0
+    is_loaded = work[H + RESISTANCE, c] < -READING.knee_load_v
+    if x[SOC, c] > knee_soc and above_v < (0.0 if is_loaded else -2 * READING.knee_v):
         work[INNOVATION_V, c] += lookup(arrays.ocv, c, x[SOC, c]) - lookup(arrays.ocv, c, knee_soc)
         return False
     return bool(x[SOC, c] > knee_soc or above_v > 0)
@@ -77,7 +93,7 @@ def _take_foot(arrays: Arrays, c: int, resting_v: float) -> None:
     below_v = lookup(arrays.ocv, c, READING.foot_soc) - resting_v - READING.knee_v - 2 * work[H + LOAD_ERROR, c]
     surely = below_v > 0 and x[SOC, c] > READING.foot_soc and abs(work[H + RESISTANCE, c]) < READING.knee_v
     cell.in_foot = cell.in_foot + 1 if surely else 0
-    if cell.in_foot >= GATE.restart_count:
+    if cell.in_foot >= GATE.restart_count and _could_have_moved(arrays, c, READING.foot_soc, cell.unread_s):
         kalman.forget(x, p, SOC, c, READING.foot_soc / 2, (READING.foot_soc / 2) ** 2)
         kalman.forget(x, p, STATIC_ERROR, c, 0.0, cell.static_v2)
         work[WEIGHT, c] = 0.0

@@ -15,10 +15,11 @@ from bms.core.filter.states import (
     SLOW_CURRENT,
     SOC,
     STATIC_ERROR,
+    SUMS,
     Arrays,
     H,
 )
-from bms.core.filter.tuning import BOUNDS, DRIFT
+from bms.core.filter.tuning import AGREEMENT, BOUNDS, DRIFT
 from bms.core.numeric import Records, clamp, inlined
 
 
@@ -66,7 +67,9 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
         noise[OFFSET, c] = string.offset_sigma_c_rate**2 * (1 - decay[OFFSET] ** 2)
         noise[RESISTANCE, c] = DRIFT.resistance**2 * moved
         noise[SLOW_CURRENT, c] = DRIFT.slow_c_rate**2 * (1 - decay[SLOW_CURRENT] ** 2)
-        x[SOC, c] = clamp(x[SOC, c] + soc_per_c_rate * current_c_rate * (1 + x[GAIN, c]), *BOUNDS.soc)
+        counted_soc = soc_per_c_rate * current_c_rate * (1 + x[GAIN, c])
+        x[SOC, c] = clamp(x[SOC, c] + counted_soc, *BOUNDS.soc)
+        cell.last_soc += counted_soc
         x[OFFSET, c] = string.offset_c_rate
         x[STATIC_ERROR, c] *= decay[STATIC_ERROR]
         x[LOAD_ERROR, c] *= decay[LOAD_ERROR]
@@ -76,5 +79,12 @@ def predict(arrays: Arrays, step_s: float, current_a: float) -> None:
         cell.static_v2 = cell.static_v2 * decay[STATIC_ERROR] ** 2 + noise[STATIC_ERROR, c]
         cell.load_v2 *= decay[LOAD_ERROR] ** 2
         cell.unread_s += step_s
+        cell.found_s += step_s
+        cell.since_knee_s += step_s
         cell.unwatched_s += 0.0 if known else step_s
     kalman.predict(arrays.p, decay, coupling, noise)
+    doubt_kept = math.exp(-step_s / AGREEMENT.doubt_s)
+    for c in range(len(cells)):
+        for k in range(SUMS):
+            cells[c].doubt_soc[k] *= doubt_kept
+        cells[c].allowed_variance += max(arrays.p[SOC, SOC, c] - cells[c].last_variance, 0.0)

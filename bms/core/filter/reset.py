@@ -94,7 +94,8 @@ def _acquire(arrays: Arrays, cells: Ints, cell_v: Floats) -> Bools:
     old = arrays.x[SOC, cells]
     old_variance = arrays.p[SOC, SOC, cells]
     started = arrays.cells["started"][cells]
-    unwatched_s = np.where(started, arrays.cells["unwatched_s"][cells], np.inf).clip(max=RESTART.unbounded_s)
+    is_bounded = started & ~arrays.cells["is_refuted"][cells]
+    unwatched_s = np.where(is_bounded, arrays.cells["unwatched_s"][cells], np.inf).clip(max=RESTART.unbounded_s)
     moved_variance = (old_variance + (RESTART.unseen_c_rate * unwatched_s / 3600) ** 2).clip(max=100)
     residual_v, variance_v2, _ = _weigh(arrays, cells, GRID, cell_v)
     density = (1 + residual_v**2 / variance_v2 / RESTART.freedom) ** -((RESTART.freedom + 1) // 2) / np.sqrt(
@@ -121,8 +122,8 @@ def restart(arrays: Arrays, cell_v: Floats) -> None:
     """Take each cell's first reading, or its first after a gap. A reading that gives a new SOC is used up."""
     x, p, own = arrays[:3]
     weight = arrays.work[WEIGHT]
-    due = np.flatnonzero((weight != 0) & (~own["started"] | (own["unwatched_s"] != 0)))
-    unseen = due[(own["unwatched_s"][due] > 0) | (own["found_resistance"][due] == 0)]
+    due = np.flatnonzero((weight != 0) & (~own["started"] | (own["unwatched_s"] != 0) | own["is_refuted"]))
+    unseen = due[(own["unwatched_s"][due] > 0) | own["is_refuted"][due] | (own["found_resistance"][due] == 0)]
     unknown = arrays.shared[0]["unknown_c_rate"][PAIRS - 1]
     _start(arrays, SLOW_CURRENT, unseen, 0.0, p[SLOW_CURRENT, SLOW_CURRENT, unseen] + unknown**2)
     for cells in np.split(due, range(AT_ONCE, len(due), AT_ONCE)):
@@ -131,7 +132,8 @@ def restart(arrays: Arrays, cell_v: Floats) -> None:
         own["static_v2"][found], own["load_v2"][found] = (p[state, state, found] for state in _ERRORS)
         own["jumps"][found] += own["started"][found]
         own["started"][found] = True
+        own["found_s"][found] = 0
         weight[found] = 0.0
     weight *= own["started"]
-    for field in ("unwatched_s", "unread_s", "outlier_s", "outliers"):
+    for field in ("unwatched_s", "unread_s", "outlier_s", "outliers", "is_refuted"):
         own[field][due] = 0

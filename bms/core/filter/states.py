@@ -24,6 +24,8 @@ TOTAL_V, LASTING_V, FAST_V, R0_V, ERROR_V, LOAD_V, SLOW_V, BRANCH_V, CURVES = ra
 NOISE_V2, VARIANCE_V2, INNOVATION_V, WEIGHT, EXTRA_C_RATE, COUPLING = range(6)
 PROCESS_NOISE, H, PH, WORK_ROWS = (COUPLING + 2 + block * STATES for block in range(4))
 
+MINUTES, DAYS, SUMS = range(3)  # the times over which the corrections of SOC are summed
+
 STRING = record(  # what all cells share, as they carry one current
     "rated_ah",
     "hysteresis_soc",
@@ -57,6 +59,11 @@ STRING = record(  # what all cells share, as they carry one current
     "past_c_rate",  # what has been credited to the time before it
     "past_branch",
     "before_gap_c_rate",  # the last known current
+    "settling_s",  # until the count and the voltages are compared again
+    "moved_soc",  # the count, summed over days as the corrections are,
+    "throughput",  # and its size in either direction
+    "least_doubt_soc",  # of the model in use
+    sum_kept=(float, SUMS),  # of each sum, over this step
     tau_s=(float, PAIRS),
     pair_c_rate=(float, PAIRS),  # the current in each RC pair's resistor
     unknown_c_rate=(float, PAIRS),  # its sigma, after a start or a gap
@@ -72,6 +79,16 @@ CELL = record(
     "static_v2",  # the variance that each model error has been granted so far
     "load_v2",
     "local_v2",  # what the static error's variance is where the cell was last read
+    "found_s",  # since its SOC was last found from one voltage
+    "since_knee_s",  # since it was last read in a top knee
+    "last_soc",  # these two are of the end of the last step; the first has the count added to it
+    "last_variance",
+    "allowed_variance",  # of SOC, had the voltages never contradicted it
+    corrected_soc=(float, SUMS),
+    narrowed_variance=(float, SUMS),  # what those corrections took from the allowed variance
+    doubt_soc=(float, SUMS),
+    is_compared=bool,
+    is_refuted=bool,  # by its outliers, so that its SOC must be found afresh
     outliers=np.int64,  # in a row
     in_knee=np.int64,  # readings in a row that were surely in the top knee
     in_foot=np.int64,  # or in its foot

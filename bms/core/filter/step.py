@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from bms.core.filter import circuit, kalman, view
+from bms.core.filter.agreement import check_agreement, doubt_variance
 from bms.core.filter.gate import gate
 from bms.core.filter.linearise import linearise
 from bms.core.filter.past import infer_past
 from bms.core.filter.predict import predict
 from bms.core.filter.states import (
+    DAYS,
     EXTRA_C_RATE,
     INNOVATION_V,
+    MINUTES,
     OFFSET,
     PH,
     RESISTANCE,
@@ -48,7 +51,7 @@ def _take_readings(arrays: Arrays, cell_v: Floats, paired_a: Floats) -> bool:
         work[WEIGHT, c] = 1.0
         if string.awake_s < PAST.last_s and arrays.x[RESISTANCE, c] > RESTART.refind_factor * cell.found_resistance:
             cell.started = False  # its first SOC rested on a resistance that has proved far too low
-        restarts |= not cell.started or cell.unwatched_s > 0
+        restarts |= not cell.started or cell.unwatched_s > 0 or cell.is_refuted
     return restarts
 
 
@@ -67,6 +70,8 @@ def publish(arrays: Arrays, rows: Floats) -> None:
         rows[view.SOC, c] = soc
         rows[view.SOC_VARIANCE, c] = p[SOC, SOC, c] + ends_variance
         rows[view.MAKE_VARIANCE, c] = lasting_soc**2
+        rows[view.DOUBT_VARIANCE, c] = doubt_variance(arrays, c)
+        rows[view.DOUBT_SOC, c] = max(cell["doubt_soc"][MINUTES], cell["doubt_soc"][DAYS])
         rows[view.SLOPE_V, c] = arrays.work[H + SOC, c]
         rows[view.STARTED, c] = cell["started"]
         rows[view.CAPACITY_AH, c] = cell["capacity_ah"]
@@ -108,5 +113,6 @@ def step(
             kalman.project(arrays.p, work[H:PH], work[PH:], work[VARIANCE_V2])
             outliers = gate(arrays)
             update(arrays)
+        check_agreement(arrays, step_s)
     publish(arrays, rows)
     return outliers

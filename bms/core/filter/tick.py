@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.cell.model import ERROR, PAIRS, R0, arrhenius
+from bms.core.cell.model import ERROR, R0, arrhenius
 from bms.core.cell.tuning import CIRCUIT
 from bms.core.filter import step
 from bms.core.filter.states import SOC, Arrays
@@ -55,17 +55,14 @@ def follow_temperature(ekf: FilterArrays, temperature_c: float) -> None:
 
 
 @inlined
-def miscount(ekf: FilterArrays, variance: float, unseen_c_rate: float) -> None:
-    """The sensor cannot be counted on. The variance is of a share of the rating, and so much may flow unseen."""
+def miscount(ekf: FilterArrays, variance: float) -> None:
+    """The variance is of a share of the rating."""
     p = ekf.arrays.p
     string = ekf.arrays.shared[0]
     for c in range(p.shape[2]):
         widened = p[SOC, SOC, c] + variance * (string.rated_ah / ekf.rows[CAPACITY_AH, c]) ** 2
         p[SOC, SOC, c] = min(widened, PRIOR.soc_variance)
     string.missed_variance += variance
-    if unseen_c_rate:
-        for k in range(PAIRS):
-            string.unknown_c_rate[k] = unseen_c_rate
 
 
 @inlined

@@ -57,13 +57,33 @@ class Gate(NamedTuple):
     sigmas: float = 6.0  # design: the model's errors have long tails
     floor_v: float = 0.005  # design: added to each reading's sigma here, for coarse sensors
     restart_count: int = 4  # design: this many outliers in a row,
-    restart_s: float = 20.0  # design: over this long, and the cell's SOC is found afresh
+    restart_s: float = 20.0  # design: over this long, and the cell's SOC is found afresh;
+    patience_share: float = 0.05  # design: or over this share of the time for which it has stood,
+    patience_s: float = 600.0  # design: up to this long
+    fastest_c_rate: float = 1.5  # design: no uncounted current takes a cell to an end faster than this
     inflation_sigmas: float = 2.5  # tuned in simulation: a larger static error means that the count is wrong
     learnt_inflation_sigmas: float = 4.0  # tuned on histories: a learnt count is seldom wrong, and its gain never
     inflation_least_slope_v: float = 0.05  # tuned in simulation: the excess becomes SOC along at least this slope,
     inflation_most_soc: float = 0.2  # tuned in simulation: up to this much,
     inflation_s: float = 120.0  # tuned in simulation: in this time
     inflation_most_gain_variance: float = 0.02  # tuned in simulation: the gain is loosened too, up to this
+
+
+class Agreement(NamedTuple):
+    """How far the voltages may correct the count before either is doubted."""
+
+    sum_s: tuple[float, float] = (900.0, 86400.0)  # design: the two times over which corrections are summed
+    sigmas: float = 3.0  # design: a larger sum is a doubt
+    least_soc: float = 0.015  # tuned on histories: the least sigma of a sum,
+    make_share: float = 0.5  # tuned on makes: and this share of what another make's curve may be off by
+    learnt_gain: float = 0.02  # design: the sigma of the count's scale,
+    unlearnt_gain: float = 0.35  # design: and before a model is learnt, when the cells may be worn
+    throughput_share: float = 0.015  # tuned on ageing: of the charge that has passed, what a sound sum may reach
+    settling_s: float = 120.0  # design: after a gap, it takes up to this long to find every cell again
+    doubt_s: float = 4 * 86400.0  # tuned on mishaps: a doubt fades over this long
+    shown_share: float = 0.5  # tuned on mishaps: of a doubt over minutes, what is added to the sigma of SOC
+    uncounted_v: float = 0.08  # tuned on mishaps: the error of a voltage under a current that is not known
+    uncounted_s: float = 14400.0  # design: after the top knee, it takes this long for a doubted count to be so far off
 
 
 class Bounds(NamedTuple):
@@ -123,6 +143,7 @@ PRIOR = Prior()
 DRIFT = Drift()
 READING = Reading()
 GATE = Gate()
+AGREEMENT = Agreement()
 BOUNDS = Bounds()
 RESTART = Restart()
 PAST = Past()

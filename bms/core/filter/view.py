@@ -6,12 +6,20 @@ import numpy as np
 
 from bms.core.cell.model import REFERENCE_C, CellModel, drop_v
 from bms.core.cell.span import Span
-from bms.core.numeric import Bools, Floats, Records
+from bms.core.numeric import Bools, Floats, Records, inlined
 
 # Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
 SOC, SOC_VARIANCE, STARTED, CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE = range(6)
 # SOC_VARIANCE is of where a cell is on the model's curve. MAKE_VARIANCE is of what that means for another make.
-OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, MAKE_VARIANCE, ROWS = range(6, 13)
+OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, MAKE_VARIANCE = range(6, 12)
+# DOUBT_SOC is how far the voltages have lately contradicted the count, and DOUBT_VARIANCE what that adds to SOC's.
+DOUBT_SOC, DOUBT_VARIANCE, ROWS = range(12, 15)
+
+
+@inlined
+def shown_variance(rows: Floats, c: int) -> float:
+    """Of one cell's SOC, for all causes."""
+    return float(rows[SOC_VARIANCE, c] + rows[MAKE_VARIANCE, c] + rows[DOUBT_VARIANCE, c])
 
 
 def soc_of(rows: Floats) -> Floats:
@@ -20,7 +28,8 @@ def soc_of(rows: Floats) -> Floats:
 
 
 def soc_sigma_of(rows: Floats) -> Floats:
-    return np.where(rows[STARTED], np.sqrt(rows[SOC_VARIANCE] + rows[MAKE_VARIANCE]).clip(max=0.5), np.nan)
+    variance = rows[SOC_VARIANCE] + rows[MAKE_VARIANCE] + rows[DOUBT_VARIANCE]
+    return np.where(rows[STARTED], np.sqrt(variance).clip(max=0.5), np.nan)
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class Handover:
     full_sigma: float
     offset_c_rate: float
     zero_c_rate: float
+    doubt_soc: float = 0.0  # of the count that it was learnt from
 
 
 @dataclass
@@ -85,6 +95,10 @@ class View:
     @property
     def soc_sigma(self) -> Floats:
         return soc_sigma_of(self.rows)
+
+    @property
+    def doubt_soc(self) -> Floats:
+        return np.asarray(self.rows[DOUBT_SOC])
 
     @property
     def fast_v(self) -> float:

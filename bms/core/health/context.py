@@ -1,7 +1,7 @@
 """What every source of evidence is, and the estimator's context: all that a source may touch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ from bms.core.health.measurement import Measurement
 from bms.core.health.trends import History
 from bms.core.identify.trends import Trends
 from bms.core.jobs import Job, Outbox, Result
-from bms.core.numeric import Bools, Floats, Records, Saved, median, record
+from bms.core.numeric import Bools, Floats, Records, Saved, median, read_only, record
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
@@ -29,7 +29,6 @@ STEP = record(
     "min_v",  # of the cells' last readings
     "max_v",
     "resolution_c_rate",  # of the current sensor, if that is coarse
-    "miscount_variance",  # of the charge in this step, as a share of the rating, if the sensor is coarse
 )
 
 
@@ -37,6 +36,7 @@ class Tick(NamedTuple):
     """One step with a known current. It is used again for the next, so copy what must last."""
 
     step: Records  # an array of one
+    totals: Floats  # the count, as core/count.py lays it out, with this step in it
     fresh_v: Floats  # NaN for a cell without a new, believable reading
     readings: Records  # the screen's, with each cell's last `voltage_v`
     live_v: Floats  # the last reading, or NaN if that is stale or in doubt
@@ -93,6 +93,7 @@ class Context:
     def __init__(self, pack: Pack, estimators: Estimators, tick: Tick, outbox: Outbox) -> None:
         self.pack = pack
         self._step = tick.step[0]
+        self.count = read_only(tick.totals)
         self.view = estimators.ekf.view
         self._ekf, self._window, self._capacity, self._history, self._diagnosis = estimators
         self._outbox = outbox
@@ -159,6 +160,7 @@ class Context:
         """
         now_s = float(self._step["clock_s"])
         then_s = now_s if clock_s is None else clock_s
+        measurement = measurement.doubted(self.view.doubt_soc)
         return self._capacity.take(measurement, occasion, then_s, self._outbox.time_s - (now_s - then_s))
 
     def withdraw(self, method: str) -> None:
@@ -195,10 +197,19 @@ class Context:
     def keep_only(self, *methods: str) -> None:
         self._capacity.keep_only(*methods)
 
+    def report_change(self, ratio: float, clock_s: float, learnt: Handover | None) -> None:
+        """Since then, the whole pack has been this many times as large. `learnt` is the model in use, at that size."""
+        self._capacity.rescale(ratio, clock_s)
+        self._ekf.rescale(ratio, learnt)
+        self._take_another_pack()
+
     def begin_anew(self) -> None:
         """Go back to the configured model."""
-        self._history.begin_anew()
         self._ekf.doubt_model()
+        self._take_another_pack()
+
+    def _take_another_pack(self) -> None:
+        self._history.begin_anew()
         self._ekf.set_capacities(self._capacity.capacity_ah, self._capacity.sigma_ah)
         self._window.forget()
         for cell in range(self.pack.tracked):
@@ -232,5 +243,5 @@ class Context:
         if not self.view.model.is_learnt:
             self._history.begin_anew()
             self._window.forget_ends()
-        self._ekf.adopt(replace(learnt, capacity_ah=self._capacity.capacity_ah), correction)
-        self._window.imbalance.take((1 - correction.soc) * self._capacity.capacity_ah)
+        self._ekf.adopt(learnt, correction, self._capacity.capacity_ah)
+        self._window.imbalance.take((1 - correction.soc) * learnt.capacity_ah)

@@ -43,8 +43,14 @@ class Diagnosis:
         self._usual_v = np.full(count, np.nan)  # each cell's resistance when it was sound
         self._examined_s = 0.0
         self._imbalance_s = math.nan
+        self._is_doubted = np.zeros(count, bool)
+
+    def take_doubt(self, doubt_soc: Floats, is_of_pack: bool) -> None:
+        """No cell is newly blamed while its readings, or the pack's, are in doubt."""
+        self._is_doubted = (np.maximum(doubt_soc, median(doubt_soc)) > SMALL) | is_of_pack
 
     def _note(self, kind: int, found: Bools, size: Floats, since_s: Floats | float) -> None:
+        found = found & ~(self._is_doubted & np.isnan(self._since_s[kind]))
         earliest_s = np.where(np.isnan(self._since_s[kind]), since_s, self._since_s[kind])
         self._since_s[kind] = np.where(found, earliest_s, np.nan)
         self._size[kind] = np.where(found, size, np.nan)

@@ -20,11 +20,11 @@ from bms.core.identify.ends import DeeperDischarge
 from bms.core.identify.identification import Inputs, PackEstimate, Result, Trajectory, identify
 from bms.core.identify.meancell import USUAL_SOH, MeanCell
 from bms.core.identify.models import MeanCellModel, PackModel, export_models, restore_models
+from bms.core.identify.placing import unclosed_soc
 from bms.core.identify.record import (
     CHARGE,
     CLOCK_S,
     FLOWING_H,
-    MISSED_VARIANCE,
     TEMPERATURE_C,
     THROUGHPUT,
     Record,
@@ -33,7 +33,7 @@ from bms.core.identify.record import (
     add_to_row,
 )
 from bms.core.identify.tuning import FIT
-from bms.core.numeric import Saved, inlined, median
+from bms.core.numeric import Floats, Saved, inlined, median
 from bms.core.settings import Pack
 
 SOONEST_S = 43200.0  # design: between identifications
@@ -43,11 +43,13 @@ LEAST_ROWS = 40  # design: for an identification,
 LEAST_NEW_ROWS = 20  # design: with this many since the last,
 LEAST_SWING = 0.25  # design: and over this much SOC
 MISFITS = 3  # design: so many poor fits in a row mean that the model does not suit the pack
+LEAST_HALVED_S = 4 * 86400.0  # design: the older half of a longer record is then set aside
 OCCASION_S = 30 * 86400.0  # design: the fits of so long are of much the same record, so each replaces the last
 MOST_FADE = 0.04  # design: of the rating; one curve cannot fit rows that lie further apart in wear,
 LEAST_FADING_ROWS = 300  # design: but so many are always fitted
 FITTED_SOH = (0.85, 1.2)  # design: the fit's priors are for a cell between these shares of the size that it is given
 SOUND_RATIO = 1.4  # design: what was measured under a size that was further off than this is void
+VAGUEST_SIGMA = 0.2  # design: a first fit that is vaguer would only hand back the prior on size
 SURE_SOC = 0.03  # design: a cell's SOC that is identified this well is taken, whatever the filter says
 
 
@@ -70,11 +72,13 @@ def size_for(soh: float) -> float:
 
 
 class Learnt(NamedTuple):
-    """Nothing in it changes later."""
+    """The newest fit that is good, once a model is in use. Nothing in it changes later."""
 
     mean_cell: MeanCell
-    model: PackModel | None
+    model: MeanCellModel | None
+    offset_c_rate: float  # of the current sensor; like the model's charges, it is a share of the next
     scale: float
+    fade_per_day: float  # what is sure of it, as a share of the capacity
 
 
 @inlined
@@ -83,7 +87,6 @@ def record_use(arrays: RecordArrays, tick: Tick) -> bool:
     step = tick.step[0]
     arrays.now[CLOCK_S] = step.clock_s
     arrays.now[TEMPERATURE_C] = tick.string[0].temperature_c
-    arrays.now[MISSED_VARIANCE] += step.miscount_variance
     return add_to_row(arrays, tick.string, tick.rows, tick.fresh_v, step.step_s, step.c_rate)
 
 
@@ -91,7 +94,7 @@ class LearntSource:
     def __init__(self, context: Context, tick: Tick) -> None:
         self._context = context
         self._step = tick.step[0]
-        self._recorder = Recorder(context.pack.tracked)
+        self._recorder = Recorder(context.pack.tracked, tick.totals)
         self.arrays = self._recorder.arrays
         self._due_s = SOONEST_S
         self._candidate_s = -math.inf
@@ -103,6 +106,8 @@ class LearntSource:
         self._misfits = 0  # in a row
         self.scale = 1.0  # the capacity that the models' charges are shares of, over the rating
         self.from_s = -math.inf  # earlier rows are of the pack before it changed
+        self.judged_s = -math.inf  # later ones may yet prove to be of a changed pack, or unsound
+        self._unsound_s = np.zeros((0, 2))  # the rows between each pair of times teach nothing
 
     @cached_property
     def mean_cell(self) -> MeanCell:
@@ -141,36 +146,66 @@ class LearntSource:
         return float(min(self._step["resolution_c_rate"] / 4 / usual_c_rate, 0.5))
 
     def so_far(self) -> Learnt:
-        return Learnt(self.mean_cell, self._adopted if self._context.pack.learns else None, self.scale)
+        adopted = self._adopted if self._context.pack.learns else None
+        models = (self._candidate, adopted.mean) if adopted and self._candidate else ()
+        newest = next((model for model in models if model.error_v < FIT.restart_error_v), None)
+        fade_per_day = self._context.fade_ah_per_day / median(self._context.capacity_ah)
+        return Learnt(self.mean_cell, newest, adopted.offset_c_rate if adopted else 0.0, self.scale, fade_per_day)
 
     def record(self) -> Record:
-        return self._recorder.record().since(self.from_s)
+        return self._recorder.record().since(self.from_s).without(self._unsound_s)
+
+    def rows_since(self, clock_s: float) -> Record:
+        """Whether or not they are sound."""
+        return self._recorder.record().since(max(self.from_s, clock_s))
+
+    @property
+    def is_sound(self) -> bool:
+        """The newest rows are, as far as is known."""
+        return bool(np.isfinite(self._unsound_s[:, 1]).all())
+
+    def take_judgement(self, unsound_s: Floats, judged_s: float) -> None:
+        """It replaces the last one of the same rows."""
+        ends_s = self._unsound_s[:, 1]
+        earlier_s = self._unsound_s[(ends_s <= self.judged_s) & (ends_s > self._recorder.rows["clock_s"][0])]
+        self._unsound_s = np.vstack([earlier_s, unsound_s])
+        self.judged_s = judged_s
+
+    def _set_aside(self, from_s: float, until_s: float) -> None:
+        self._unsound_s = np.vstack([[from_s, until_s], self._unsound_s])
+        self.judged_s = max(self.judged_s, until_s)
 
     def drop_before(self, clock_s: float) -> None:
         self.from_s = max(clock_s, self.from_s)
 
-    def begin_anew(self, scale: float, from_s: float) -> None:
-        """The pack has changed at `from_s`, and is now of this size."""
+    def take_change(self, ratio: float, from_s: float) -> None:
+        """The pack has been this many times as large since then. The models hold at that size, until new ones do."""
         self.drop_before(from_s)
-        self._context.keep_only(RELATIVE)
-        self._restart(scale)
-        self._context.begin_anew()
+        self.scale *= ratio
+        self._trajectory = None
+        self._due_s = 0.0
+        if self._adopted:
+            self._adopted = replace(self._adopted, offset_c_rate=self._adopted.offset_c_rate / ratio)
+        self._expect()
+        self._context.report_change(ratio, from_s, self._handover(self._adopted) if self._adopted else None)
+
+    def take_another_pack(self, from_s: float) -> None:
+        """No size explains the rows since then. They are fitted afresh."""
+        self.take_change(1.0, from_s)
+        self._candidate = self._adopted = None  # the filter keeps its model meanwhile
 
     def resize(self, soh: float) -> None:
         """The pack holds this share of its rating. It is fitted as the nearest size that could hold that."""
         scale = size_for(soh)
         is_sound = abs(math.log(scale / self.scale)) < math.log(SOUND_RATIO)
-        had_model = self._adopted is not None
+        had_model = self._context.view.model.is_learnt
         if not is_sound:
             self._context.keep_only("counted", RELATIVE)
-        self._restart(scale)
-        if had_model or not is_sound:
-            self._context.begin_anew()
-
-    def _restart(self, scale: float) -> None:
         self.doubt_model()
         self.scale = scale
         self._expect()
+        if had_model or not is_sound:
+            self._context.begin_anew()
 
     def _expect(self) -> None:
         """A smaller size may be wear. A larger one, or one that the pack has changed to, stands for its rating."""
@@ -189,12 +224,12 @@ class LearntSource:
     def take_model(self) -> None:
         """The record does not depend on it."""
 
-    def close_row(self, may_identify: bool) -> None:
+    def close_row(self) -> None:
         clock_s = self.clock_s
         self._recorder.close()
         contradicted = self._context.contradicted and clock_s >= self._candidate_s + SOONEST_S
         is_due = clock_s >= self._due_s or (contradicted and not self._context.busy)
-        if is_due and may_identify:
+        if is_due and self.is_sound:
             self._submit(clock_s)
 
     def lose_sight(self, clock_s: float) -> None:
@@ -202,7 +237,7 @@ class LearntSource:
 
     def wake(self, gap: Gap) -> None:
         if math.isfinite(gap.duration_s):
-            self._recorder.skip(gap.duration_s, gap.missed_soc)
+            self._recorder.skip(gap.duration_s)
 
     def record_of_one_age(self) -> Record:
         """Without the rows from before the last few points of fade."""
@@ -228,7 +263,7 @@ class LearntSource:
         )
 
     def _submit(self, clock_s: float) -> None:
-        rows = self._recorder.rows[self._recorder.rows["clock_s"] >= self.from_s]
+        rows = self.record().rows
         now = self._recorder.now
         new_rows = np.count_nonzero(rows["clock_s"] > self._candidate_s)
         if len(rows) < LEAST_ROWS or new_rows < LEAST_NEW_ROWS or np.ptp(rows["soc"]) < LEAST_SWING:
@@ -251,6 +286,8 @@ class LearntSource:
         self._misfits = self._misfits + 1 if result.candidate.error_v >= FIT.poor_error_v else 0
         self._candidate_s = float(clock_s[-1])
         self._trajectory = result.trajectory
+        if self.misfit_v and clock_s[-1] - clock_s[0] > LEAST_HALVED_S:  # wrong readings must not spoil every later fit
+            self._set_aside(clock_s[0], (clock_s[0] + clock_s[-1]) / 2)
         if result.adopts:
             self._deeper = result.deeper
         if estimate := result.estimate:
@@ -271,7 +308,8 @@ class LearntSource:
     def _handover(self, model: PackModel) -> Handover:
         pack = self._pack
         self._progress = progress.with_a_model(model, model.mean_window(self.mean_cell, pack), self._deeper)
-        return circuit.handover(self.mean_cell, model, pack, self._context.pack.rated_ah)
+        handover = circuit.handover(self.mean_cell, model, pack, self._context.pack.rated_ah)
+        return replace(handover, doubt_soc=unclosed_soc(self.record().scaled(1 / self.scale)))
 
     def _measurement(self, result: Result, estimate: PackEstimate) -> Measurement:
         """The mean is the newest fit's, whichever model the filter uses. That one tells the cells apart."""
@@ -286,7 +324,8 @@ class LearntSource:
     def _adopt(self, result: Result, estimate: PackEstimate, then: _Submitted) -> None:
         context = self._context
         measurement = self._measurement(result, estimate)
-        if result.candidate.error_v < FIT.poor_error_v or not context.is_measured:
+        is_good = result.candidate.error_v < FIT.poor_error_v
+        if is_good if context.is_measured else result.measured.sigma < VAGUEST_SIGMA:
             context.report_fit(measurement, f"record {self._candidate_s // OCCASION_S}")
         stored = estimate.stored + then.charge_since_row - estimate.model.offset_c_rate * then.flowing_since_row_h
         soc_sigma = estimate.stored_sigma / estimate.capacity
@@ -315,6 +354,8 @@ class LearntSource:
         own = {
             "scale": self.scale,
             "from_s": self.from_s,
+            "judged_s": self.judged_s,
+            "unsound_s": self._unsound_s,
             "due_s": self._due_s,
             "fitted_s": self._candidate_s,
             "rated_ah": pack.rated_ah,
@@ -328,6 +369,7 @@ class LearntSource:
         self._recorder.restore(saved, float(saved["rated_ah"]) / self._context.pack.rated_ah)
         self.scale = float(saved["scale"])
         self.from_s = float(saved["from_s"])
+        self.judged_s, self._unsound_s = float(saved["judged_s"]), saved["unsound_s"].astype(float)
         self._expect()
         self._due_s = float(saved["due_s"])
         self._candidate_s = float(saved["fitted_s"])

@@ -1,7 +1,7 @@
 """What every capacity method returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from bms.core.cell.model import CellModel
 from bms.core.cell.span import Span
 from bms.core.health.capacity.tuning import POSTERIOR
 from bms.core.health.tuning import METHOD
-from bms.core.numeric import Bools, Floats, rounded
+from bms.core.numeric import Bools, Floats, median, rounded
 
 METHODS = (
     *("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted"),
@@ -19,6 +19,7 @@ METHODS = (
 FITS = ("learnt", "part_cycle")  # these carry a fitted curve on to its unseen ends
 RELATIVE = "own_curve"  # it gives the capacity times an unknown constant, and so measures only change
 ENDS_SHARE = 0.8  # design: of the sigma of those fits, the part that they share with whatever else extrapolates
+WORST_DOUBT_SHARE = 0.5  # design: of one cell's doubt of SOC, what every cell's capacity gets
 RATE_TOLERANCE = 0.15  # design: a fitted method holds within this share of its current
 
 
@@ -27,7 +28,7 @@ class Declined(Exception):
 
 
 def unshared(variance: Floats, own_share: float) -> Floats:
-    """By cell, along the last axis. The best-read cell shares most of its error, and the others' excess is their own."""
+    """By cell, on the last axis. The best-read cell shares most of its error, and the others' excess is their own."""
     return np.asarray(variance - (1 - own_share**2) * np.fmin.reduce(variance, axis=-1, keepdims=True))
 
 
@@ -57,20 +58,30 @@ class Measurement:
     def under(self, model: CellModel, rated_ah: float) -> "Measurement":
         """No method is surer than the ends of a model that was learnt, or that is only typical of its kind."""
         ends = model.soh_sigma
-        if model.of_any_make and self.method == "two_point":  # its aged curves allow for much of that
+        if model.of_any_make and model.properties.plateau and self.method == "two_point":  # both ends are steep
             ends = METHOD.rested_ends_sigma
         elif model.of_any_make and not model.charge:
             ends = METHOD.built_in_ends_sigma
         sigma_ah = np.hypot(self.sigma_ah, ends * rated_ah)
-        own_share = POSTERIOR.own_share if model.properties.plateau else POSTERIOR.sloping_own_share
-        own_sigma_ah = np.sqrt(unshared(sigma_ah**2, own_share))
-        return Measurement(self.method, self.capacity_ah, sigma_ah, ends * rated_ah, own_sigma_ah)
+        own_sigma_ah = np.sqrt(unshared(self.sigma_ah**2, POSTERIOR.sloping_own_share))
+        if model.properties.plateau:
+            own_sigma_ah = np.sqrt(unshared(sigma_ah**2, POSTERIOR.own_share))
+        shared_ah = max(ends * rated_ah, ENDS_SHARE * np.fmin.reduce(sigma_ah) * model.of_any_make)
+        return Measurement(self.method, self.capacity_ah, sigma_ah, shared_ah, own_sigma_ah)
 
     def discounted(self, rated_ah: float) -> "Measurement":
         """A reading that is vague is mostly its method's own prior, which is not evidence. It fades out by degrees."""
         factor = 1 + (self.sigma_ah / (METHOD.vaguest_sigma * rated_ah)) ** 4
         capacity_ah = np.where(factor * self.sigma_ah < rated_ah / 3, self.capacity_ah, np.nan)
         return Measurement(self.method, capacity_ah, factor * self.sigma_ah, self.shared_ah, factor * self.own_sigma_ah)
+
+    def doubted(self, doubt_soc: Floats) -> "Measurement":
+        """One cell that is in doubt may have shown an end for all the others."""
+        common = max(median(doubt_soc), WORST_DOUBT_SHARE * doubt_soc.max())
+        size_ah = np.fmax.reduce(self.capacity_ah)
+        sigma_ah = np.hypot(self.sigma_ah, size_ah * np.maximum(doubt_soc, common))
+        own_ah = size_ah * (doubt_soc - median(doubt_soc)).clip(0)
+        return replace(self, sigma_ah=sigma_ah, own_sigma_ah=np.hypot(self.own_sigma_ah, own_ah))
 
     def within(self, span: Span) -> "Measurement":
         """From the whole model's capacity to that between the cut-offs."""

@@ -44,11 +44,12 @@ class HealthMonitor:
             pack, Estimators(ekf, window, self.capacity, self.history, self.diagnosis), tick, outbox
         )
         self._learnt = LearntSource(context, tick)
-        self.check = ModelCheck(context, self._learnt)
+        self._periods = PeriodSource(context, self._learnt)
+        self.check = ModelCheck(context, self._learnt, self._periods.rescale)
         self._restarts = 0
         rests, curves, count = RestSource(context), CurveSource(context), CountSource(context)
-        self.sources: dict[str, Source] = {"rests": rests, "curves": curves, "count": count, "record": self._learnt}
-        self.sources["periods"] = self._periods = PeriodSource(context, self._learnt)
+        self.sources: dict[str, Source] = {"record": self._learnt}  # it restores the count, so it is first
+        self.sources |= {"rests": rests, "curves": curves, "count": count, "periods": self._periods}
         self._methods: dict[int, Callable[[Tick], None]] = {
             watch.SILENCE: rests.judge_silence,
             watch.REST: rests.read_rest,
@@ -71,9 +72,8 @@ class HealthMonitor:
         self._methods[which](self.arrays.tick)
 
     def _close_row(self, tick: Tick) -> None:
-        may_fit = not self.check.current_is_reversed
-        self._learnt.close_row(may_fit)
-        if may_fit:
+        self._learnt.close_row()
+        if self._learnt.is_sound:
             self._periods.look()
 
     def take_model(self) -> None:
@@ -96,7 +96,7 @@ class HealthMonitor:
             self.capacity.age(upkeep["cycles"], upkeep["days"], clock_s)
             upkeep["cycles"] = upkeep["days"] = 0.0
             self.sum_up(clock_s)
-            self.check.watch_resistance()
+            self.check.watch_doubt()
         upkeep["wants_check"] = upkeep["wants_summary"] = False
 
     def plan_check(self) -> None:
@@ -161,6 +161,7 @@ class HealthMonitor:
         deviation_sigma_ah = capacity.deviation_sigma_ah
         leak_ah_day = diagnosis.leak_a_day * pack.rated_ah
         measured = replace(now, capacity_ah=np.where(capacity.measured, capacity.capacity_ah, np.nan))
+        diagnosis.take_doubt(self._ekf.view.doubt_soc, is_of_pack=doubt.least_soc_sigma > 0)
         diagnosis.weigh(measured, deviation_sigma_ah, clock_s)
         cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
         findings = diagnosis.findings(measured)

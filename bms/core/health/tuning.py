@@ -6,7 +6,7 @@ from typing import NamedTuple
 class MethodTuning(NamedTuple):
     vaguest_sigma: float = 0.07  # tuned on ageing: a vaguer reading of a curve or of rests is mostly its own prior
     built_in_ends_sigma: float = 0.05  # tuned in simulation: of where a built-in model has a curve's ends,
-    rested_ends_sigma: float = 0.02  # tuned in simulation: and of where it has the ends at rest
+    rested_ends_sigma: float = 0.02  # tuned in simulation: and of where it has those of a plateau, at rest
     colder_k: float = 8.0  # tuned on ageing: a method that was fitted at one temperature holds this far under it,
     warmer_k: float = 15.0  # tuned on ageing: and this far over it, as a cell warms up under load
 

@@ -6,13 +6,14 @@ in the same order. A new source adds its arrays and its watches here, and its me
 
 from typing import NamedTuple
 
+from bms.core.count import THROUGHPUT
 from bms.core.health.context import Tick
 from bms.core.health.counted import watch as counted
 from bms.core.health.curves import watch as curves
 from bms.core.health.learnt import record_use
 from bms.core.health.resistance import ResistanceArrays, average_resistances
 from bms.core.health.rests import watch as rests
-from bms.core.identify.record import THROUGHPUT, RecordArrays
+from bms.core.identify.record import RecordArrays
 from bms.core.numeric import Floats, Records, inlined, record
 
 UPKEEP_S = 120.0  # numerical: how often the resistances are brought up to date
@@ -46,7 +47,7 @@ class HealthArrays(NamedTuple):
 def watch(which: int, health: HealthArrays, table: Floats, ocv: Floats) -> bool:
     """`table` and `ocv` are the filter's."""
     if which == SILENCE:
-        return rests.count(health.rests, health.tick)
+        return rests.notice_rest(health.rests, health.tick)
     if which == REST:
         return rests.record_rest(health.rests, health.tick)
     if which == CURVE_END:
@@ -54,7 +55,7 @@ def watch(which: int, health: HealthArrays, table: Floats, ocv: Floats) -> bool:
     if which == CURVE:
         return curves.record_curve(health.curves, health.tick)
     if which == COUNT:
-        return counted.count(health.counted, health.tick)
+        return counted.follow_visit(health.counted, health.tick)
     if which == LOOK:
         return counted.look(health.counted, health.tick, table, ocv)
     return record_use(health.record, health.tick)
@@ -73,6 +74,6 @@ def keep_up(health: HealthArrays, clock_s: float, step_s: float, moved: float) -
     upkeep.cycles += upkeep.moved / 2
     upkeep.days += upkeep.elapsed_s / 86400
     upkeep.moved = upkeep.elapsed_s = 0.0
-    upkeep.wants_check = health.record.now[THROUGHPUT] >= upkeep.check_due
+    upkeep.wants_check = health.tick.totals[THROUGHPUT] >= upkeep.check_due
     upkeep.wants_summary = clock_s - upkeep.summed_s > min(SUMMARY_S, upkeep.running_s / 4)
     return bool(upkeep.wants_check or upkeep.wants_summary)

@@ -169,7 +169,9 @@ def identify(inputs: Inputs) -> Result:
     fitter = Fitter(mean_cell, record)
     fit = _fit_mean_cell(inputs, fitter)
     candidate, fit, capacity = ends.extend_to_cut_offs(mean_cell, pack, record, fit, inputs.expected)
-    measured = Capacity(capacity.mean, math.hypot(capacity.sigma, ends.full_sigma(mean_cell, pack, fit)))
+    uncounted_sigma = placing.UNCOUNTED_SIGMA * placing.idle_share(record, fit.charge)
+    sigma = math.hypot(capacity.sigma, ends.full_sigma(mean_cell, pack, fit), uncounted_sigma)
+    measured = Capacity(capacity.mean, sigma)
     trajectory = Trajectory(record["clock_s"], fit.charge, fit.lithium_loss)
     unseen_rows = int(np.count_nonzero(record["clock_s"] > inputs.candidate_s))
     adopts = inputs.candidate is not None and predicts_better(

@@ -31,6 +31,7 @@ FINE_V = 0.015  # design: and this is the prior of its details
 ROUNDS = 2  # numerical: of fitting; each finds the size of the error anew,
 STEPS = 5  # numerical: in up to this many steps of Gauss-Newton
 FIRST_ERROR_V = 0.01  # numerical
+DRIFT_H = 12.0  # design: over a shorter time, a drift is more likely a wrong capacity than an offset
 NEAR_TOP = 0.05  # design: rows that are this near the highest say where the top is
 TOP_SIGMA = 0.004  # tuned on histories: of the top's place, at best,
 MOST_TOP_SIGMA = 0.03  # design: and at worst, as a charger that stops early does so each time
@@ -137,20 +138,26 @@ def _uncounted_share(record: Record, fit: Fit, soc: Floats) -> float:
     """By the fit; or, as that may have explained it away, by how the SOC read off each row moved at no current."""
     is_joined = record.steps("gaps") == 0
     by_fit = abs(np.diff(fit.charge - record["charge"])[is_joined[1:]]).sum()
-    is_idle = is_joined & (record.steps("flowing_h") == 0)
-    by_voltage = abs(np.diff(soc)[is_idle[1:] & is_idle[:-1]].sum())
-    return float(np.maximum(by_fit, by_voltage) / max(float(record["span"].sum()), LEAST_SWING))
+    return max(float(by_fit / max(record["span"].sum(), placing.LEAST_COUNTED)), placing.idle_share(record, soc))
+
+
+def _first_charge(record: Record, soc: Floats, weight: Floats) -> Floats:
+    """The count, moved to where the voltages put each run, and rid of the drift that the sensor's offset gives it."""
+    runs = record.runs
+
+    def about_each_run(values: Floats) -> Floats:
+        return np.asarray(values - (np.bincount(runs, weight * values) / np.bincount(runs, weight))[runs])
+
+    hours, residual = about_each_run(record["flowing_h"]), about_each_run(soc - record["charge"])
+    offset_c_rate = weight @ (hours * residual) / (weight @ (hours**2 + DRIFT_H**2))
+    return np.asarray(soc - residual + offset_c_rate * hours).clip(CHARGE_GRID[0], CHARGE_GRID[-1])
 
 
 def _fit_on_a_slope(mean_cell: MeanCell, record: Record, cells: Bools) -> Period | None:
     resistance_v = placing.resistance_v(mean_cell, record)
     ocv_v, sigma_v = placing.rough_ocv_v(mean_cell, record)
     soc, weight = placing.read_off(mean_cell, ocv_v, sigma_v)
-    runs = record.runs
-    shift = np.bincount(runs, weight * (soc - record["charge"])) / np.bincount(runs, weight)
-    fit = _fit(
-        Fitter(mean_cell, record), mean_cell, (record["charge"] + shift[runs]).clip(CHARGE_GRID[0], CHARGE_GRID[-1])
-    )
+    fit = _fit(Fitter(mean_cell, record), mean_cell, _first_charge(record, soc, weight))
     counted = is_counted_into(record, fit.charge)
     if counted.sum() < LEAST_ROWS or np.ptp(fit.charge[counted]) < LEAST_SWING:
         return None

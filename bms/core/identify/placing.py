@@ -18,6 +18,12 @@ LEAST_PLACE_SIGMA = 0.01  # design: of any one row's place
 KNEE_RISE_V = 0.04  # physics: a charge that rose by this much at its end has reached the knee, whatever its current,
 KNEE_ROWS = 3  # design: in so many rows
 COUNTED_H = 24.0  # design: a row is placed by the count for this long before or after a full charge
+UNCOUNTED_SIGMA = 0.5  # design: of any reading of rows in which as much went uncounted as was counted
+CLOSING_S = 7 * 86400.0  # design: the count is compared with SOC over up to this long,
+CLOSED_SOC = 0.25  # design: in which a sound one may be off by this,
+CLOSED_C_RATE = 0.005  # design: and by an offset of this,
+CLOSED_SHARE = 0.02  # design: and by this share of the throughput
+LEAST_COUNTED = 0.15  # numerical
 JOINED_SIGMA = 0.005  # design: of the charge in a gap that has a full charge on each side
 
 
@@ -74,6 +80,29 @@ def read_off(mean_cell: MeanCell, ocv_v: Floats, sigma_v: Floats) -> tuple[Float
     soc = np.interp(ocv_v, curve_v, OCV_SOC)
     sigma = (np.interp(ocv_v + sigma_v, curve_v, OCV_SOC) - np.interp(ocv_v - sigma_v, curve_v, OCV_SOC)) / 2
     return soc, (sigma + LEAST_PLACE_SIGMA + DEPTH_ERROR_SHARE * (soc.max() - soc)) ** -2.0
+
+
+def idle_share(record: Record, charge: Floats) -> float:
+    """How far that charge moved while the sensor read exactly 0, as a share of what it counted."""
+    is_idle = (record.steps("gaps") == 0) & (record.steps("flowing_h") == 0)
+    moved = abs(np.diff(charge)[is_idle[1:] & is_idle[:-1]].sum())
+    return float(moved / max(record["span"].sum(), LEAST_COUNTED))
+
+
+def unclosed_soc(record: Record) -> float:
+    """By how much a day the count has failed to add up since the last gap, if that is more than a sound one's.
+
+    A fit takes that for an offset. But the count may as well be far off for a part of each day.
+    """
+    if not len(record):
+        return 0.0
+    rows = np.flatnonzero((record.runs == record.runs[-1]) & (record["clock_s"] > record["clock_s"][-1] - CLOSING_S))
+    first, last = record.rows[rows[[0, -1]]]
+    hours = (last["clock_s"] - first["clock_s"]) / 3600
+    apart = abs(last["charge"] - first["charge"] - (last["soc"] - first["soc"]))
+    allowed = CLOSED_SOC + CLOSED_C_RATE * hours + CLOSED_SHARE * (last["throughput"] - first["throughput"])
+    weight = np.clip(2 * (apart / allowed - 1), 0, 1)
+    return float(min(weight * apart / max(hours / 24, 1), 1))
 
 
 def joined_at_knees(record: Record, placed: Floats) -> Record:

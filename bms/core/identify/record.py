@@ -12,6 +12,7 @@ import numpy as np
 from bms.core.cell.model import transfer_c_rate
 from bms.core.filter.view import SOC
 from bms.core.numeric import Floats, Ints, Records, Saved, inlined, record
+from bms.core.sample import ANY_SOC_SIGMA
 
 ROW_S = 1200.0  # design: a row ends after this long,
 ROW_CHARGE = 0.02  # design: or this much charge; the curve's features are wider
@@ -50,7 +51,8 @@ _SAVED_AS = _TOTALS | _MEANS | _OTHERS
 _SCALED_BY_RATING = ("charge", "throughput", "c_rate", "butler_volmer_c_rate", "slow_0_c_rate", "slow_1_c_rate", "span")
 ROW = record(*_TOTALS, **dict.fromkeys(_MEANS | _OTHERS, np.float32))
 
-# Indices of `Recorder.now`, which holds the totals and the means' present values, in that order
+# Indices of `Recorder.now`, which holds the totals and the means' present values, in that order.
+# From CHARGE to MISSED_VARIANCE, it is a copy of the count.
 CLOCK_S, CHARGE, THROUGHPUT, FLOWING_H, ZERO_H, MISSED_VARIANCE, GAPS, C_RATE, BUTLER_VOLMER, SLOW = range(10)
 HYSTERESIS = SLOW + len(SLOW_TAU_S)
 TEMPERATURE_C = HYSTERESIS + len(HYSTERESIS_SPANS)
@@ -83,6 +85,16 @@ class Record:
         kept = self.rows["clock_s"] >= clock_s
         return Record(self.rows[kept], self.deviation_v[kept])
 
+    def without(self, spans_s: Floats) -> "Record":
+        """The rows between each pair of times become a gap, in which any charge may have moved."""
+        clock_s = self.rows["clock_s"][:, None]
+        kept = ~((clock_s >= spans_s[:, 0]) & (clock_s < spans_s[:, 1])).any(axis=1)
+        gaps = np.cumsum(np.diff(kept.astype(int), prepend=1) > 0)[kept]
+        rows = self.rows[kept]
+        rows["gaps"] += gaps
+        rows["missed_variance"] += gaps * ANY_SOC_SIGMA**2
+        return Record(rows, self.deviation_v[kept])
+
     def scaled(self, factor: float) -> "Record":
         """With every charge and current multiplied."""
         rows = self.rows.copy()
@@ -106,6 +118,7 @@ class Record:
 
 
 class RecordArrays(NamedTuple):
+    totals: Floats  # the count
     now: Floats
     sums: Floats
     sums_v: Floats
@@ -116,14 +129,13 @@ def add_to_row(
     arrays: RecordArrays, string: Records, rows: Floats, fresh_v: Floats, step_s: float, read_c_rate: float
 ) -> bool:
     """Set the clock and temperature in `now` first. `string` and `rows` are the filter's. True if the row is full."""
-    now, sums, sums_v = arrays
+    totals, now, sums, sums_v = arrays
     hours = step_s / 3600
     c_rate = string[0].current_c_rate if read_c_rate else 0.0  # less the offset, as far as that is known
     if sums[_DURATION_S] == 0:
         sums[_FIRST_CHARGE] = now[CHARGE]
-    now[CHARGE] += read_c_rate * hours
-    now[THROUGHPUT] += abs(c_rate) * hours
-    now[FLOWING_H if read_c_rate else ZERO_H] += hours
+    for k in range(len(totals)):
+        now[CHARGE + k] = totals[k]
     now[C_RATE] = c_rate
     now[BUTLER_VOLMER] = transfer_c_rate(c_rate) - c_rate
     now[SMOOTHED_C_RATE] += (c_rate - now[SMOOTHED_C_RATE]) * (1 - math.exp(-step_s / SMOOTHING_S))
@@ -145,11 +157,12 @@ def add_to_row(
 
 
 class Recorder:
-    def __init__(self, cell_count: int) -> None:
+    def __init__(self, cell_count: int, count: Floats) -> None:
+        """It saves and restores the count."""
         self._running = np.zeros((2, SMOOTHED_C_RATE + 3))
         self._sums_v = np.zeros((2, cell_count))
         self.now = self._running[_NOW]
-        self.arrays = RecordArrays(self.now, self._running[_SUMS], self._sums_v)
+        self.arrays = RecordArrays(count, self.now, self._running[_SUMS], self._sums_v)
         self._rows: Records = np.zeros(BLOCK_ROWS * MOST_BLOCKS, ROW)
         self._deviation_v: Records = np.zeros((len(self._rows), cell_count), np.float16)
         self._count = 0
@@ -182,9 +195,8 @@ class Recorder:
         sums[:] = 0
         self._sums_v[:] = 0
 
-    def skip(self, duration_s: float, missed_sigma: float) -> None:
-        """Nothing was seen for a while, and charge of this sigma probably moved."""
-        self.now[MISSED_VARIANCE] += missed_sigma**2
+    def skip(self, duration_s: float) -> None:
+        """Nothing was seen for a while."""
         self.now[GAPS] += duration_s > SMOOTHING_S
         self.now[SMOOTHED_C_RATE] *= math.exp(-duration_s / SMOOTHING_S)
         self.now[SLOW:HYSTERESIS] *= np.exp(-duration_s / np.array(SLOW_TAU_S))
@@ -207,6 +219,7 @@ class Recorder:
             array[first : self._count] = array[first + BLOCK_ROWS :]
 
     def export(self) -> Saved:
+        self.now[CHARGE:GAPS] = self.arrays.totals
         saved = {f"rows.{key}": self.rows[field] for field, key in _SAVED_AS.items()}
         saved["rows.beside_v"] = self._deviation_v[: self._count]
         return saved | {"running": self._running, "sums_v": self._sums_v}
@@ -225,3 +238,4 @@ class Recorder:
             self.now[[CHARGE, THROUGHPUT]] *= scale
             self._running[_SUMS] = 0
             self._sums_v[:] = 0
+        self.arrays.totals[:] = self.now[CHARGE:GAPS]

@@ -79,7 +79,7 @@ class TopTuning(NamedTuple):
     """Where the cells are full."""
 
     other_make_stretch: float = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones
-    unseen_share: float = 0.22  # tuned on histories: the sigma of an unseen top, over the charge up to it
+    unseen_share: float = 0.45  # tuned on histories: the sigma of an unseen top, over the charge up to it
     most_sigma: float = 0.07  # tuned on histories: of any top
     knee_shows_charge: float = 0.987  # tuned on histories: a cell shows its top knee above this
 

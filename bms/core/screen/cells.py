@@ -29,6 +29,7 @@ SMALL_V = 0.05  # design: a smaller fault may be a balancer's work,
 SMALL_FOR_S = 1800.0  # design: and is the new normal after this long
 TOLD_AFTER_S = 5.0  # design: the user hears of a fault after this long,
 SMALL_TOLD_AFTER_S = 600.0  # design: or this long, if it is small
+LEAST_UNMOVED = 0.02  # design: a charge that need not show in any reading, besides what their steps hide
 LEAST_CELLS = 3  # physics: to have a majority; a charger can hold one or two cells still
 
 READING = record(
@@ -52,7 +53,12 @@ READING = record(
     stuck=bool,
     vouched=bool,  # its own reading is wrong or missing, and others show where it is
 )
-STATE = record("rated_ah", "jump_v", "drop_v", "full_v", "charge", "c_rate", "swing_c_rate", "unmoved", "must_show")
+STATE = record(
+    *("rated_ah", "jump_v", "drop_v", "full_v", "charge", "c_rate", "swing_c_rate"),
+    "unmoved",  # the charge since any reading last changed
+    "most_unmoved",
+    "least_slope_v",
+)
 GUARD_LOW, GUARD_HIGH, FRESH, LIVE, SCRATCH, ROWS = range(6)  # of `out`
 
 
@@ -285,9 +291,10 @@ def screen_cells(
         state.swing_c_rate = max(state.swing_c_rate * (1 - min(step_s / SWING_S, 1.0) / 2), abs(c_rate - state.c_rate))
         state.c_rate = c_rate
         state.charge = state.charge + c_rate * step_s / 3600
-        state.unmoved += c_rate * step_s / 3600 / state.must_show
+        state.unmoved += c_rate * step_s / 3600
     median_v, highest_v = _take(readings, state, cell_v, out[SCRATCH])
-    frozen = abs(state.unmoved) > 1 and not alone
+    must_show = min(state.most_unmoved, LEAST_UNMOVED + readings[0].least_step_v / state.least_slope_v)
+    frozen = abs(state.unmoved) > must_show and not alone
     centre_v = 0.0 if alone else median_v
     summary.read = summary.rise_v = summary.rise_c_rate = 0.0
     for c in range(len(readings)):

@@ -49,6 +49,7 @@ CHECK = record(
     against=np.int64,  # sweeps in a row that speak against the present belief
     doubted=bool,
     moved=bool,  # whether the reading has changed at all
+    stands=bool,  # it has not changed since it took the step that is doubted
     held=bool,  # a first step waits one sweep for its other half
 )
 
@@ -112,7 +113,7 @@ def _contradicts(check: Records, rise_v: float) -> bool:
     least_v = check.least_step_v + SCREEN.step_noises * check.noise_v + SCREEN.tail_share * check.tail_v
     if abs(rise_v - expected_v) < least_v:
         return False
-    if not check.moved or rise_v * expected_v < -(least_v**2):
+    if not check.moved or (rise_v * expected_v < 0 and abs(rise_v) > least_v):
         return bool(abs(rise_v) > least_v)
     if not check.steps:
         return bool(abs(rise_v) < NO_ANSWER * abs(expected_v))
@@ -129,6 +130,7 @@ def _judge(check: Records, c_rate: float, usable: bool) -> None:
         if check.against >= CONFIRM_SWEEPS and check.suspect_s >= CONFIRM_S:
             check.estimate_c_rate = check.anchor_c_rate + (check.rise_v / check.drop_v if check.steps else 0.0)
             check.doubted = True
+            check.stands = abs(check.drop_v * check.rise_c_rate) > check.least_step_v
             check.doubted_s = 0.0
             check.worst_c_rate = 0.0
             check.against = 0
@@ -167,7 +169,7 @@ def _watch_for_return(check: Records, c_rate: float) -> None:
     near = error < max(AGREE_C_RATE + AGREE_SHARE * abs(check.estimate_c_rate), BACK_SHARE * check.worst_c_rate)
     check.against = check.against + 1 if near or check.doubted_s > LONGEST_S else 0
     check.moved &= check.against > 0
-    if check.against >= CONFIRM_SWEEPS and (check.moved or error < AGREE_C_RATE):
+    if check.against >= CONFIRM_SWEEPS and (check.moved or error < AGREE_C_RATE) and not check.stands:
         check.doubted = False
         check.against = 0
         check.moved = False
@@ -179,6 +181,7 @@ def _watch_for_return(check: Records, c_rate: float) -> None:
 def believed_c_rate(check: Records, step_s: float, c_rate: float, cells: Records, at_an_end: bool) -> float:
     """The current to count. `cells` is their summary."""
     check.moved |= c_rate != check.last_c_rate
+    check.stands &= c_rate == check.last_c_rate or math.isnan(check.last_c_rate)
     check.last_c_rate = c_rate
     check.sweep_s += step_s
     check.read += cells.read
@@ -188,7 +191,8 @@ def believed_c_rate(check: Records, step_s: float, c_rate: float, cells: Records
         if check.doubted:
             _watch_for_return(check, c_rate)
         else:
-            _judge(check, c_rate, check.sweep_s <= LONGEST_SWEEP_S and not at_an_end)
+            is_absurd = abs(c_rate) > check.absurd > abs(check.anchor_c_rate)
+            _judge(check, c_rate, is_absurd or (check.sweep_s <= LONGEST_SWEEP_S and not at_an_end))
         check.read = check.sweep_s = 0.0
     if check.doubted:
         check.doubted_s += step_s

@@ -21,6 +21,8 @@ from bms.core.settings import Pack
 
 MUST_SHOW = 0.1  # physics: this share of capacity moves some cell's voltage
 MUST_SHOW_ON_PLATEAU = 0.3  # physics: likewise
+LEAST_SLOPE_V = 0.1  # physics: per unit of SOC, of the flattest part of a curve,
+PLATEAU_SLOPE_V = 0.025  # physics: and of a plateau
 NEAR_FULL_V = 0.05  # physics: this near to full, the voltage runs on with no change in the current
 FOOT_SOC = 0.05  # physics: as it does under this
 _KEYS = {  # of the saved state, and the fields that they hold
@@ -50,7 +52,8 @@ class Screen:
             jump_v=SCREEN.jump_v + 4 * pack.rounding_v,  # a cell and the median may each take a step
             drop_v=drop_v(model.at(REFERENCE_C)),
             full_v=pack.full_v,
-            must_show=MUST_SHOW_ON_PLATEAU if pack.plateau else MUST_SHOW,
+            most_unmoved=MUST_SHOW_ON_PLATEAU if pack.plateau else MUST_SHOW,
+            least_slope_v=PLATEAU_SLOPE_V if pack.plateau else LEAST_SLOPE_V,
         )
         foot_v = np.interp(FOOT_SOC, OCV_SOC, model.ocv)
         own = new_record(OWN, rated_ah=pack.rated_ah, foot_v=foot_v, near_full_v=pack.full_v - NEAR_FULL_V)
@@ -59,7 +62,7 @@ class Screen:
         self.live_v = out[cells.LIVE]
         self.guard_v = out[: cells.FRESH]
         self.check = new_check(pack, state.drop_v)
-        self.ammeter = Ammeter(pack.rated_ah, pack.rounding_v, pack.deadband_a)
+        self.ammeter = Ammeter(pack.rated_ah)
         self.thermometers = Thermometers(pack.temperature_required, pack.thermometers_may_be_absent)
         self.pack_voltage = PackVoltage()
         self.extremes = new_record(EXTREMES, low_v=np.nan, high_v=np.nan, cells=pack.cell_count * pack.extremes_only)

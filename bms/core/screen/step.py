@@ -7,17 +7,17 @@ import numpy as np
 
 from bms.core.numeric import Floats, Ints, Records, inlined, record
 from bms.core.sample import PACK_V, Block
-from bms.core.screen.ammeter import freeze, watch_ammeter
+from bms.core.screen.ammeter import watch_resolution
 from bms.core.screen.cellcount import more_cells
 from bms.core.screen.cells import GUARD_LOW, TOLD_AFTER_S, screen_cells
-from bms.core.screen.current import CONFIRM_S, age_drop, believed_c_rate
+from bms.core.screen.current import age_drop, believed_c_rate
 from bms.core.screen.extremes import MEAN, fill_three_cells, sum_up_as_a_pack
 from bms.core.screen.packvoltage import hear_voltmeter, offer_as_witness
 from bms.core.screen.thermometers import screen_probes
 
 OWN = record("rated_ah", "foot_v", "near_full_v", news=bool)  # `news` is set when `told` has changed
 # Items of `told`, which is what the user should hear of
-CELLS, CURRENT, HEAT, VOLTMETER, FROZEN, COARSE, MISSES_A_LOAD, MORE_CELLS, TOLD = range(9)
+CELLS, CURRENT, HEAT, VOLTMETER, COARSE, MISSES_A_LOAD, MORE_CELLS, TOLD = range(8)
 
 
 class ScreenArrays(NamedTuple):
@@ -67,15 +67,9 @@ def _screen_voltages(
 def _screen_current(screen: ScreenArrays, step_s: float, c_rate: float) -> float:
     """Returns the C-rate to count."""
     cells = screen.tracked[0]
-    check = screen.check[0]
-    ammeter = screen.ammeter[0]
     at_an_end = cells.min_v < screen.own[0].foot_v or cells.max_v > screen.own[0].near_full_v
-    telling = not at_an_end and not screen.suspects[0].count and not cells.told
-    watch_ammeter(ammeter, step_s, c_rate, cells.mean_v if telling else math.nan, check.drop_v)
-    believed = believed_c_rate(check, step_s, c_rate, cells, at_an_end) if len(screen.readings) > 1 else c_rate
-    if check.doubted and ammeter.still_s > check.doubted_s > CONFIRM_S:
-        freeze(ammeter, abs(check.anchor_c_rate - c_rate))
-    return believed
+    watch_resolution(screen.ammeter[0], step_s, c_rate)
+    return believed_c_rate(screen.check[0], step_s, c_rate, cells, at_an_end) if len(screen.readings) > 1 else c_rate
 
 
 @inlined
@@ -89,7 +83,6 @@ def _tell(screen: ScreenArrays, step_s: float, pack_v: float) -> None:
         np.int64(screen.check[0].doubted),
         np.int64(screen.temperatures[0].reported),
         np.int64(meter_doubted_s > TOLD_AFTER_S),
-        np.int64(ammeter.lately_frozen),
         np.int64(ammeter.resolution > 0),
         np.int64(ammeter.missed > 0),
         np.int64(more_cells(screen.cell_count[0], step_s, pack_v, cells, math.nan if has_extremes else cells.sum_v)),

@@ -4,7 +4,7 @@ import numpy as np
 
 from bms.core.findings import Finding
 from bms.core.screen.cells import is_told
-from bms.core.screen.step import COARSE, CURRENT, FROZEN, HEAT, MISSES_A_LOAD, MORE_CELLS, VOLTMETER, ScreenArrays
+from bms.core.screen.step import COARSE, CURRENT, HEAT, MISSES_A_LOAD, MORE_CELLS, VOLTMETER, ScreenArrays
 
 MOST_NAMED = 4  # design: thermometers in one finding
 
@@ -47,19 +47,7 @@ def _thermometer_finding(screen: ScreenArrays, clock_s: float) -> Finding:
 def _ammeter_finding(screen: ScreenArrays, clock_s: float) -> Finding:
     ammeter = screen.ammeter[0]
     rated_ah = screen.own[0].rated_ah
-    if screen.told[FROZEN] and ammeter.bypassed:
-        size_a = ammeter.bypassed * rated_ah
-        text = (
-            f"Between two full charges, the current missed an average of {size_a:.2g} A, so SOC now rests on the "
-            "voltages: check that it is the battery's own, and that every load and charger passes its sensor."
-        )
-    elif screen.told[FROZEN]:
-        size_a = ammeter.unseen_c_rate * rated_ah
-        text = (
-            "The current's reading stands still while the cells' voltages move, so SOC now rests on those: "
-            "check its sensor, its range, and that every load and charger passes it."
-        )
-    elif screen.told[MISSES_A_LOAD]:
+    if screen.told[MISSES_A_LOAD]:
         size_a = ammeter.missed * rated_ah
         text = f"The cells run down by about {size_a:.2g} A that the current does not show: look for a small load."
     else:
@@ -68,7 +56,7 @@ def _ammeter_finding(screen: ScreenArrays, clock_s: float) -> Finding:
             f"The current comes in steps of {size_a:.2g} A, which is coarse for this pack, "
             "so the error bars are wider: use a finer signal if there is one."
         )
-    return Finding(None, "current_sensor", clock_s - ammeter.still_s, size_a, "A", text)
+    return Finding(None, "current_sensor", clock_s - ammeter.idle_s, size_a, "A", text)
 
 
 def sensor_findings(screen: ScreenArrays, clock_s: float) -> tuple[Finding, ...]:
@@ -76,8 +64,6 @@ def sensor_findings(screen: ScreenArrays, clock_s: float) -> tuple[Finding, ...]
     found = [_cell_finding(screen, index, clock_s) for index in told]
     more_cells = int(screen.told[MORE_CELLS])
     cell_count = screen.cell_count[0].configured
-    if screen.told[FROZEN]:  # cells part from each other under a load that the screen does not know of
-        found = [finding for finding, index in zip(found, told, strict=True) if not screen.readings["fault_v"][index]]
     if len(told) == len(screen.readings) > 1:
         text = "Every cell's voltage stands still while charge moves: check the cell monitor, and the current sensor."
         found = [Finding(None, "voltage_sensor", clock_s, 0.0, "V", text)]
@@ -85,7 +71,7 @@ def sensor_findings(screen: ScreenArrays, clock_s: float) -> tuple[Finding, ...]
         size_a = (screen.state[0].c_rate - screen.check[0].estimate_c_rate) * screen.own[0].rated_ah
         text = "The current does not agree with the cells' voltages, so SOC now rests on those: check its sensor."
         found.append(Finding(None, "current_sensor", clock_s, float(size_a), "A", text))
-    elif screen.told[[FROZEN, COARSE, MISSES_A_LOAD]].any():
+    elif screen.told[[COARSE, MISSES_A_LOAD]].any():
         found.append(_ammeter_finding(screen, clock_s))
     if screen.told[HEAT]:
         found.append(_thermometer_finding(screen, clock_s))

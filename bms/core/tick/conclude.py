@@ -10,7 +10,7 @@ from bms.core.protect.limits import find_limits, withhold
 from bms.core.protect.stages import HOLD, Charge, follow_stages
 from bms.core.protect.voltages import find_voltage_limits
 from bms.core.results import DEGRADED, OK, STALE, STARTING
-from bms.core.screen.ammeter import bypassed_soc_sigma, watch_idling, watch_net_charge
+from bms.core.screen.ammeter import watch_idling
 from bms.core.screen.cells import FRESH
 from bms.core.screen.current import is_refuted
 from bms.core.screen.extremes import is_miscounted
@@ -57,7 +57,7 @@ def _fill_result(parts: Parts) -> None:
     result.status = _status(now, parts.screen, result.soc)
     if result.status == STARTING or result.status == STALE:
         result.soc_sigma = min(math.hypot(result.soc_sigma, STALE_C_RATE * now.unwatched_s / 3600), 0.5)
-    result.soc_sigma = max(result.soc_sigma, now.least_soc_sigma, bypassed_soc_sigma(parts.screen.ammeter[0]))
+    result.soc_sigma = max(result.soc_sigma, now.least_soc_sigma)
     if not now.was_live or math.isnan(result.soc):
         result.soc = result.soc_sigma = result.display_soc = math.nan
         result.dominant_cell = 0
@@ -136,7 +136,6 @@ def protect(parts: Parts) -> bool:
     """Python acts if an alarm or a finding is to be put into words."""
     now = parts.now[0]
     _fill_result(parts)
-    watch_net_charge(parts.screen.ammeter[0], now.counted_s, now.read_a / now.rated_ah, now.is_full)
     if now.is_full:
         now.since_full_s = 0.0
     if now.running_s >= now.staged_s + STAGES_S or math.isnan(now.charge[0]):

@@ -2,12 +2,13 @@
 
 import math
 
+from bms.core.count import add_to_count
 from bms.core.filter.tick import MUST_RESTART, filter_row, follow_temperature, miscount
 from bms.core.health.watch import keep_up
 from bms.core.numeric import Records, inlined
 from bms.core.protect.managed import has_changed
 from bms.core.sample import CURRENT_A, MOST_C_RATE, TIME_S, Block, is_gap
-from bms.core.screen.ammeter import is_blind, miscount_variance
+from bms.core.screen.ammeter import miscount_variance
 from bms.core.screen.current import is_suspect
 from bms.core.screen.step import screen_row
 from bms.core.tick.state import Parts
@@ -68,13 +69,8 @@ def run_filter(parts: Parts) -> bool:
     now = parts.now[0]
     if math.isnan(now.read_a):
         return False
-    ammeter = parts.screen.ammeter[0]
-    step = parts.health.tick.step[0]
-    step.miscount_variance = 0.0
-    step.resolution_c_rate = ammeter.resolution
-    if (is_blind(ammeter) and not parts.screen.check[0].doubted) or ammeter.resolution:
-        step.miscount_variance = miscount_variance(ammeter, now.counted_s)
-        miscount(parts.ekf, step.miscount_variance, ammeter.unseen_c_rate * is_blind(ammeter))
+    if parts.screen.ammeter[0].resolution:
+        miscount(parts.ekf, miscount_variance(parts.screen.ammeter[0], now.counted_s))
     if must_coast(now, parts.screen.check[0]):
         return True
     outliers = filter_row(parts.ekf, now.counted_s, now.believed_a, parts.health.tick.fresh_v, parts.paired_a)
@@ -83,31 +79,28 @@ def run_filter(parts: Parts) -> bool:
 
 
 @inlined
-def trust_changes(now: Records, ammeter: Records, check: Records) -> bool:
-    """Python acts if the sensor has just been found frozen, or if it is trusted again."""
-    if math.isnan(now.read_a):
-        return False
-    if ammeter.lately_frozen:
-        return not now.coasted_soc
-    return bool(now.coasted_soc > 0 and not check.doubted)
+def is_trusted_again(now: Records, check: Records) -> bool:
+    """Then Python acts."""
+    return bool(now.coasted_soc > 0 and not check.doubted and not math.isnan(now.read_a))
 
 
 @inlined
 def show_health(parts: Parts) -> None:
-    """Nothing is learnt from a current that is in doubt, nor from a sensor that has lately frozen."""
+    """Nothing is learnt from a current that is in doubt."""
     now = parts.now[0]
     step = parts.health.tick.step[0]
-    frozen = parts.screen.ammeter[0].lately_frozen
-    known = not math.isnan(now.read_a)
-    if known and frozen:
-        now.coasted_soc = math.sqrt(now.coasted_soc**2 + step.miscount_variance)
-    now.watched = known and not frozen and not parts.screen.check[0].doubted
+    now.watched = not math.isnan(now.read_a) and not parts.screen.check[0].doubted
     step.clock_s = now.clock_s
     step.step_s = now.counted_s
     step.current_a = now.believed_a
     step.c_rate = now.believed_a / now.rated_ah
     step.min_v = parts.screen.summary[0].min_v
     step.max_v = parts.screen.summary[0].max_v
+    step.resolution_c_rate = parts.screen.ammeter[0].resolution
+    if now.watched:
+        tick = parts.health.tick
+        missed_variance = miscount_variance(parts.screen.ammeter[0], now.counted_s)
+        add_to_count(tick.totals, step.step_s, step.c_rate, tick.string[0].current_c_rate, missed_variance)
 
 
 @inlined

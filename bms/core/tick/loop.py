@@ -26,7 +26,7 @@ def _run_stage(stage: int, parts: Parts, block: Block, row: int) -> bool:
     if stage == FILTER:
         return estimate.run_filter(parts)
     if stage == TRUST:
-        return estimate.trust_changes(now, parts.screen.ammeter[0], parts.screen.check[0])
+        return estimate.is_trusted_again(now, parts.screen.check[0])
     if stage == SHOW:
         estimate.show_health(parts)
         return False

@@ -50,7 +50,7 @@ def test_the_smoother_gives_what_dense_least_squares_gives():
 
 
 def test_a_full_record_keeps_the_recent_weeks_and_the_deepest_of_the_old():
-    recorder, rows = Recorder(1), np.zeros((1, 1))
+    recorder, rows = Recorder(1, np.zeros(5)), np.zeros((1, 1))
     string = Engine(Pack(load_model("lfp"), 1)).view.string
     for n in range(3 * BLOCK_ROWS * MOST_BLOCKS):
         recorder.now[CLOCK_S], rows[0] = 1200 * n, 0.1 if n == 700 else 0.6 + 0.1 * (n % 2)

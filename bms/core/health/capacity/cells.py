@@ -15,7 +15,7 @@ from bms.core.health.capacity.tuning import POSTERIOR
 from bms.core.health.measurement import unshared
 from bms.core.numeric import Bools, Floats
 
-SPREAD = 0.1  # design: the prior sigma of a deviation; it widens for a cell that stands out
+SPREAD = 0.15  # design: the prior sigma of a deviation; it widens for a cell that stands out
 RECENT = 3  # design: the median of so many of a cell's readings says where it is now. So a change takes two
 AGREEING_SIGMAS = 2.0  # design: a reading that is further from those is an outlier, or is from before a change
 DETAILED_ENTRIES = 8  # design: so many keep each cell's reading, besides each method's newest
@@ -32,7 +32,6 @@ class Parted(NamedTuple):
 
 def _own_variance(ledger: Ledger, variance: Floats) -> Floats:
     stated = (ledger.own_sigma_ah / ledger.capacity_ah) ** 2
-    stated[np.flatnonzero(ledger.is_of("learnt"))[:-1]] = np.inf  # the newest fit has the whole record of each cell
     return np.where(np.isnan(stated), unshared(variance, POSTERIOR.own_share), stated)
 
 
@@ -90,8 +89,10 @@ def part(ledger: Ledger) -> Parted:
     shown = logs - mean_of(logs - deviation, variance)[:, None]
     is_compared = np.isfinite(own_variance) & (is_read.sum(axis=1, keepdims=True) > 1)
     recent = _recent_median(shown, is_compared)
-    allowed = AGREEING_SIGMAS**2 * (aged_variance + _recent_median(own_variance, is_compared))
-    misfit = np.where(is_compared, (shown - recent) ** 2 - allowed, 0).clip(0)
+    recent_variance = _recent_median(own_variance, is_compared)
+    allowed = AGREEING_SIGMAS**2 * (aged_variance + recent_variance)
+    sharpness = np.minimum(aged_variance / recent_variance, 1)  # vague readings do not outvote a sharp one
+    misfit = np.where(is_compared, sharpness * ((shown - recent) ** 2 - allowed), 0).clip(0)
     prior_variance = SPREAD**2 + np.nan_to_num(recent) ** 2
     deviation, deviation_variance = _solve(logs, aged_variance + misfit, prior_variance)
     mean = mean_of(logs - deviation, variance + misfit)

@@ -54,6 +54,7 @@ class CapacityEstimate:
         self._rated_ah = rated_ah
         self._cycles = 0.0
         self._clock_s = 0.0  # as of those cycles
+        self._changed_s = -math.inf  # when the whole pack's size last stepped
         self._least_sigma_ah = 0.0, 0.0
         self._posterior: Posterior | None = None
         self.revision = 0  # steps whenever the ledger changes
@@ -63,7 +64,7 @@ class CapacityEstimate:
     def _solve(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.revision += 1
-        self._posterior = posterior(ledger, self._rated_ah) if len(ledger) else None
+        self._posterior = posterior(ledger, self._rated_ah, self._changed_s) if len(ledger) else None
 
     def _take(self, ledger: Ledger) -> None:
         self._solve(ledger)
@@ -176,6 +177,11 @@ class CapacityEstimate:
         self._solve(self.ledger)
         self._conclude()
 
+    def rescale(self, ratio: float, clock_s: float) -> None:
+        """The pack's size stepped then. What was measured since was read as of the old size, and is void."""
+        self._changed_s = clock_s
+        self._take(self.ledger.only(self.ledger.entries["clock_s"] < clock_s).scaled(ratio))
+
     def keep_only(self, *methods: str) -> None:
         self._take(self.ledger.only(self.ledger.is_of(*methods)))
 
@@ -200,11 +206,12 @@ class CapacityEstimate:
 
     def export(self) -> Saved:
         clock = {"worn_cycles": self._cycles, "worn_s": self._clock_s, "found_cycles": self._found_cycles}
+        clock["changed_s"] = self._changed_s
         return self.ledger.export() | clock | {name: self._found[name] for name in _FOUND.names or ()}
 
     def restore(self, saved: Saved) -> None:
         self._cycles, self._clock_s = float(saved["worn_cycles"]), float(saved["worn_s"])
-        self._found_cycles = float(saved["found_cycles"])
+        self._found_cycles, self._changed_s = float(saved["found_cycles"]), float(saved["changed_s"])
         for name in _FOUND.names or ():
             self._found[name] = saved[name]
         self._solve(Ledger.restored(saved))

@@ -14,7 +14,6 @@ from bms.core.numeric import Bools, Floats, Ints, Records, Saved, record
 MOST_ENTRIES = 160  # design
 KEPT_FIRST = 4  # design: of each method's entries; the fade is counted from these,
 KEPT_LAST = 6  # design: and these show a change
-SHARPER_RATIO = 2.0  # design: an occasion whose sigma grows by this factor has been spoilt since its last reading
 
 # Its fields are keys of the saved state too. `occasion` is a hash of the name of the rest, curve or sweep.
 ENTRY = record("cycles", "clock_s", "time_s", "shared_ah", method=np.int64, occasion=np.int64)
@@ -44,6 +43,11 @@ class Ledger:
     def only(self, which: Bools | Ints) -> "Ledger":
         return Ledger(self.entries[which], *(getattr(self, name)[which] for name in _BY_CELL))
 
+    def scaled(self, ratio: float) -> "Ledger":
+        entries = self.entries.copy()
+        entries["shared_ah"] *= ratio
+        return Ledger(entries, *((ratio * getattr(self, name)).astype(SAVED_AS).astype(float) for name in _BY_CELL))
+
     def without_cell(self, cell: int, which: Bools) -> "Ledger":
         """Those entries no longer say anything of that cell."""
         capacity_ah = self.capacity_ah.copy()
@@ -54,11 +58,10 @@ class Ledger:
     def with_entry(
         self, measurement: Measurement, occasion: str, *, cycles: float, clock_s: float, time_s: float
     ) -> "Ledger":
-        """It replaces the method's last entry, if that is of the same occasion and is not much sharper."""
+        """It replaces the method's last entry, if that is of the same occasion."""
         method, key = METHODS.index(measurement.method), zlib.crc32(occasion.encode())
         last = np.flatnonzero(self.entries["method"] == method)[-1:]
-        is_sharper = SHARPER_RATIO * np.fmin.reduce(self.sigma_ah[last], axis=1) < np.fmin.reduce(measurement.sigma_ah)
-        kept = self.only(np.delete(np.arange(len(self)), last[(self.entries["occasion"][last] == key) & ~is_sharper]))
+        kept = self.only(np.delete(np.arange(len(self)), last[self.entries["occasion"][last] == key]))
         entry = np.array([(cycles, clock_s, time_s, measurement.shared_ah, method, key)], ENTRY)
         capacity_ah = np.where(measurement.is_given, measurement.capacity_ah, np.nan)
         by_cell = np.array(np.broadcast_arrays(capacity_ah, measurement.sigma_ah, measurement.own_sigma_ah), SAVED_AS)

@@ -29,6 +29,7 @@ UNSEEN_SIGMA = 0.04  # design: ends that are this unsure are not seen at all, an
 LEAST_OWN_SHARE = 0.1  # numerical: of a measurement's sigma, what is never shared
 FLAT_SIGMA = 3.0  # numerical: of a logarithm that has no prior
 JUMP_SIGMA = 0.25  # design: of whatever is not as its sigma says: a reading, a method, or the capacity itself
+RESCALED_SIGMA = 0.08  # design: of the ratio by which the pack's size was found to have stepped
 JUMP_CHANCE = 0.0005  # design: between two entries, that the capacity steps; and likewise a method's bias
 OUTLIER_CHANCE = 0.04  # design: that one reading of a model is wrong,
 WRONG_CHANCE = 0.06  # design: and that a method is wrong for this pack
@@ -174,10 +175,16 @@ def _with_prior_on_size(mean: Floats, covariance: Floats, rated_ah: float) -> tu
     return mean + regression * (level - mean[FIRST]), covariance + narrowing * np.outer(regression, regression)
 
 
-def posterior(ledger: Ledger, rated_ah: float) -> Posterior:
-    """The ledger must have an entry. Without one that is absolute, the level means nothing, but its fall does."""
+def posterior(ledger: Ledger, rated_ah: float, changed_s: float = -math.inf) -> Posterior:
+    """The ledger must have an entry. Without one that is absolute, the level means nothing, but its fall does.
+
+    The entries from before `changed_s` have been rescaled to another size of pack. The error of that is no wear.
+    """
     parted = part(ledger)
     readings = _readings(ledger, parted)
+    rescaled = int(np.count_nonzero(ledger.entries["clock_s"] < changed_s))
+    if 0 < rescaled < len(ledger):
+        readings.jump[rescaled, SOUND, [LEVEL, FIRST]] = RESCALED_SIGMA
     first = _first_of_fade(ledger)
     count, size = readings.h.shape
     states = np.zeros((len(PACES), count, size))
@@ -200,6 +207,8 @@ def posterior(ledger: Ledger, rated_ah: float) -> Posterior:
     merged = np.tensordot(chance, states, 1)
     apart = states[:, -1] - merged[-1]
     covariance = np.tensordot(chance, covariances, 1) + apart.T @ (chance[:, None] * apart)
+    if rescaled == len(ledger):
+        covariance[np.ix_([LEVEL, FIRST], [LEVEL, FIRST])] += RESCALED_SIGMA**2
     fade = merged[:, FIRST] - merged[:, LEVEL]
     wear = slice(FIRST + 1)
     mean, covariance = _with_prior_on_size(merged[-1, wear], covariance[wear, wear], rated_ah)

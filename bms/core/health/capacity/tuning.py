@@ -12,7 +12,7 @@ class PosteriorTuning(NamedTuple):
     lasting_ends_share: float = 0.7  # tuned on histories: of the variance of a model's ends, what no refit changes
     unseen_fade_share: float = 2.0  # tuned on ageing: the sigma of the error that a fade makes in unseen ends, over it
     own_share: float = 0.7  # tuned on packs: of a capacity's sigma, what the other cells do not share,
-    sloping_own_share: float = 0.45  # tuned on packs: or where a sloping curve's shape is most of the error
+    sloping_own_share: float = 0.5  # tuned on packs: or where a sloping curve's shape is most of the error
     cell_walk_per_cycle: float = 0.001  # tuned on ageing: of one cell's capacity against the others'
     unseen_cycles_per_day: float = 10.0  # tuned on ageing: while the pack was used unwatched,
     unseen_days: float = 2.0  # tuned on ageing: for up to this long

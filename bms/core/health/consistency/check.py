@@ -1,9 +1,10 @@
 """The model check: running its tests now and then, and what follows while one of them fails."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,34 +12,35 @@ from bms.core.cell.model import drop_v
 from bms.core.filter.view import RESISTANCE
 from bms.core.findings import Finding
 from bms.core.health.consistency import words
-from bms.core.health.consistency.change import Change, find_change
+from bms.core.health.consistency.change import Change, Judgement, judge
 from bms.core.health.consistency.coarse import Choice, Stretches
-from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, SIGN, Mistake, find_mistakes
+from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, SIGN, Explanations, Mistake, explain
 from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.health.context import Context
 from bms.core.health.learnt import Learnt, LearntSource, size_for
 from bms.core.identify.meancell import USUAL_SOH
 from bms.core.identify.record import Record
-from bms.core.identify.tuning import FIT
 from bms.core.numeric import Saved, median
 from bms.core.sample import ANY_SOC_SIGMA
 from bms.core.settings import Pack
+from bms.core.sign import sign_shown
 
 # Charges are shares of the rating.
 SOONEST = 0.05  # design: of throughput between two checks,
 LATEST = 1.5  # design: and the most,
 AGE_SHARE = 0.4  # design: and between those, this share of all so far
-RESISTANCE_RATIO = 2.0  # design: if the resistance has changed by this factor since the last check,
+DOUBT_STEP = 0.05  # design: if the doubt of SOC has grown by this since the last check,
 SOON_AFTER = 0.4  # design: the next is due after this much
 STRETCHES = Choice(16 * 3600.0, newest=4, most_rows=240)  # design: an unknown offset spoils a longer count
 RESCALE_RATIO = 1.1  # design: identification is given a new size when that is further than this from the last
 CHANGE_TOLD_S = 14 * 86400.0  # design: for so long after a change, the finding stands
-REVERSED_KEPT_S = 86400.0  # design: the newest part of the record, which alone shows the current's present sign
-BLURRED_RATIO = 2.0  # design: a model whose error has grown by this factor may have been fitted across a change,
-BASELINE_KEPT_S = 7 * 86400.0  # design: so for up to this long, changes are still measured against the one before it
-SETTLING_S = 4 * 86400.0  # design: after a change, a record of this length must fit as well as the old one did
+SIGN_S = 86400.0  # design: the newest part of the record, which alone shows the current's present sign
+UNJUDGED_S = 6 * 86400.0  # design: rows that no size of the learnt pack has explained for so long are of another
 MISFIT_SIGMA = 0.1  # design: of SOC and capacity, while no model fits
 DISAGREEMENT = 0.15  # design: methods that contradict each other by this much are reported
+UNSOUND_DOUBT = 0.04  # design: with more doubt of SOC than this, a stretch of the record may be unsound
+TOLD_DOUBT = 0.12  # tuned on histories: a doubt that is reported,
+KEPT_SHARE = 0.6  # design: until it is under this share of that
 RATED_SIGMAS = 1.5  # design: a measured capacity must be implausible by so many
 
 
@@ -51,39 +53,41 @@ class Doubt:
     safe_max_v: float = math.inf  # of one cell, under every likely cause
 
 
-def _reversed_lately(
-    pack: Pack, record: Record, offset_c_rate: float, scale: float, resistance_v: float
-) -> list[Mistake]:
-    """If the current's sign has turned, no one cause explains the older rows too. So the newest are tried alone."""
-    lately = record.since(record["clock_s"][-1] - REVERSED_KEPT_S)
-    seen = Stretches.of(lately, offset_c_rate, scale, STRETCHES)
-    mistakes = find_mistakes(pack.model, pack.library, seen, resistance_v) if len(seen.starts) else []
-    is_reversed = mistakes and mistakes[0].kind == SIGN and mistakes[0].evidence > CONSISTENCY.mistake_evidence
-    return mistakes if is_reversed else []
+@dataclass(frozen=True)
+class Case:
+    """All that the job gets."""
+
+    pack: Pack
+    learnt: Learnt
+    record: Record  # the sound rows
+    unjudged: Record
+    lately: Record
+    resistance_v: float  # these two are the filter's
+    doubt_soc: float
 
 
-def _run_tests(
-    pack: Pack, record: Record, learnt: Learnt, resistance_v: float
-) -> tuple[list[Mistake], Change | None] | None:
-    """None if the record has too little to go by."""
-    offset_c_rate = learnt.model.offset_c_rate * learnt.scale if learnt.model else 0.0
-    seen = Stretches.of(record, offset_c_rate, learnt.scale, STRETCHES)
-    if not len(seen.starts):
-        return None
-    if mistakes := _reversed_lately(pack, record, offset_c_rate, learnt.scale, resistance_v):
-        return mistakes, None
-    change = find_change(learnt.mean_cell, learnt.model, record.scaled(1 / learnt.scale)) if learnt.model else None
-    return find_mistakes(pack.model, pack.library, seen, resistance_v), change
+class Outcome(NamedTuple):
+    sign: int  # as the newest rows show it
+    judgement: Judgement
+    explanations: Explanations | None  # None if the record has too little to go by
 
 
-def _is_blurred(now: Learnt, before: Learnt) -> bool:
-    if not now.model or not before.model or now.scale != before.scale:
-        return False
-    return now.model.mean.error_v > BLURRED_RATIO * before.model.mean.error_v
+def _run_tests(case: Case) -> Outcome:
+    pack, learnt, record, lately = case.pack, case.learnt, case.record, case.lately
+    c_rate = lately["c_rate"]
+    has_varied = len(lately) and np.ptp(c_rate) > abs(c_rate).max() / 2  # one that has frozen shows no sign
+    sign = sign_shown(lately["clock_s"], c_rate, lately["voltage_v"]) if has_varied else 0
+    judgement = judge(learnt, case.unjudged, case.doubt_soc > UNSOUND_DOUBT)
+    if sign < 0 or judgement.change or len(judgement.unsound_s) or not len(record):
+        return Outcome(sign, judgement, None)
+    seen = Stretches.of(record, learnt.offset_c_rate * learnt.scale, learnt.scale, STRETCHES)
+    found = explain(pack.model, pack.library, seen, case.resistance_v) if len(seen.starts) else None
+    return Outcome(sign, judgement, found)
 
 
 class ModelCheck:
-    def __init__(self, context: Context, learnt: LearntSource) -> None:
+    def __init__(self, context: Context, learnt: LearntSource, rescale_periods: Callable[[float], None]) -> None:
+        self._rescale_periods = rescale_periods
         self._context = context
         self._learnt = learnt
         self._since_s = math.nan
@@ -98,87 +102,71 @@ class ModelCheck:
     def _clear(self) -> None:
         self.due = 0.0  # in throughput
         self._checked_throughput = 0.0  # these two are of the last check
-        self._checked_resistance = math.nan
+        self._checked_doubt = 0.0
         self._kinds = np.zeros(SIGN + 1, bool)  # of the mistakes that are likely
         self._capacity = math.nan  # under the likeliest
         self._chemistries = ""
         self._safe_max_v = math.inf
         self._change = Change(1.0, -math.inf)
-        self._error_before_change_v = math.inf
-        self._baseline: Learnt | None = None  # it is not saved, so a restart takes the model in use
-        self._baseline_s = -math.inf
 
-    @property
-    def current_is_reversed(self) -> bool:
-        """Or so it seems. Any fit would then be wrong."""
-        return bool(self._kinds[SIGN])
-
-    def _take_baseline(self) -> Learnt:
-        """What the record is tested against. A young record's fit soon bends to a change, and would then hide it."""
-        now, before = self._learnt.so_far(), self._baseline
-        is_recent = self._learnt.clock_s < self._baseline_s + BASELINE_KEPT_S
-        if before and is_recent and _is_blurred(now, before):
-            return before
-        self._baseline = now
-        self._baseline_s = self._learnt.clock_s
-        return now
-
-    def watch_resistance(self) -> None:
-        """A change of the current's sign or scale shows first in the filter's resistance."""
-        ratio = median(self._context.view.rows[RESISTANCE]) / self._checked_resistance
-        if ratio > RESISTANCE_RATIO or ratio < 1 / RESISTANCE_RATIO:
+    def watch_doubt(self) -> None:
+        if median(self._context.view.doubt_soc) > self._checked_doubt + DOUBT_STEP:
             self.due = min(self.due, self._checked_throughput + SOON_AFTER)
 
     def upkeep(self) -> None:
-        context = self._context
-        view = context.view
-        throughput = self._learnt.throughput
-        if throughput < self.due or not (record := self._learnt.record_of_one_age()):
+        context, learnt = self._context, self._learnt
+        throughput = learnt.throughput
+        if throughput < self.due or not (unjudged := learnt.rows_since(learnt.judged_s)):
             return
         self.due = throughput + float(np.clip(AGE_SHARE * throughput, SOONEST, LATEST))
         self._checked_throughput = throughput
-        self._checked_resistance = median(view.rows[RESISTANCE])
-        resistance_v = self._checked_resistance * drop_v(view.table)
-        work = partial(_run_tests, context.pack, record, self._take_baseline(), resistance_v)
-        context.submit("model check", work, self._apply)
+        self._checked_doubt = median(context.view.doubt_soc)
+        case = Case(
+            pack=context.pack,
+            learnt=learnt.so_far(),
+            record=learnt.record_of_one_age(),
+            unjudged=unjudged,
+            lately=learnt.rows_since(learnt.clock_s - SIGN_S),
+            resistance_v=median(context.view.rows[RESISTANCE]) * drop_v(context.view.table),
+            doubt_soc=self._checked_doubt,
+        )
+        context.submit("model check", partial(_run_tests, case), self._apply)
 
-    def _apply(self, result: tuple[list[Mistake], Change | None] | None) -> None:
-        if result is None:
-            return
-        mistakes, change = result
+    def _apply(self, outcome: Outcome) -> None:
         learnt = self._learnt
-        if change:
+        sign, (unsound_s, judged_s, change), explanations = outcome
+        self._context.reconsider()
+        if sign < 0 or self._kinds[SIGN]:  # it is not known just when the sign turned, either way
+            self._kinds[SIGN] = sign <= 0
+            until_s = learnt.clock_s if sign > 0 else math.inf
+            learnt.take_judgement(np.array([[learnt.judged_s, until_s]]), until_s if sign > 0 else learnt.judged_s)
+        elif change:
             self._change = change
-            before = self._baseline.model if self._baseline else None
-            self._error_before_change_v = before.mean.error_v if before else math.inf
-            learnt.begin_anew(learnt.scale * change.ratio, change.from_s)
-            self.due = 0.0
-            return
-        if self._has_changed_again():
-            learnt.begin_anew(learnt.scale, learnt.clock_s - SETTLING_S / 2)
-            self.due = 0.0
-            return
+            learnt.take_judgement(unsound_s, judged_s)
+            learnt.take_change(*change)
+            self._rescale_periods(change.ratio)
+        elif not learnt.is_sound and judged_s < learnt.clock_s - UNJUDGED_S:
+            self._change = Change(1.0, judged_s)
+            learnt.take_judgement(unsound_s[:0], learnt.clock_s)
+            learnt.take_another_pack(judged_s + SIGN_S)
+        else:
+            learnt.take_judgement(unsound_s, max(judged_s, learnt.clock_s - 2 * UNJUDGED_S))
+            if explanations:
+                self._weigh(explanations)
+
+    def _weigh(self, explanations: Explanations) -> None:
+        mistakes = explanations.mistakes
         if mistakes and not self._kinds.any() and mistakes[0].evidence < CONSISTENCY.mistake_evidence:
             mistakes = []
-        was_reversed = self._kinds[SIGN]
         self._take(mistakes)
-        self._context.reconsider()
-        if was_reversed and not self._kinds[SIGN]:  # it is not known just when the sign was corrected
-            learnt.drop_before(learnt.clock_s)
-        if mistakes and mistakes[0].kind == SIGN:  # so that those rows are soon gone once the sign is corrected
-            learnt.drop_before(learnt.clock_s - REVERSED_KEPT_S)
-        if not mistakes:
+        if not mistakes and self._learnt.scale != 1 and explanations.better_than(USUAL_SOH * self._learnt.scale) > 0:
+            self._rescale(USUAL_SOH)  # it was rescaled on readings that were wrong
+        elif not mistakes:
             # With nothing against the rating, fits that keep failing mean that an earlier rescaling was wrong.
-            self._rescale(USUAL_SOH if learnt.misfit_v else self._sure_share())
-        elif self._kinds[RATING] and not self._kinds[SIGN]:
+            self._rescale(USUAL_SOH if self._learnt.misfit_v else self._sure_share())
+        elif self._kinds[RATING]:
             # If it may as well be another chemistry, the coarse fit's size is no evidence, but a measured one is.
             self._rescale(self._sure_share() if self._kinds[CHEMISTRY] else self._capacity)
-
-    def _has_changed_again(self) -> bool:
-        """Before a model was learnt of the changed pack. The record then holds two packs, and no fit of it is good."""
-        learnt = self._learnt
-        is_soon_after = learnt.from_s + SETTLING_S < learnt.clock_s < self._change.from_s + CHANGE_TOLD_S
-        return is_soon_after and learnt.error_v > max(BLURRED_RATIO * self._error_before_change_v, FIT.restart_error_v)
 
     def _rescale(self, capacity: float) -> None:
         """Identification's priors are for a pack of about the size that it expects. NaN changes nothing."""
@@ -221,7 +209,7 @@ class ModelCheck:
             sentences.append(words.SIGN)
         if sentences:
             soc_sigma = ANY_SOC_SIGMA
-            capacity_sigma = max(abs(share - self._capacity) / 2, 2 * MISFIT_SIGMA)
+            capacity_sigma = max(2 * MISFIT_SIGMA, abs(share - self._capacity) / 2)
         if clock_s < self._change.from_s + CHANGE_TOLD_S:
             sentences.append(words.change(self._change.ratio))
         elif not (sentences or self._learnt.misfit_v) and math.isfinite(measured := self._implausible_share()):
@@ -230,6 +218,8 @@ class ModelCheck:
             sentences.append(words.rating(self._capacity))
             if not context.is_measured:  # once it is, at its own size, the coarse fit has no more to say
                 capacity_sigma = max(capacity_sigma, abs(share - self._capacity) / 2)
+        if self._kinds[RATING] and not context.view.model.is_learnt:  # or the readings are wrong
+            soc_sigma = max(soc_sigma, 2 * MISFIT_SIGMA)
         if self._learnt.misfit_v:
             sentences = sentences or [words.misfit(self._learnt.misfit_v)]
             soc_sigma = max(soc_sigma, MISFIT_SIGMA)
@@ -237,10 +227,14 @@ class ModelCheck:
         if not sentences and context.disagreement_ah > DISAGREEMENT * context.new_ah:
             sentences.append(words.disagreement(context.disagreement_ah))
         context.doubt_capacities(capacity_sigma * context.new_ah, share * self._learnt.rounding_share * context.new_ah)
-        if not sentences:
+        doubt_soc = median(context.view.doubt_soc)
+        if not sentences and doubt_soc < TOLD_DOUBT * (1 if math.isnan(self._since_s) else KEPT_SHARE):
             self._since_s = math.nan
             return Doubt()
         self._since_s = min(clock_s, self._since_s)
+        if not sentences:
+            doubt_ah = doubt_soc * share * context.new_ah
+            return Doubt(Finding(None, "current_sensor", self._since_s, doubt_ah, "Ah", words.doubt(doubt_ah)))
         size_pct = 100 * (share if math.isnan(self._capacity) else self._capacity)
         finding = Finding(None, "model", self._since_s, size_pct, "%", " ".join(sentences))
         return Doubt(finding, soc_sigma, self._safe_max_v)

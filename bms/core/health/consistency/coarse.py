@@ -6,7 +6,7 @@ Each stretch of the record has its own z_0, which is fitted. Unlike identificati
 curve, so a wrong curve cannot be made to fit. Charges are shares of the rating.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ class Stretches:
         parts: list[Ints] = []
         every = np.split(np.arange(len(record)), np.flatnonzero(broken))[::-1]
         for rows in every[:newest] + sorted(every[newest:], key=lambda rows: -np.ptp(charge[rows])):
-            if sum(map(len, parts)) < most_rows and np.ptp(charge[rows]) > scale * LEAST_STRETCH:
+            if sum(map(len, parts)) < most_rows and np.ptp(charge[rows]) > min(scale, 1) * LEAST_STRETCH:
                 _, firsts = np.unique(record["throughput"][rows] // (scale * ROW_CHARGE), return_index=True)
                 parts.append(rows[firsts][-most_rows:])
         rows = np.concatenate([np.zeros(0, int), *parts])
@@ -83,9 +83,6 @@ class Stretches:
         """Of any evidence on the pack's size. On a plateau only the steps show that, and a load hides them."""
         drop_v = resistance_v * float(np.median(abs(self.load_c_rate)))
         return 1 / (1 + (drop_v / BLURRING_V) ** 4) if model.properties.plateau else 1.0
-
-    def reversed_current(self) -> "Stretches":
-        return replace(self, charge=-self.charge, load_c_rate=-self.load_c_rate, hysteresis=-self.hysteresis)
 
 
 def log_student(residual_v: Floats, variance_v2: Floats) -> Floats:

@@ -22,6 +22,7 @@ EVIDENCE_PER_DOUBLING = 1.5  # design: a rating that is further off is a rarer m
 ALSO_LIKELY = 3.0  # design: an explanation that is within this evidence of the best is named too
 GOOD_ENOUGH = 2.0  # design: if no capacity has more evidence than this over the rating, nothing else is tried
 USUAL_FIT = 2.3  # tuned on makes: a log-likelihood for each independent row, which the right curve passes
+NEAR_RATIO = 1.3  # design: this coarse fit cannot tell sizes apart that are nearer to each other
 KEPT_SHARE = 0.5  # design: a mistake stands until its evidence is under this share of what raises it
 CHEMISTRY, RATING, SIGN = range(3)
 
@@ -33,10 +34,21 @@ class Mistake(NamedTuple):
     evidence: float  # against the configuration
 
 
-def find_mistakes(
+class Explanations(NamedTuple):
+    mistakes: list[Mistake]  # the likeliest first, if that has enough evidence to be kept
+    by_capacity: Floats  # the evidence for each of CAPACITIES, under the configured chemistry
+
+    def better_than(self, capacity: float) -> float:
+        """The likeliest capacity, if any that is near this one fits far worse; otherwise NaN."""
+        is_near = abs(np.log(CAPACITIES / capacity)) < np.log(NEAR_RATIO)
+        evidence = self.by_capacity.max() - self.by_capacity[is_near].max(initial=-np.inf)
+        return float(CAPACITIES[self.by_capacity.argmax()]) if evidence > CONSISTENCY.mistake_evidence else np.nan
+
+
+def explain(
     configured: CellModel, library: Callable[[], Sequence[CellModel]], seen: Stretches, resistance_v: float
-) -> list[Mistake]:
-    """The likeliest first, if that has enough evidence to be kept. `resistance_v` is the filter's."""
+) -> Explanations:
+    """`resistance_v` is the filter's."""
     swing = max(seen.swings.max(), min(seen.swings.sum() / 2, 1.0))
     counted_charge = len(seen.charge) * ROW_CHARGE
     weight = min(MOST_REPEATS * swing / counted_charge, 1.0)
@@ -50,9 +62,10 @@ def find_mistakes(
 
     # Most packs are as they were said to be, and one fit shows that.
     own = fit(configured, seen, [resistance_v])
+    size_weight = seen.size_weight(configured, resistance_v)
     independent_rows = weight * counted_charge / INDEPENDENT_CHARGE
     if (own + prior).max() > max(own.max() - GOOD_ENOUGH, USUAL_FIT * independent_rows):
-        return []
+        return Explanations([], size_weight * own)
 
     models = library()
     siblings = [model for model in models if np.mean(abs(model.ocv - configured.ocv)) < SIBLING_V]
@@ -63,15 +76,13 @@ def find_mistakes(
         return Mistake(kind, model, float(CAPACITIES[found.argmax()]), float(found.max() - sound))
 
     rarity = EVIDENCE_PER_DOUBLING * abs(np.log2(CAPACITIES))
-    by_size = sound + (own - sound) * seen.size_weight(configured, resistance_v)
-    mistakes = [
-        best(RATING, configured, np.where(plausible, -np.inf, by_size - rarity)),
-        best(SIGN, configured, fit(configured, seen.reversed_current(), RESISTANCES_V) + prior),
-    ]
+    by_size = sound + (own - sound) * size_weight
+    mistakes = [best(RATING, configured, np.where(plausible, -np.inf, by_size - rarity))]
     for model in models:
         if all(model is not sibling for sibling in siblings) and model.chemistry != configured.chemistry:
             mistakes.append(best(CHEMISTRY, model, fit(model, seen, RESISTANCES_V) + prior))
     mistakes.sort(key=lambda mistake: -mistake.evidence)
     if mistakes[0].evidence < CONSISTENCY.mistake_evidence * KEPT_SHARE:
-        return []
-    return [mistake for mistake in mistakes if mistake.evidence > mistakes[0].evidence - ALSO_LIKELY]
+        return Explanations([], by_size)
+    likely = [mistake for mistake in mistakes if mistake.evidence > mistakes[0].evidence - ALSO_LIKELY]
+    return Explanations(likely, by_size)

@@ -8,7 +8,7 @@ class ConsistencyTuning(NamedTuple):
     makes_share: float = 0.4  # tuned on makes: or this share of what makes differ by, in level and along the slope,
     load_share: float = 0.4  # tuned on makes: and of the overpotential
     mistake_evidence: float = 6.0  # tuned on makes: by which another explanation must beat the configuration
-    change_evidence: float = 6.0  # tuned on histories: by which a change of capacity must beat none
+    change_evidence: float = 7.0  # tuned on histories: by which a change of capacity must beat none
 
 
 CONSISTENCY = ConsistencyTuning()

@@ -21,6 +21,11 @@ def rating(share: float) -> str:
 
 
 def change(ratio: float) -> str:
+    if ratio == 1:
+        return (
+            "For days, the readings have not been those of the pack that was learnt, so it is being learnt again. "
+            "If it is the same pack, check the sensors, and that every load and charger passes the current's."
+        )
     cause = "Cells were added or balanced" if ratio > 1 else "A parallel string has dropped out, a module was changed"
     return (
         f"The pack's capacity has changed to about {ratio:.2g} times what it was, and is being learnt again. "
@@ -39,4 +44,11 @@ def disagreement(apart_ah: float) -> str:
     return (
         f"Two ways of measuring the capacity differ by {apart_ah:.3g} Ah: check that every load and charger passes "
         "the current sensor. A full charge and then a full discharge would settle it."
+    )
+
+
+def doubt(apart_ah: float) -> str:
+    return (
+        f"The cells' voltages have lately contradicted the counted charge by about {apart_ah:.2g} Ah, so the error "
+        "bars are wider: check the current sensor, that every load and charger passes it, and that no reading hangs."
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms.core import count
 from bms.core.cell.model import OCV_SOC
 from bms.core.filter.view import JUMPS, OFFSET_VARIANCE, Correction
 from bms.core.health.context import Context, Gap, Tick
@@ -58,11 +59,10 @@ class Visit:
 class CountSource:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._totals = np.zeros(TOTALS)
+        self._beyond_count = np.zeros(TOTALS)  # what silences hid, and what is from before the count began
         self._visits: list[Visit | None] = [None, None]
         self._state = new_record(
             STATE,
-            rated_ah=context.pack.rated_ah,
             looked_s=-math.inf,
             looked_v=math.nan,
             neared_s=-math.inf,
@@ -72,7 +72,7 @@ class CountSource:
         )
         self._model = new_record(ends.MODEL)
         jumps, cells = np.zeros(context.pack.tracked), np.ones((ends.ROWS, context.pack.tracked))
-        self.arrays = CountArrays(boxed(self._state), boxed(self._model), self._totals, jumps, cells)
+        self.arrays = CountArrays(boxed(self._state), boxed(self._model), self._beyond_count, jumps, cells)
         self._visited = context.now()  # at the visit that is pending
         self._last_end = NO_END
         self._number = 0  # of the sweep
@@ -82,10 +82,15 @@ class CountSource:
         knee = self._context.pack.top_knee
         self._state.low_v, high_v = np.interp([END_SOC, 1 - END_SOC], OCV_SOC, view.model.ocv)
         self._state.high_v = max(high_v, knee.foot_v) if knee else high_v
-        self._state.offset_is_known = view.model.is_learnt
         self._model.diffusion_lag = view.model.properties.diffusion_lag
         self._model.span_share = view.span.share
         self._model.foot_factor = ends.WIDER_FOOT if view.model.of_any_make else 1.0
+
+    @property
+    def _totals(self) -> Floats:
+        totals = self._context.count[[count.CHARGE, count.FLOWING_H, count.ZERO_H, count.MISSED_VARIANCE]]
+        totals[CHARGE_AH] *= self._context.pack.rated_ah
+        return np.asarray(totals + self._beyond_count)
 
     def _drift_variance(self, since: Floats) -> float:
         """Of the charge that was counted since those totals, but for the sensor's gain."""
@@ -102,7 +107,7 @@ class CountSource:
         state = self._state
         end, pending = int(state["end"]), int(state["pending"])
         distance = Distance(*self.arrays.cells[ends.DISTANCE :].copy())
-        visit = Visit(self._totals.copy(), distance, int(state["nearest"]))
+        visit = Visit(self._totals, distance, int(state["nearest"]))
         last = self._visits[end]
         if last and pending != NO_END and self._refutes(visit, last):
             self._visits[end] = last = None
@@ -148,7 +153,9 @@ class CountSource:
         """`pending` is the end that was visited last."""
         context = self._context
         rated_ah = context.pack.rated_ah
-        counted_ah = float(top.totals[CHARGE_AH] - bottom.totals[CHARGE_AH])
+        passed = top.totals - bottom.totals
+        offset_a = context.view.offset_c_rate * rated_ah * context.view.model.is_learnt
+        counted_ah = float(passed[CHARGE_AH] - offset_a * passed[FLOWING_H])
         drift_variance = self._drift_variance((bottom if pending == FULL else top).totals)
         if counted_ah < LEAST_SWEEP * rated_ah or drift_variance > END_SOC**2:
             return
@@ -177,7 +184,7 @@ class CountSource:
     def wake(self, gap: Gap) -> None:
         """The voltages cannot vouch for a long silence as well as a count needs."""
         silent = min(SILENT_C_RATE * gap.duration_s / 3600, 1.0) if gap.timed else 1.0
-        self._totals[MISSED_VARIANCE] += min(gap.missed_soc, 1.0) ** 2 + silent**2
+        self._beyond_count[MISSED_VARIANCE] += silent**2
 
     def forget(self, cell: int) -> None:
         self._visits = [None, None]
@@ -187,8 +194,7 @@ class CountSource:
         self.forget(0)
 
     def export(self) -> Saved:
-        count = self._context.pack.tracked
-        none = Visit(np.full(TOTALS, np.nan), Distance(*np.full((2, count), np.nan)), 0)
+        none = Visit(np.full(TOTALS, np.nan), Distance(*np.full((2, self._context.pack.tracked), np.nan)), 0)
         visits = [visit or none for visit in self._visits]
         return {
             "totals": self._totals,
@@ -198,7 +204,7 @@ class CountSource:
         }
 
     def restore(self, saved: Saved) -> None:
-        self._totals[:] = saved["totals"]
+        self._beyond_count += saved["totals"] - self._totals
         self._last_end = int(saved["last_end"])
         self._visits = [
             Visit(totals, Distance(*distance.astype(float)), int(np.nan_to_num(distance[0], nan=np.inf).argmin()))

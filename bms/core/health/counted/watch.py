@@ -1,4 +1,4 @@
-"""Counting, and noticing when the pack is near an end, in the compiled loop."""
+"""Noticing when the pack is near an end, in the compiled loop."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.core.cell.model import FAST_PAIRS, PAIRS
-from bms.core.filter.view import JUMPS, RESISTANCE
+from bms.core.filter.view import JUMPS, OUTLIERS, RESISTANCE
 from bms.core.health.context import Tick
 from bms.core.health.counted.ends import EMPTY, FULL, RESISTANCE_BEFORE, SIGMA, VOLTAGE_V, find_distances
 from bms.core.numeric import Floats, Records, inlined, record
@@ -21,11 +21,9 @@ NEARING_C_RATE = 0.02  # design: of more than this
 SURGE_RATIO = 1.5  # design: a current that is this many times that of the last minutes is a surge,
 SURGE_C_RATE = 0.1  # design: if it is also this much more
 NO_END = -1
-# Items of `totals`, which run on for ever
-CHARGE_AH, FLOWING_H, ZERO_H, MISSED_VARIANCE, TOTALS = range(5)
+CHARGE_AH, FLOWING_H, ZERO_H, MISSED_VARIANCE, TOTALS = range(5)  # of the totals that a visit keeps
 
 STATE = record(
-    "rated_ah",
     "low_v",  # beyond these, a cell is near an end
     "high_v",
     "looked_s",
@@ -36,7 +34,6 @@ STATE = record(
     pending=np.int64,  # the end whose visit has yet to be reported
     end=np.int64,  # these two are of the last look
     nearest=np.int64,
-    offset_is_known=bool,
     after_a_gap=bool,  # until the first reading
 )
 
@@ -44,7 +41,7 @@ STATE = record(
 class CountArrays(NamedTuple):
     state: Records  # these two are arrays of one
     model: Records
-    totals: Floats
+    beyond_count: Floats
     jumps: Floats  # the filter's, before a gap
     cells: Floats
 
@@ -58,22 +55,16 @@ def _any_read(fresh_v: Floats) -> bool:
 
 
 @inlined
-def count(counter: CountArrays, tick: Tick) -> bool:
+def follow_visit(counter: CountArrays, tick: Tick) -> bool:
     """True if a visit is due to be reported."""
     state = counter.state[0]
-    totals = counter.totals
     step = tick.step[0]
-    hours = step.step_s / 3600
-    offset_a = tick.string[0].offset_c_rate * state.rated_ah * state.offset_is_known
-    totals[CHARGE_AH] += (step.current_a - offset_a) * hours * (step.current_a != 0)
-    totals[FLOWING_H if step.current_a else ZERO_H] += hours
-    totals[MISSED_VARIANCE] += step.miscount_variance
     if state.after_a_gap and _any_read(tick.fresh_v):
         state.after_a_gap = False
         was_found_elsewhere = False
         for c in range(len(counter.jumps)):
             was_found_elsewhere |= tick.rows[JUMPS, c] > counter.jumps[c]
-        totals[MISSED_VARIANCE] += was_found_elsewhere
+        counter.beyond_count[MISSED_VARIANCE] += was_found_elsewhere
     if state.pending == NO_END:
         return False
     if step.c_rate * (1 if state.pending == FULL else -1) > NEARING_C_RATE:
@@ -82,12 +73,12 @@ def count(counter: CountArrays, tick: Tick) -> bool:
 
 
 @inlined
-def _end_to_look_at(state: Records, step: Records) -> tuple[int, float]:
-    """And the voltage that is furthest out there."""
-    if not step.min_v < state.low_v:
-        state.away_s[EMPTY] = step.clock_s
-    if not step.max_v > state.high_v:
-        state.away_s[FULL] = step.clock_s
+def _end_to_look_at(state: Records, step: Records, is_contradicted: bool) -> tuple[int, float]:
+    """And the voltage that is furthest out there. A voltage that has jumped to an end has not arrived there."""
+    for end, is_there in ((EMPTY, step.min_v < state.low_v), (FULL, step.max_v > state.high_v)):
+        was_away = state.away_s[end] >= step.clock_s - step.step_s - 1
+        if not is_there or (was_away and is_contradicted):
+            state.away_s[end] = step.clock_s
     due = step.clock_s > state.looked_s + LOOK_S
     if step.clock_s > state.away_s[EMPTY] + NEAR_S and (due or step.min_v < state.looked_v - FURTHER_V):
         return EMPTY, step.min_v
@@ -117,13 +108,16 @@ def look(counter: CountArrays, tick: Tick, table: Floats, ocv: Floats) -> bool:
         if state.low_v < step.min_v and step.max_v < state.high_v:
             for c in range(cells.shape[1]):
                 cells[RESISTANCE_BEFORE, c] = tick.rows[RESISTANCE, c]
-    end, furthest_v = _end_to_look_at(state, step)
+    outliers = 0.0
+    for c in range(cells.shape[1]):
+        outliers += tick.rows[OUTLIERS, c]
+    end, furthest_v = _end_to_look_at(state, step, outliers > 0)
     if end == NO_END or _is_a_surge(step.c_rate, tick.string[0]) or not _any_read(tick.fresh_v):
         return False
     state.looked_s = step.clock_s
     state.looked_v = furthest_v
     for c in range(cells.shape[1]):
-        cells[VOLTAGE_V, c] = tick.live_v[c]
+        cells[VOLTAGE_V, c] = math.nan if tick.readings[c].fault_v else tick.live_v[c]
     state.end = end
     state.nearest = find_distances(state.end, counter.model, (tick.string, table, ocv), cells, step.c_rate)
     return bool(state.nearest >= 0 and (state.pending != NO_END or cells[SIGMA, state.nearest] < MOST_END_SIGMA))

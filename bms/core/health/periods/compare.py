@@ -54,6 +54,11 @@ class LoadCurve(NamedTuple):
     top_sigma: float
     drop_v: float  # under that load
 
+    def scaled(self, ratio: float) -> "LoadCurve":
+        """Of a pack that has this many times as many cells in parallel."""
+        conditions = self.conditions._replace(c_rate=ratio * self.conditions.c_rate)
+        return self._replace(conditions=conditions, charge=ratio * self.charge, top_sigma=ratio * self.top_sigma)
+
 
 class Loss(NamedTuple):
     """Of capacity."""

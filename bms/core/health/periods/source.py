@@ -21,6 +21,7 @@ from bms.core.identify.ends import extend_to_cut_offs, passes_over
 from bms.core.identify.family import capacity_by_family
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.period import LEAST_ROWS, Period, fit_period
+from bms.core.identify.placing import UNCOUNTED_SIGMA
 from bms.core.identify.record import Record
 from bms.core.numeric import Bools, Saved, median
 from bms.core.settings import Pack
@@ -34,7 +35,6 @@ NEW_SWING = 0.12  # design: and again when that has grown by this,
 LAST_SWING = 0.02  # design: or by this, if the readings have stopped
 SAME_PACK = 0.1  # design: two readings that are this near each other are of one pack
 LEAST_PART_CYCLE_SIGMA = 0.04  # tuned on drives: what a period's own fit adds to a capacity's sigma
-UNCOUNTED_SIGMA = 0.5  # design: of any reading of a period in which as much went uncounted as was counted
 VAGUEST_SHARE = 0.17  # design: of a capacity or of the rating; a vaguer reading says nothing that an owner can use
 ONE_PASS_SIGMA = 0.12  # tuned on drives: and more on a plateau, where slow polarisation in one pass looks like the foot
 
@@ -179,6 +179,12 @@ class PeriodSource:
         first_ah = median(context.capacity_ah) + context.faded_ah
         case = Case(recording.mean_cell, context.pack, record, self._scale, self._references, first_ah, has_ended)
         context.submit("period fit", partial(read_period, case), partial(self._apply, occasion, case))
+
+    def rescale(self, ratio: float) -> None:
+        """The pack's size has stepped. The next period shows whether its cells are still the same."""
+        self._references = tuple(Reference(curve.scaled(ratio), ratio * ah) for curve, ah in self._references)
+        self._scale *= ratio
+        self._last_ah *= ratio
 
     def _drop_references(self) -> None:
         self._references, self._scale, self._last_s = (), self._recording.scale, math.inf

@@ -1,12 +1,15 @@
 """The recent rests, and the charge counted between them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from bms.core.count import CHARGE, FLOWING_H, MISSED_VARIANCE, THROUGHPUT, ZERO_H
 from bms.core.filter.tuning import DRIFT
 from bms.core.filter.view import View
 from bms.core.health.rests.relaxation import Relaxed
 from bms.core.health.rests.twopoint import Anchors
-from bms.core.numeric import Records, Saved, inlined, new_record, record
+from bms.core.numeric import Floats, Records, Saved, record
 
 MOST_RESTS = 8  # design: that are kept
 OLDEST_S = 30 * 86400.0  # design: beyond this, the cell has aged between the rests
@@ -16,30 +19,35 @@ BRANCH_SIGMA = 0.35  # design: of hysteresis, as a share of the distance between
 # These are keys of the saved state too.
 _FIELDS = ("clock_s", "charge_ah", "counted_s", "uncounted_ah2", "temperature_c", "branch", "branch_sigma")
 _REST = record(*_FIELDS)
-_TOTALS = record("charge_ah", "counted_s", "uncounted_ah2", "rated_ah")
 
 
-@inlined
-def count_charge(totals: Records, step: Records) -> None:
-    charge_ah = step.current_a * step.step_s / 3600
-    totals.charge_ah += charge_ah
-    totals.counted_s += step.step_s
-    totals.uncounted_ah2 += DRIFT.counting_soc**2 * abs(charge_ah) * totals.rated_ah
-    totals.uncounted_ah2 += step.miscount_variance * totals.rated_ah**2
+class Totals(NamedTuple):
+    charge_ah: float
+    counted_s: float
+    uncounted_ah2: float
 
 
 class AnchorLog:
-    def __init__(self, cell_count: int, rated_ah: float) -> None:
+    def __init__(self, cell_count: int, rated_ah: float, count: Floats) -> None:
         self._rated_ah = rated_ah
+        self._count = count
+        self._beyond_count = np.zeros(3)  # of the totals: what silences hid, and what is from before the count began
         self.rests: Records = np.zeros(MOST_RESTS, _REST)
         self.readings = np.zeros((MOST_RESTS, 2, cell_count), np.float32)  # voltage, and its sigma
         self.count = 0
-        self.totals = new_record(_TOTALS, rated_ah=rated_ah)
         self.cut_off = False  # the newest rest was cut off from earlier ones by charge that nobody counted
 
     def uncounted(self, share: float) -> None:
         """Charge of this sigma, as a share of rated capacity, may have moved unseen."""
-        self.totals.uncounted_ah2 += (min(share, 1.0) * self._rated_ah) ** 2
+        self._beyond_count[-1] += (min(share, 1.0) * self._rated_ah) ** 2
+
+    @property
+    def totals(self) -> Totals:
+        count = self._count
+        variance = DRIFT.counting_soc**2 * count[THROUGHPUT] + count[MISSED_VARIANCE]
+        counted_s = 3600 * (count[FLOWING_H] + count[ZERO_H])
+        counted = count[CHARGE] * self._rated_ah, counted_s, variance * self._rated_ah**2
+        return Totals._make(self._beyond_count + counted)
 
     def add(self, clock_s: float, relaxed: Relaxed, view: View, same_rest: bool) -> Anchors:
         """Record a rest, or a better reading of the newest one, and return all that are still usable."""
@@ -74,7 +82,7 @@ class AnchorLog:
             np.ascontiguousarray(readings[:, 0]),
             np.ascontiguousarray(readings[:, 1]),
             rests["charge_ah"] - self.totals.charge_ah - view.offset_c_rate * self._rated_ah * hours,
-            np.sqrt(self.totals.uncounted_ah2 - rests["uncounted_ah2"]),
+            np.sqrt((self.totals.uncounted_ah2 - rests["uncounted_ah2"]).clip(0)),
             hours,
             rests["temperature_c"],
             rests["branch"],
@@ -99,7 +107,5 @@ class AnchorLog:
             self.rests[field][:count] = saved[field]
         self.readings[:count, 0] = saved["voltage_v"]
         self.readings[:count, 1] = saved["voltage_sigma_v"]
-        self.totals.charge_ah = float(saved["total_charge_ah"])
-        self.totals.counted_s = float(saved["total_counted_s"])
-        self.totals.uncounted_ah2 = float(saved["total_uncounted_ah2"])
+        self._beyond_count += np.subtract([saved[f"total_{field}"] for field in Totals._fields], self.totals)
         self.cut_off = bool(saved["cut_off"])

@@ -37,7 +37,7 @@ class Silence:
             self._jumps = self._context.view.rows[JUMPS].copy()
 
     def end(self, gap: Gap) -> None:
-        self._anchors.uncounted(gap.missed_soc if gap.timed else 1.0)
+        self._anchors.uncounted(0.0 if gap.timed else 1.0)
         self._was_in_use = gap.missed_soc > IN_USE_SOC
         if LEAST_S < gap.duration_s < math.inf:
             self.duration_s = self.duration_s + gap.duration_s

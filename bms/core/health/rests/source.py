@@ -40,12 +40,12 @@ class RestSource:
         self._context = context
         pack = context.pack
         self._family = AgedCurves(pack.model)
-        self.anchors = AnchorLog(pack.tracked, pack.rated_ah)
+        self.anchors = AnchorLog(pack.tracked, pack.rated_ah, context.count)
         self._silence = Silence(context, self.anchors)
         self._losses = np.zeros((2, pack.tracked))  # of lithium, and of negative electrode
         self._state = new_record(STATE)
         self._sums = np.zeros((2, BINS, pack.tracked))
-        self.arrays = RestArrays(boxed(self._state), boxed(self.anchors.totals), self._sums)
+        self.arrays = RestArrays(boxed(self._state), self._sums)
         self._checked_s = 0.0
         self._rest_number = 0
         self._said = ""

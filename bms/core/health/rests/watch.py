@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from bms.core.health.context import Tick
-from bms.core.health.rests.anchors import count_charge
 from bms.core.health.rests.relaxation import add_to_rest, clear_rest
 from bms.core.health.rests.tuning import REST
 from bms.core.numeric import Floats, Records, inlined, record
@@ -24,17 +23,15 @@ STATE = record(
 
 
 class RestArrays(NamedTuple):
-    state: Records  # these two are arrays of one
-    totals: Records
+    state: Records  # an array of one
     sums: Floats
 
 
 @inlined
-def count(rests: RestArrays, tick: Tick) -> bool:
+def notice_rest(rests: RestArrays, tick: Tick) -> bool:
     """True while a silence waits to be judged."""
     state = rests.state[0]
     step = tick.step[0]
-    count_charge(rests.totals[0], step)
     corrected = step.c_rate - tick.string[0].offset_c_rate
     c_rate = corrected if abs(corrected) < abs(step.c_rate) else step.c_rate
     state.smooth_c_rate += (c_rate - state.smooth_c_rate) * min(step.step_s / SMOOTHING_S, 1.0)
