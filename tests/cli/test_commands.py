@@ -71,9 +71,9 @@ def test_an_output_replaces_an_earlier_one_but_no_other_data(bms, config, tmp_pa
     ("scale", "model", "doubt"),
     [
         ((1, 1, 1), "nmc", None),
-        ((1, -1, 1), "nmc", "positive when charging"),
-        ((1, 1000, 1), "nmc", "Check their unit"),
-        ((60, 1, 1), "nmc", "more than their rating"),
+        ((1, -1, 1), "nmc", "the current's sign"),
+        ((1, 1000, 1), "nmc", "check their unit"),
+        ((60, 1, 1), "nmc", "times its rating"),
         ((1, 1, 1), "lfp", "outside the model's range"),
     ],
 )
@@ -83,15 +83,16 @@ def test_replay_says_when_its_result_is_not_to_be_trusted(bms, tmp_path, scale, 
     np.savetxt(
         tmp_path / "a.csv", np.array(rows) * scale, delimiter=",", header="time_s,current_a,voltage_v", comments=""
     )
-    said = bms("replay", tmp_path / "a.csv", "--cell", model, "--capacity-ah", 100).err
-    assert doubt in said if doubt else not said
+    said = bms("replay", tmp_path / "a.csv", "--cell", model, "--capacity-ah", 100, "--json")
+    findings = " ".join(finding["text"] for finding in json.loads(said.out)["findings"])
+    assert (doubt in said.err and doubt in findings) if doubt else not (said.err or findings)
 
 
 def test_a_current_that_only_ever_charges_is_doubted(bms, tmp_path):
     rows = np.column_stack([60 * np.arange(3000), np.full(3000, 5), np.full(3000, 3.3)])
     np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="time_s,current_a,voltage_v", comments="")
     words = "replay", tmp_path / "a.csv", "--cell", "lfp", "--capacity-ah"
-    assert "adds up to more" in bms(*words, 100).err and "adds up to more" not in bms(*words, 300).err
+    assert "check" in bms(*words, 100).err and "check" not in bms(*words, 300).err
 
 
 def test_hourly_means_are_not_taken_for_a_reversed_current(bms, tmp_path):

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+import mishaps
 import numpy as np
 import pytest
 
-from bench import mishaps
 from bench.learning import findings_raised, owners_engine
 from bms.core.sample import Block
 from bms.outputs.fields import pack_payload
@@ -86,9 +86,14 @@ def test_a_pack_that_first_passes_for_a_worn_one_is_learnt_at_its_own_size():
 
 def test_fits_that_keep_missing_by_ten_millivolts_are_not_trusted():
     history = mishaps.current_wraps("nmc_solar", 101)
-    _, last, _ = followed(mishaps.only(history, history.time_s < 22 * DAY_S))
-    assert "No cell of this chemistry fits" in model_text(last)
-    assert last.soc_sigma >= 0.1
+    history = mishaps.only(history, history.time_s < 22 * DAY_S)
+    engine = owners_engine("nmc", 100, mishaps.CELLS)
+    rows, events = engine.run(history.block())
+    assert any("No cell of this chemistry fits" in event.text for event in events)
+    assert {"model", "current_sensor"} & {finding.cause for finding in engine.latest().findings}
+    lately = history.time_s > 20 * DAY_S
+    assert rows["soc_sigma"][lately].mean() >= 0.1
+    assert (abs(rows["soc"] - history.soc) < 3 * rows["soc_sigma"])[lately].all()
 
 
 def test_soc_does_not_climb_on_the_plateau_while_the_error_of_the_top_knee_fades():
@@ -134,6 +139,21 @@ def test_cells_added_in_parallel_are_learnt_within_days():
     _, last, _ = followed(replace(history, current_a=history.current_a * factor))
     assert "has changed to about" in model_text(last)
     assert abs(last.capacity_ah - 2 * history.pack_ah[-1]) < 2.5 * last.capacity_sigma_ah < 40
+
+
+@pytest.mark.parametrize("factor", [0.69, 0.83])
+def test_a_step_of_the_whole_pack_is_named_and_is_no_wear_and_nothing_is_forgotten(factor):
+    history = mishaps.rescaled(mishaps.sound("nmc_solar", 2), factor)
+    _, last, _ = followed(mishaps.only(history, history.time_s < 26 * DAY_S))
+    assert "has changed to about" in model_text(last)
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah
+    assert last.health.fade.since_s < 5 * DAY_S and abs(last.health.fade.lost_ah) < 3
+
+
+def test_a_pack_with_a_wrong_rating_still_has_its_small_cell_named():
+    history = small("nmc_solar", 8)
+    _, last, _ = followed(history, rated_ah=60)
+    assert {(finding.cell, finding.cause) for finding in last.findings} == {(None, "model"), (4, "capacity")}
 
 
 def test_a_second_change_within_days_of_the_first_is_followed_too():
@@ -223,7 +243,7 @@ def test_a_wrong_rescaling_is_undone():
     engine = owners_engine("lfp", 100, 4)
     samples = list(history.samples())
     engine.run(Block.of(samples[:4320]))
-    engine._health.sources["record"].begin_anew(0.27, -np.inf)
+    engine._health.sources["record"].resize(0.23)
     engine.run(Block.of(samples[4320:]))
     last = engine.latest()
     assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah < 21
