@@ -134,6 +134,11 @@ class LearntSource:
         return self._candidate.error_v if self._candidate else 0.0
 
     @property
+    def seen_swing(self) -> float:
+        """The part of the curve that the last fit has seen, as a share of the size that it was given."""
+        return float(np.ptp(self._candidate.seen_charge)) if self._candidate else 0.0
+
+    @property
     def misfit_v(self) -> float:
         """The last fit's error, if several in a row have been poor; otherwise 0."""
         return self.error_v if self._misfits >= MISFITS else 0.0

@@ -6,7 +6,7 @@ from bms.core.cell.chemistry import TopKnee
 from bms.core.cell.model import HYSTERESIS, OCV_SOC, REFERENCE_C
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.record import Record
-from bms.core.numeric import Floats
+from bms.core.numeric import Floats, clamp
 
 SLOW_SHARE = 0.4  # physics: of the drop under load, the part that follows the current of the last minutes
 PRIOR_STEPS_C_RATE2 = 0.02  # design: the model's resistance weighs as much as steps of current with this sum of squares
@@ -89,20 +89,26 @@ def idle_share(record: Record, charge: Floats) -> float:
     return float(moved / max(record["span"].sum(), LEAST_COUNTED))
 
 
+def _unclosed(record: Record, duration_s: float) -> tuple[float, float]:
+    """How far the count is from the change of SOC over that time, as a rate a day, and over what a sound one may be."""
+    rows = np.flatnonzero((record.runs == record.runs[-1]) & (record["clock_s"] > record["clock_s"][-1] - duration_s))
+    first, last = record.rows[rows[[0, -1]]]
+    elapsed_s = last["clock_s"] - first["clock_s"]
+    apart = abs(last["charge"] - first["charge"] - (last["soc"] - first["soc"]))
+    allowed = CLOSED_SOC + CLOSED_C_RATE * elapsed_s / 3600 + CLOSED_SHARE * (last["throughput"] - first["throughput"])
+    return float(apart / max(elapsed_s / 86400, 1)), float(apart / allowed)
+
+
 def unclosed_soc(record: Record) -> float:
-    """By how much a day the count has failed to add up since the last gap, if that is more than a sound one's.
+    """By how much a day the count still fails to add up, if it has done so for longer than a sound one can.
 
     A fit takes that for an offset. But the count may as well be far off for a part of each day.
     """
     if not len(record):
         return 0.0
-    rows = np.flatnonzero((record.runs == record.runs[-1]) & (record["clock_s"] > record["clock_s"][-1] - CLOSING_S))
-    first, last = record.rows[rows[[0, -1]]]
-    hours = (last["clock_s"] - first["clock_s"]) / 3600
-    apart = abs(last["charge"] - first["charge"] - (last["soc"] - first["soc"]))
-    allowed = CLOSED_SOC + CLOSED_C_RATE * hours + CLOSED_SHARE * (last["throughput"] - first["throughput"])
-    weight = np.clip(2 * (apart / allowed - 1), 0, 1)
-    return float(min(weight * apart / max(hours / 24, 1), 1))
+    per_day, over_allowed = _unclosed(record, CLOSING_S)
+    lately_per_day, _ = _unclosed(record, 86400.0)
+    return min(clamp(2 * (over_allowed - 1), 0, 1) * per_day, lately_per_day, 1.0)
 
 
 def joined_at_knees(record: Record, placed: Floats) -> Record:

@@ -10,7 +10,7 @@ from bench.learning import findings_raised, owners_engine
 from bms.core.sample import Block
 from bms.outputs.fields import pack_payload
 from bms.state.store import Store
-from bms_sim.history.draw import Fault, draw
+from bms_sim.history.draw import Fault, draw, of_any_health
 from bms_sim.physics import DAY_S
 
 
@@ -148,6 +148,12 @@ def test_a_step_of_the_whole_pack_is_named_and_is_no_wear_and_nothing_is_forgott
     assert "has changed to about" in model_text(last)
     assert abs(last.capacity_ah - history.pack_ah[-1]) < 2 * last.capacity_sigma_ah
     assert last.health.fade.since_s < 5 * DAY_S and abs(last.health.fade.lost_ah) < 3
+
+
+def test_a_long_plateau_that_passes_for_a_larger_pack_leaves_the_rating_inside_the_error_bar():
+    history = of_any_health(draw("lfp_shallow", 501, 26, cell_count=4), 501)
+    _, last, _ = followed(history)
+    assert abs(last.capacity_ah - history.pack_ah[-1]) < 2.5 * last.capacity_sigma_ah
 
 
 def test_a_pack_with_a_wrong_rating_still_has_its_small_cell_named():

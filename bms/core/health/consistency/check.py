@@ -41,6 +41,7 @@ DISAGREEMENT = 0.15  # design: methods that contradict each other by this much a
 UNSOUND_DOUBT = 0.04  # design: with more doubt of SOC than this, a stretch of the record may be unsound
 TOLD_DOUBT = 0.12  # tuned on histories: a doubt that is reported,
 KEPT_SHARE = 0.6  # design: until it is under this share of that
+PLATEAU_SWING = 0.4  # physics: of the capacity; a narrower part of a plateau may show none of its steps
 RATED_SIGMAS = 1.5  # design: a measured capacity must be implausible by so many
 
 
@@ -220,6 +221,8 @@ class ModelCheck:
                 capacity_sigma = max(capacity_sigma, abs(share - self._capacity) / 2)
         if self._kinds[RATING] and not context.view.model.is_learnt:  # or the readings are wrong
             soc_sigma = max(soc_sigma, 2 * MISFIT_SIGMA)
+        if self._kinds[RATING] and context.pack.plateau and self._learnt.seen_swing < PLATEAU_SWING:
+            capacity_sigma = max(capacity_sigma, abs(share - 1) / 2)  # the rating may be right, and the plateau long
         if self._learnt.misfit_v:
             sentences = sentences or [words.misfit(self._learnt.misfit_v)]
             soc_sigma = max(soc_sigma, MISFIT_SIGMA)
