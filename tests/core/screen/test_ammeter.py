@@ -87,6 +87,6 @@ def test_a_restart_does_not_forget_that(tmp_path):
     assert abs(last.soc - history.soc[-1]) < 2 * last.soc_sigma
 
 
-def test_that_finding_clears_once_a_cycle_adds_up_again():
-    _, last, found = followed(with_a_chargers_current(small("lfp_solar", 12, seed=4), until_day=5))
+def test_that_finding_clears_once_the_doubt_has_faded():
+    _, last, found = followed(with_a_chargers_current(small("lfp_solar", 19, seed=4), until_day=5))
     assert (None, "current_sensor") in found and "current_sensor" not in [finding.cause for finding in last.findings]
