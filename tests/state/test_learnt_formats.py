@@ -28,6 +28,9 @@ def test_they_open_whole_though_the_priors_have_changed(bms, tmp_path, monkeypat
         if "soh_" in place and isinstance(value, float):  # format 2's release took the cut-offs' caution for wear
             assert value - 0.011 <= shown[place] <= 1.03 * value, place
             continue
+        if "soc_sigma" in place and value:  # it now follows from the capacity's sigma, which is compared here
+            assert shown[place] > 0
+            continue
         if place == "/learning/advice" and value:  # it no longer repeats the present error bar
             value = re.sub(r"from \d+ to about", "to about ±", value)
         assert shown[place] == (pytest.approx(value, abs=0.011) if isinstance(value, float) else value), place
