@@ -79,6 +79,10 @@ def test_no_number_of_format_1_is_lost(store):
     kept = kept.astype(np.float32)  # as the covariance is saved
     derived = {"filter.cells.residual_v", "window.state.soc", "window.state.sigma", "window.state.capacity_ah"}
     saved = envelope.from_bytes(data).arrays
+    rests = engine.export()["rests"]
+    for name in ("charge_ah", "counted_s", "uncounted_ah2"):  # of a running total, whose zero is arbitrary
+        since = saved.pop(f"anchors.{name}") - saved.pop(f"anchors.rests.{name}")[: saved["anchors.count"]]
+        assert len(since) and rests[f"total_{name}"] - rests[name] == pytest.approx(since)
     for key, values in saved.items():
         if key.startswith("capacity.tracks."):  # one that has measured nothing holds only the rating
             values = values[saved["capacity.tracks.method"] > 0]
