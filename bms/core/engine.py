@@ -179,7 +179,6 @@ class Engine:
             self._model_in_use = model = self.view.model
             self._window.take_model(model)
             health.take_model()
-            now["soh_sigma_share"] = model.soh_sigma / model.soh
             now["new_ah"] = self.pack.rated_ah * self.view.rated_share
         if self._summary_in_use is not health.summary:
             self._summary_in_use = summary = health.summary

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from bms.core.jobs import Outbox
 
+LOADED_JUMP_V = 0.05  # design: a sense wire that is loose moves a reading by more
 CAUSES = (
     "self_discharge",
     "connection",
@@ -32,12 +33,14 @@ class Finding:
     trend_s: float = 0.0
 
 
+def _is_a_small_jump(finding: Finding) -> bool:
+    return finding.cause == "voltage_sensor" and bool(finding.cell) and 0 < abs(finding.size) < LOADED_JUMP_V
+
+
 def merged(of_health: tuple[Finding, ...], of_screen: tuple[Finding, ...]) -> tuple[Finding, ...]:
-    """One cause has one finding. Under a load that is not counted, a cell may seem to jump away from the others."""
+    """One cause has one finding. Under a load that is not counted, a cell may seem to jump a little from the others."""
     if any(finding.cause == "current_sensor" for finding in of_health):
-        of_screen = tuple(
-            each for each in of_screen if not (each.cause == "voltage_sensor" and each.cell and each.size)
-        )
+        of_screen = tuple(each for each in of_screen if not _is_a_small_jump(each))
     if any(finding.cause == "current_sensor" for finding in of_screen):  # it says more than a doubt does
         of_health = tuple(finding for finding in of_health if finding.cause != "current_sensor")
     return of_health + of_screen

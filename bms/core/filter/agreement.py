@@ -23,6 +23,7 @@ def _weigh_corrections(cell: Records, string: Records, soc: float, variance: flo
     least_variance = AGREEMENT.least_soc**2 + (AGREEMENT.make_share * make_error_soc(string, soc)) ** 2
     gain_sigma = max(AGREEMENT.learnt_gain, string.empty_sigma) if string.learnt else AGREEMENT.unlearnt_gain
     least_variance += (gain_sigma * string.moved_soc) ** 2  # a wrong capacity shows all at once, at an end
+    least_variance += string.full_sigma**2  # and so does a top that had not been seen
     least_variance += (AGREEMENT.throughput_share * string.throughput) ** 2  # each cycle repeats the model's error
     for k in range(SUMS):
         kept = string.sum_kept[k]

@@ -155,7 +155,8 @@ class CellFilter:
         cells["gain_sigma"] = PRIOR.learnt_gain
         cells["static_v2"] = cells["load_v2"] = cells["local_v2"] = 0
         self._string["offset_c_rate"] = learnt.offset_c_rate
-        fresh = {OFFSET: (learnt.offset_c_rate, PRIOR.learnt_offset_c_rate), GAIN: (0.0, PRIOR.learnt_gain)}
+        offset_sigma_c_rate = min(max(PRIOR.learnt_offset_c_rate, learnt.offset_sigma_c_rate), PRIOR.offset_c_rate)
+        fresh = {OFFSET: (learnt.offset_c_rate, offset_sigma_c_rate), GAIN: (0.0, PRIOR.learnt_gain)}
         for state, (value, sigma) in (fresh | dict.fromkeys((STATIC_ERROR, LOAD_ERROR), (0.0, 0.0))).items():
             p[state] = 0
             p[:, state] = 0
@@ -288,6 +289,12 @@ class CellFilter:
             kalman.forget(x, p, GAIN, int(cell), 0.0, share**2)
         self._publish()
 
+    def set_capacity_sigma(self, share: float) -> None:
+        """Under a learnt model, SOC is counted down from the top, so the capacity's error is the empty end's."""
+        if self._learnt:
+            self._string["empty_sigma"] = math.sqrt(max(share**2 - self._learnt.full_sigma**2, 0.0))
+            self._publish()
+
     def set_curves(self, which: Bools, ocv: Floats) -> None:
         """Give some cells their own OCV curves; `ocv` is [cell, SOC], or one curve for all."""
         self.view.ocv = read_only(np.where(which[:, None], ocv, self.view.ocv))
@@ -308,6 +315,9 @@ class CellFilter:
         sigmas = PRIOR.offset_c_rate, gain_sigma, model.errors.resistance_share, 0, 0, 0, PRIOR.branch
         p[:, :, which] = np.diag([PRIOR.soc_variance, *np.square(sigmas)])[:, :, None]
         self.set_curves(which, model.ocv)
+        if learnt := self._learnt:
+            capacity_ah = np.where(which, model.capacity_ah, learnt.capacity_ah)
+            self._learnt = replace(learnt, ocv=np.where(which[:, None], model.ocv, learnt.ocv), capacity_ah=capacity_ah)
         self._publish()
 
     def doubt_model(self) -> None:

@@ -69,8 +69,7 @@ def publish(arrays: Arrays, rows: Floats) -> None:
         lasting_soc = circuit.make_error_soc(string, soc)
         rows[view.SOC, c] = soc
         rows[view.SOC_VARIANCE, c] = p[SOC, SOC, c] + ends_variance
-        rows[view.MAKE_VARIANCE, c] = lasting_soc**2
-        rows[view.DOUBT_VARIANCE, c] = doubt_variance(arrays, c)
+        rows[view.SHOWN_VARIANCE, c] = rows[view.SOC_VARIANCE, c] + lasting_soc**2 + doubt_variance(arrays, c)
         rows[view.DOUBT_SOC, c] = max(cell["doubt_soc"][MINUTES], cell["doubt_soc"][DAYS])
         rows[view.SLOPE_V, c] = arrays.work[H + SOC, c]
         rows[view.STARTED, c] = cell["started"]

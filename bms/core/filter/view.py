@@ -6,20 +6,13 @@ import numpy as np
 
 from bms.core.cell.model import REFERENCE_C, CellModel, drop_v
 from bms.core.cell.span import Span
-from bms.core.numeric import Bools, Floats, Records, inlined
+from bms.core.numeric import Bools, Floats, Records
 
 # Rows of `View.rows`, for compiled code. SOC may lie a little outside 0..1, and means nothing until STARTED.
 SOC, SOC_VARIANCE, STARTED, CAPACITY_AH, RESISTANCE, RESISTANCE_VARIANCE = range(6)
-# SOC_VARIANCE is of where a cell is on the model's curve. MAKE_VARIANCE is of what that means for another make.
-OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, MAKE_VARIANCE = range(6, 12)
-# DOUBT_SOC is how far the voltages have lately contradicted the count, and DOUBT_VARIANCE what that adds to SOC's.
-DOUBT_SOC, DOUBT_VARIANCE, ROWS = range(12, 15)
-
-
-@inlined
-def shown_variance(rows: Floats, c: int) -> float:
-    """Of one cell's SOC, for all causes."""
-    return float(rows[SOC_VARIANCE, c] + rows[MAKE_VARIANCE, c] + rows[DOUBT_VARIANCE, c])
+# SOC_VARIANCE is of where a cell is on the model's curve. SHOWN_VARIANCE adds another make's error, and the doubt's.
+# DOUBT_SOC is how far the voltages have lately contradicted the count.
+OUTLIERS, JUMPS, UNREAD_S, OFFSET_VARIANCE, SLOPE_V, SHOWN_VARIANCE, DOUBT_SOC, ROWS = range(6, 14)
 
 
 def soc_of(rows: Floats) -> Floats:
@@ -28,8 +21,7 @@ def soc_of(rows: Floats) -> Floats:
 
 
 def soc_sigma_of(rows: Floats) -> Floats:
-    variance = rows[SOC_VARIANCE] + rows[MAKE_VARIANCE] + rows[DOUBT_VARIANCE]
-    return np.where(rows[STARTED], np.sqrt(variance).clip(max=0.5), np.nan)
+    return np.where(rows[STARTED], np.sqrt(rows[SHOWN_VARIANCE]).clip(max=0.5), np.nan)
 
 
 @dataclass(frozen=True)
@@ -65,6 +57,7 @@ class Handover:
     offset_c_rate: float
     zero_c_rate: float
     doubt_soc: float = 0.0  # of the count that it was learnt from
+    offset_sigma_c_rate: float = 0.0
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from bms.core.count import MISSED_VARIANCE
 from bms.core.filter.ekf import CellFilter
 from bms.core.filter.view import Correction, Handover, Instant
 from bms.core.health.capacity.estimate import CapacityEstimate
@@ -93,6 +94,7 @@ class Context:
     def __init__(self, pack: Pack, estimators: Estimators, tick: Tick, outbox: Outbox) -> None:
         self.pack = pack
         self._step = tick.step[0]
+        self._count = tick.totals
         self.count = read_only(tick.totals)
         self.view = estimators.ekf.view
         self._ekf, self._window, self._capacity, self._history, self._diagnosis = estimators
@@ -130,10 +132,6 @@ class Context:
     def new_ah(self) -> float:
         """What a cell at its rating holds between the cut-offs."""
         return self.pack.rated_ah * self.view.rated_share
-
-    @property
-    def disagreement_ah(self) -> float:
-        return self._capacity.disagreement_ah
 
     @property
     def contradicted(self) -> bool:
@@ -202,6 +200,8 @@ class Context:
         self._capacity.rescale(ratio, clock_s)
         self._ekf.rescale(ratio, learnt)
         self._take_another_pack()
+        for cell in range(self.pack.tracked):
+            self._diagnosis.forget(cell)
 
     def begin_anew(self) -> None:
         """Go back to the configured model."""
@@ -212,9 +212,11 @@ class Context:
         self._history.begin_anew()
         self._ekf.set_capacities(self._capacity.capacity_ah, self._capacity.sigma_ah)
         self._window.forget()
-        for cell in range(self.pack.tracked):
-            self._diagnosis.forget(cell)
         self.restarts += 1
+
+    def report_missed(self, sigma: float) -> None:
+        """Charge of this sigma, as a share of the rating, may have moved uncounted."""
+        self._count[MISSED_VARIANCE] += min(sigma, 1.0) ** 2
 
     def report_unseen_use(self, duration_s: float, chance: float = 1.0) -> None:
         self._capacity.unseen(duration_s, chance)
@@ -245,3 +247,4 @@ class Context:
             self._window.forget_ends()
         self._ekf.adopt(learnt, correction, self._capacity.capacity_ah)
         self._window.imbalance.take((1 - correction.soc) * learnt.capacity_ah)
+        self.reconsider()

@@ -50,6 +50,8 @@ LEAST_FADING_ROWS = 300  # design: but so many are always fitted
 FITTED_SOH = (0.85, 1.2)  # design: the fit's priors are for a cell between these shares of the size that it is given
 SOUND_RATIO = 1.4  # design: what was measured under a size that was further off than this is void
 VAGUEST_SIGMA = 0.2  # design: a first fit that is vaguer would only hand back the prior on size
+CLOSURE_SIGMA = 0.06  # tuned on histories: on a plateau, a fit knows the sensor's offset to this much charge in all
+LEAST_JUDGING_S = 3 * 86400.0  # design: a shorter record leaves that offset too vague to judge later days by
 SURE_SOC = 0.03  # design: a cell's SOC that is identified this well is taken, whatever the filter says
 
 
@@ -129,6 +131,11 @@ class LearntSource:
         return float(self._recorder.now[THROUGHPUT])
 
     @property
+    def _recorded_s(self) -> float:
+        clock_s = self._recorder.rows["clock_s"]
+        return float(clock_s[-1] - clock_s[0]) if len(clock_s) else 0.0
+
+    @property
     def error_v(self) -> float:
         """The last fit's; 0 if there is none."""
         return self._candidate.error_v if self._candidate else 0.0
@@ -151,18 +158,18 @@ class LearntSource:
         return float(min(self._step["resolution_c_rate"] / 4 / usual_c_rate, 0.5))
 
     def so_far(self) -> Learnt:
-        adopted = self._adopted if self._context.pack.learns else None
+        adopted = self._adopted if self._context.pack.learns and self._recorded_s > LEAST_JUDGING_S else None
         models = (self._candidate, adopted.mean) if adopted and self._candidate else ()
         newest = next((model for model in models if model.error_v < FIT.restart_error_v), None)
         fade_per_day = self._context.fade_ah_per_day / median(self._context.capacity_ah)
         return Learnt(self.mean_cell, newest, adopted.offset_c_rate if adopted else 0.0, self.scale, fade_per_day)
 
     def record(self) -> Record:
-        return self._recorder.record().since(self.from_s).without(self._unsound_s)
+        return self._recorder.since(self.from_s).without(self._unsound_s)
 
     def rows_since(self, clock_s: float) -> Record:
         """Whether or not they are sound."""
-        return self._recorder.record().since(max(self.from_s, clock_s))
+        return self._recorder.since(max(self.from_s, clock_s))
 
     @property
     def is_sound(self) -> bool:
@@ -218,8 +225,7 @@ class LearntSource:
         self._context.expect(1.0 if is_wear else self.scale)
 
     def progress(self) -> Learning:
-        clock_s = self._recorder.rows["clock_s"]
-        days = float(clock_s[-1] - clock_s[0]) / 86400 if len(clock_s) else 0.0
+        days = self._recorded_s / 86400
         if not self._context.pack.learns:
             return Learning("off", days)
         if self._progress:
@@ -335,7 +341,9 @@ class LearntSource:
         stored = estimate.stored + then.charge_since_row - estimate.model.offset_c_rate * then.flowing_since_row_h
         soc_sigma = estimate.stored_sigma / estimate.capacity
         correction = Correction(then.instant, stored / estimate.capacity, soc_sigma, overrules=soc_sigma < SURE_SOC)
-        context.adopt(self._handover(estimate.model), correction)
+        closure_sigma = CLOSURE_SIGMA if context.pack.plateau else 0.0
+        offset_sigma_c_rate = self.scale * closure_sigma * 3600 / float(np.ptp(result.trajectory.clock_s))
+        context.adopt(replace(self._handover(estimate.model), offset_sigma_c_rate=offset_sigma_c_rate), correction)
         if result.adopts:
             text = "A model learnt from the pack's use predicts better, and is now in use."
             context.say("model", f"{text} It gives {measurement.summary()}.", **measurement.data())

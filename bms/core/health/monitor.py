@@ -157,6 +157,8 @@ class HealthMonitor:
         pack = self._pack
         diagnosis = self.diagnosis
         doubt = self.check.conclude(clock_s)
+        if capacity.measured.any():
+            self._ekf.set_capacity_sigma(nanmedian(capacity.sigma_ah / capacity.capacity_ah))
         now = self._aligned()
         deviation_sigma_ah = capacity.deviation_sigma_ah
         leak_ah_day = diagnosis.leak_a_day * pack.rated_ah

@@ -91,6 +91,11 @@ def passes_over(record: Record, swing: float) -> float:
     return float(record["span"].sum()) / max(swing, ROW_CHARGE)
 
 
+def gaps_sigma(record: Record) -> float:
+    """Short runs between gaps are pieced together by their voltages alone, which leaves the curve's length in doubt."""
+    return ALIGNMENT.gaps_sigma * float(np.mean(record.steps("gaps") > 0))
+
+
 def extend_to_cut_offs(
     mean_cell: MeanCell, pack: Pack, record: Record, fit: Fit, expected: Capacity | None = None
 ) -> Extended:
@@ -122,12 +127,10 @@ def extend_to_cut_offs(
     ocv_v = with_top_v(TOP.other_make_stretch ** (aligned.other_make_chance * potentials.any_oxide))
     kept_up_to = high if has_top_knee else max(high, float(np.interp(top_v, ocv_v, CHARGE_GRID)))
     kept = np.arange(low - 5 * CHARGE_STEP, kept_up_to, 2 * CHARGE_STEP)
-    # Short runs between gaps are pieced together by their voltages alone, which leaves the curve's length in doubt.
-    gaps_sigma = ALIGNMENT.gaps_sigma * float(np.mean(record.steps("gaps") > 0))
     # Coarse readings bend the curve or lower it, and the fit's own error does not show that.
     # Under load, the electrodes' surfaces run ahead by more than one fit can tell from the curve's own shape.
     load_sigma = errors.load_v * (ALIGNMENT.plateau_sigma_per_load_v if pack.plateau else ALIGNMENT.sigma_per_load_v)
-    record_sigma = math.hypot(gaps_sigma, FIT.capacity_sigma_per_v * pack.rounding_v, load_sigma)
+    record_sigma = math.hypot(gaps_sigma(record), FIT.capacity_sigma_per_v * pack.rounding_v, load_sigma)
     empty_sigma = math.hypot(aligned.sigma, record_sigma)
     parameters = mean_cell.realigned(fit.parameters, aligned.alignment, ocv_v, kept)
     low_c, high_c = np.quantile(record["temperature_c"], SEEN_QUANTILES).tolist()
@@ -149,7 +152,8 @@ def full_sigma(mean_cell: MeanCell, pack: Pack, fit: Fit) -> float:
     highest = fit.charge.max(keepdims=True)
     slope_v = max((U_p.slope_at(highest) - U_n.slope_at(highest)).item(), 1e-6)
     unseen = max(ends_of(mean_cell, fit.parameters, pack)[1] - highest.item(), 0)
-    return min(math.hypot(TAPER_V / slope_v, pack.rounding_v / slope_v, TOP.unseen_share * unseen), TOP.most_sigma)
+    most_sigma = TOP.most_knee_sigma if pack.top_knee else TOP.most_sigma
+    return min(math.hypot(TAPER_V / slope_v, pack.rounding_v / slope_v, TOP.unseen_share * unseen), most_sigma)
 
 
 def deeper_discharge(mean_cell: MeanCell, pack: Pack, model: MeanCellModel, load_v: float) -> DeeperDischarge | None:

@@ -101,8 +101,7 @@ class Fitter:
         counting_variance = (
             filter_tuning.DRIFT.counting_soc**2 * record.steps("throughput")
             + FIT.zero_reading_per_day**2 * record.steps("zero_h") * 3600 / 86400
-            + record.steps("missed_variance")
-            + GAP_SIGMA**2 * self._after_gap
+            + np.where(self._after_gap, GAP_SIGMA**2, record.steps("missed_variance"))
         )
         self._process_variance = np.array(
             [

@@ -172,8 +172,9 @@ class Recorder:
         """A view, which later rows may overwrite."""
         return self._rows[: self._count]
 
-    def record(self) -> Record:
-        return Record(self.rows.copy(), self._deviation_v[: self._count].copy())
+    def since(self, clock_s: float) -> Record:
+        """A copy."""
+        return Record(self.rows, self._deviation_v[: self._count]).since(clock_s)
 
     def _append(self, row: tuple[float, ...], deviation_v: Floats) -> None:
         if self._count == len(self._rows):

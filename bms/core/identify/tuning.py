@@ -80,7 +80,8 @@ class TopTuning(NamedTuple):
 
     other_make_stretch: float = 1.35  # tuned on electrodes: other oxides hold more near the top than the built-in ones
     unseen_share: float = 0.45  # tuned on histories: the sigma of an unseen top, over the charge up to it
-    most_sigma: float = 0.07  # tuned on histories: of any top
+    most_sigma: float = 0.07  # tuned on histories: of any top,
+    most_knee_sigma: float = 0.11  # tuned on histories: or of a knee, which a plateau does not point to
     knee_shows_charge: float = 0.987  # tuned on histories: a cell shows its top knee above this
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.core.cell.model import CellModel
-from bms.core.filter.view import CAPACITY_AH, JUMPS, STARTED, View, shown_variance
+from bms.core.filter.view import CAPACITY_AH, JUMPS, SHOWN_VARIANCE, STARTED, View
 from bms.core.numeric import Floats, Records, Saved, boxed, clamp, inlined, kernel, record
 from bms.core.pack import display, ends
 from bms.core.pack.imbalance import STORED_AH, Imbalance, steady
@@ -169,8 +169,8 @@ def follow_window(
     if window.end:
         window.soc = 1.0 if window.end == FULL else 0.0
     # The two ends' errors have one cause, the model, so they add.
-    low_ah = math.sqrt(shown_variance(rows, emptiest)) * rows[CAPACITY_AH, emptiest]
-    high_ah = math.sqrt(shown_variance(rows, fullest)) * rows[CAPACITY_AH, fullest]
+    low_ah = math.sqrt(rows[SHOWN_VARIANCE, emptiest]) * rows[CAPACITY_AH, emptiest]
+    high_ah = math.sqrt(rows[SHOWN_VARIANCE, fullest]) * rows[CAPACITY_AH, fullest]
     window.sigma = min(((1 - window.soc) * low_ah + window.soc * high_ah) / window.capacity_ah, 0.5)
     jumps = 0
     for c in range(rows.shape[1]):

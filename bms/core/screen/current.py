@@ -178,6 +178,11 @@ def _watch_for_return(check: Records, c_rate: float) -> None:
 
 
 @inlined
+def _is_absurd(check: Records, c_rate: float) -> bool:
+    return bool(abs(c_rate) > check.absurd > abs(check.anchor_c_rate))
+
+
+@inlined
 def believed_c_rate(check: Records, step_s: float, c_rate: float, cells: Records, at_an_end: bool) -> float:
     """The current to count. `cells` is their summary."""
     check.moved |= c_rate != check.last_c_rate
@@ -191,11 +196,9 @@ def believed_c_rate(check: Records, step_s: float, c_rate: float, cells: Records
         if check.doubted:
             _watch_for_return(check, c_rate)
         else:
-            is_absurd = abs(c_rate) > check.absurd > abs(check.anchor_c_rate)
-            _judge(check, c_rate, is_absurd or (check.sweep_s <= LONGEST_SWEEP_S and not at_an_end))
+            _judge(check, c_rate, _is_absurd(check, c_rate) or (check.sweep_s <= LONGEST_SWEEP_S and not at_an_end))
         check.read = check.sweep_s = 0.0
     if check.doubted:
         check.doubted_s += step_s
         return float(check.estimate_c_rate)
-    is_absurd = abs(c_rate) > check.absurd > abs(check.anchor_c_rate) and check.sweep_s < LONGEST_SWEEP_S
-    return float(check.anchor_c_rate) if is_absurd else c_rate
+    return float(check.anchor_c_rate) if _is_absurd(check, c_rate) and check.sweep_s < LONGEST_SWEEP_S else c_rate

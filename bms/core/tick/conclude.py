@@ -80,9 +80,10 @@ def _follow_charge(parts: Parts) -> None:
     now.staged_s = now.running_s
     watch_idling(parts.screen.ammeter[0], step_s, now.read_a / now.rated_ah, summary.mean_v, result.soc)
     now.since_full_s = min(now.since_full_s, parts.stages[0].since_full_s) + step_s
+    empty_end_sigma = (1 - result.soc) * parts.health.tick.string[0].empty_sigma
     charge = Charge(
         soc=result.soc,
-        count_sigma=math.sqrt(max(result.soc_sigma**2 - ((1 - result.soc) * now.soh_sigma_share) ** 2, 0.0)),
+        count_sigma=math.sqrt(max(result.soc_sigma**2 - empty_end_sigma**2, 0.0)),
         imbalance=now.imbalance,
         mean_v=summary.guard_sum_v / now.cells,
         min_v=summary.guard_min_v,

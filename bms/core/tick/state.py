@@ -33,7 +33,6 @@ NOW = record(
     "staged_s",  # when the charge's stage was last looked at
     "least_soc_sigma",  # these are what the slow parts last said
     "imbalance",
-    "soh_sigma_share",
     "new_ah",
     drifting_cell=np.int64,
     stopped_by_battery=np.int64,

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from core.health.test_consistency import small
+from mishaps import only
 
 from bench import grammar, real
 from bench.learning import findings_raised, owners_engine
+from bms.core.findings import Finding, merged
 from bms.core.results import STATUSES
 from bms.core.sign import sign_shown
 from bms_sim.physics import DAY_S
@@ -89,3 +91,27 @@ def test_a_taper_is_no_reversed_current():
     current_a = np.append(np.full(20, 50.0), [38, 26, 14, 2])
     voltage_v = np.append(np.linspace(3.8, 4.1, 20), [4.11, 4.12, 4.13, 4.14])
     assert sign_shown(120.0 * np.arange(24), current_a, voltage_v) >= 0
+
+
+@pytest.mark.parametrize("seed", [423, 459, 475, 512])
+def test_a_young_model_of_a_sound_pack_raises_no_doubt(seed):
+    history = grammar.sound(grammar.Mishap.drawn(seed))
+    found = findings_raised(rows_of(only(history, history.time_s < 7 * DAY_S)).events)
+    assert {cause for _, cause in found} <= {"capacity", "imbalance"}
+
+
+def test_a_doubt_of_the_count_does_not_hide_a_loose_sense_wire():
+    doubt = Finding(None, "current_sensor", 0.0, 20.0, "Ah", "")
+    small_jump, loose = (
+        Finding(cell, "voltage_sensor", 0.0, size_v, "V", "") for cell, size_v in ((1, 0.02), (2, -0.4))
+    )
+    assert merged((doubt,), (small_jump, loose)) == (doubt, loose)
+
+
+def test_a_replaced_cell_does_not_get_its_old_curve_back():
+    history = small("nmc_solar", 5)
+    engine = owners_engine("nmc", 100, 4)
+    engine.run(history.block())
+    engine.forget_cell(3)
+    engine._ekf.set_capacities(np.full(4, engine.view.model.capacity_ah), np.ones(4))
+    assert engine.view.ocv[3] == pytest.approx(engine.view.model.ocv)

@@ -56,7 +56,7 @@ def test_a_full_record_keeps_the_recent_weeks_and_the_deepest_of_the_old():
         recorder.now[CLOCK_S], rows[0] = 1200 * n, 0.1 if n == 700 else 0.6 + 0.1 * (n % 2)
         add_to_row(recorder.arrays, string, rows, np.array([3.3]), 1200, 0.0)
         recorder.close()
-    kept = recorder.record()["clock_s"] / 1200
+    kept = recorder.since(0)["clock_s"] / 1200
     assert len(kept) <= BLOCK_ROWS * MOST_BLOCKS
     assert 700 in kept.round()
     assert np.diff(kept[-2500:]) == pytest.approx(1)

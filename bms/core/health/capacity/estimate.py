@@ -129,21 +129,6 @@ class CapacityEstimate:
             self._least_sigma_ah = by_model_ah, by_sensor_ah
             self._conclude()
 
-    def _contradictions(self) -> Floats:
-        """[method, method]: how far apart their last entries are, where they cannot both be right; otherwise 0."""
-        if not (found := self._posterior):
-            return np.zeros((1, 1))
-        last = {method: entry for entry, method in enumerate(self.ledger.entries["method"].tolist())}
-        entries = [entry for method, entry in last.items() if METHODS[method] != RELATIVE]
-        level, sigma = found.level[entries], found.level_sigma[entries]
-        apart = abs(level[:, None] - level)
-        return np.asarray(apart * (apart > CONTRADICTION_SIGMAS * np.hypot(sigma[:, None], sigma)))
-
-    @property
-    def disagreement_ah(self) -> float:
-        """How far apart the two most contradictory methods are; 0 if none contradict."""
-        return float(self._contradictions().max(initial=0) * self.capacity_ah.mean())
-
     def age(self, cycles: float, days: float, clock_s: float) -> None:
         self._cycles += cycles + CYCLES_PER_DAY * days
         self._clock_s = clock_s

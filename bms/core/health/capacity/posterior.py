@@ -61,8 +61,6 @@ class Posterior:
     deviation_sigma: Floats
     first: int | None  # the entry from which the fade is counted, once it has been measured
     fade: Floats  # by entry, as far as it was known then
-    level: Floats  # what each entry read, as of the first
-    level_sigma: Floats
 
     def at(self, cycles: float) -> tuple[Floats, Floats]:
         """The mean and covariance after more wear."""
@@ -221,6 +219,4 @@ def posterior(ledger: Ledger, rated_ah: float, changed_s: float = -math.inf) -> 
         deviation_sigma=parted.deviation_sigma,
         first=first,
         fade=fade,
-        level=parted.mean + fade,
-        level_sigma=parted.mean_sigma,
     )

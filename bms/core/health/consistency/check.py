@@ -14,7 +14,7 @@ from bms.core.findings import Finding
 from bms.core.health.consistency import words
 from bms.core.health.consistency.change import Change, Judgement, judge
 from bms.core.health.consistency.coarse import Choice, Stretches
-from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, SIGN, Explanations, Mistake, explain
+from bms.core.health.consistency.configuration import CHEMISTRY, PLAUSIBLE, RATING, Explanations, Mistake, explain
 from bms.core.health.consistency.tuning import CONSISTENCY
 from bms.core.health.context import Context
 from bms.core.health.learnt import Learnt, LearntSource, size_for
@@ -24,6 +24,8 @@ from bms.core.numeric import Saved, median
 from bms.core.sample import ANY_SOC_SIGMA
 from bms.core.settings import Pack
 from bms.core.sign import sign_shown
+
+SIGN = RATING + 1  # the third kind of mistake, which needs no model to be seen
 
 # Charges are shares of the rating.
 SOONEST = 0.05  # design: of throughput between two checks,
@@ -37,7 +39,6 @@ CHANGE_TOLD_S = 14 * 86400.0  # design: for so long after a change, the finding 
 SIGN_S = 86400.0  # design: the newest part of the record, which alone shows the current's present sign
 UNJUDGED_S = 6 * 86400.0  # design: rows that no size of the learnt pack has explained for so long are of another
 MISFIT_SIGMA = 0.1  # design: of SOC and capacity, while no model fits
-DISAGREEMENT = 0.15  # design: methods that contradict each other by this much are reported
 UNSOUND_DOUBT = 0.04  # design: with more doubt of SOC than this, a stretch of the record may be unsound
 TOLD_DOUBT = 0.12  # tuned on histories: a doubt that is reported,
 KEPT_SHARE = 0.6  # design: until it is under this share of that
@@ -160,7 +161,7 @@ class ModelCheck:
         if mistakes and not self._kinds.any() and mistakes[0].evidence < CONSISTENCY.mistake_evidence:
             mistakes = []
         self._take(mistakes)
-        if not mistakes and self._learnt.scale != 1 and explanations.better_than(USUAL_SOH * self._learnt.scale) > 0:
+        if not mistakes and self._learnt.scale != 1 and explanations.refutes(USUAL_SOH * self._learnt.scale):
             self._rescale(USUAL_SOH)  # it was rescaled on readings that were wrong
         elif not mistakes:
             # With nothing against the rating, fits that keep failing mean that an earlier rescaling was wrong.
@@ -227,8 +228,6 @@ class ModelCheck:
             sentences = sentences or [words.misfit(self._learnt.misfit_v)]
             soc_sigma = max(soc_sigma, MISFIT_SIGMA)
             capacity_sigma = max(capacity_sigma, MISFIT_SIGMA)
-        if not sentences and context.disagreement_ah > DISAGREEMENT * context.new_ah:
-            sentences.append(words.disagreement(context.disagreement_ah))
         context.doubt_capacities(capacity_sigma * context.new_ah, share * self._learnt.rounding_share * context.new_ah)
         doubt_soc = median(context.view.doubt_soc)
         if not sentences and doubt_soc < TOLD_DOUBT * (1 if math.isnan(self._since_s) else KEPT_SHARE):

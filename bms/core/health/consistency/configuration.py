@@ -24,7 +24,7 @@ GOOD_ENOUGH = 2.0  # design: if no capacity has more evidence than this over the
 USUAL_FIT = 2.3  # tuned on makes: a log-likelihood for each independent row, which the right curve passes
 NEAR_RATIO = 1.3  # design: this coarse fit cannot tell sizes apart that are nearer to each other
 KEPT_SHARE = 0.5  # design: a mistake stands until its evidence is under this share of what raises it
-CHEMISTRY, RATING, SIGN = range(3)
+CHEMISTRY, RATING = range(2)
 
 
 class Mistake(NamedTuple):
@@ -38,11 +38,11 @@ class Explanations(NamedTuple):
     mistakes: list[Mistake]  # the likeliest first, if that has enough evidence to be kept
     by_capacity: Floats  # the evidence for each of CAPACITIES, under the configured chemistry
 
-    def better_than(self, capacity: float) -> float:
-        """The likeliest capacity, if any that is near this one fits far worse; otherwise NaN."""
+    def refutes(self, capacity: float) -> bool:
+        """Every capacity that is near this one fits far worse than the likeliest."""
         is_near = abs(np.log(CAPACITIES / capacity)) < np.log(NEAR_RATIO)
         evidence = self.by_capacity.max() - self.by_capacity[is_near].max(initial=-np.inf)
-        return float(CAPACITIES[self.by_capacity.argmax()]) if evidence > CONSISTENCY.mistake_evidence else np.nan
+        return bool(evidence > CONSISTENCY.mistake_evidence)
 
 
 def explain(

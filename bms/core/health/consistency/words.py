@@ -40,13 +40,6 @@ def misfit(error_v: float) -> str:
     )
 
 
-def disagreement(apart_ah: float) -> str:
-    return (
-        f"Two ways of measuring the capacity differ by {apart_ah:.3g} Ah: check that every load and charger passes "
-        "the current sensor. A full charge and then a full discharge would settle it."
-    )
-
-
 def doubt(apart_ah: float) -> str:
     return (
         f"The cells' voltages have lately contradicted the counted charge by about {apart_ah:.2g} Ah, so the error "

@@ -12,21 +12,11 @@ import numpy as np
 
 from bms.core import count
 from bms.core.cell.model import OCV_SOC
-from bms.core.filter.view import JUMPS, OFFSET_VARIANCE, Correction
+from bms.core.filter.view import OFFSET_VARIANCE, Correction
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.counted import ends
 from bms.core.health.counted.ends import EMPTY, FULL, Distance
-from bms.core.health.counted.watch import (
-    CHARGE_AH,
-    FLOWING_H,
-    MISSED_VARIANCE,
-    MOST_END_SIGMA,
-    NO_END,
-    STATE,
-    TOTALS,
-    ZERO_H,
-    CountArrays,
-)
+from bms.core.health.counted.watch import MOST_END_SIGMA, NO_END, STATE, CountArrays
 from bms.core.health.measurement import Measurement
 from bms.core.numeric import Floats, Saved, boxed, median, new_record
 
@@ -39,8 +29,8 @@ LEAST_SWEEP = 0.1  # design: two ends that are nearer to each other are not both
 OFFSET_SIGMA_C_RATE = 0.0012  # design: the most that is assumed of the sensor's offset, before that is learnt
 USUAL_OFFSET_C_RATE = 0.003  # design: the model's error alone can lead the filter to so much
 HIDDEN_C_RATE = 0.0003  # design: the sigma of what flows while the sensor reads exactly 0
-SILENT_C_RATE = 0.05  # design: and during a silence
 UNSEEN_TOP_SIGMA = 0.01  # design: of a cell's headroom, where only the imbalance gives it
+CHARGE_AH, FLOWING_H, ZERO_H, MISSED_VARIANCE, TOTALS = range(5)  # what a visit keeps of the count
 
 
 @dataclass
@@ -59,7 +49,6 @@ class Visit:
 class CountSource:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._beyond_count = np.zeros(TOTALS)  # what silences hid, and what is from before the count began
         self._visits: list[Visit | None] = [None, None]
         self._state = new_record(
             STATE,
@@ -71,8 +60,7 @@ class CountSource:
             pending=NO_END,
         )
         self._model = new_record(ends.MODEL)
-        jumps, cells = np.zeros(context.pack.tracked), np.ones((ends.ROWS, context.pack.tracked))
-        self.arrays = CountArrays(boxed(self._state), boxed(self._model), self._beyond_count, jumps, cells)
+        self.arrays = CountArrays(boxed(self._state), boxed(self._model), np.ones((ends.ROWS, context.pack.tracked)))
         self._visited = context.now()  # at the visit that is pending
         self._last_end = NO_END
         self._number = 0  # of the sweep
@@ -90,7 +78,7 @@ class CountSource:
     def _totals(self) -> Floats:
         totals = self._context.count[[count.CHARGE, count.FLOWING_H, count.ZERO_H, count.MISSED_VARIANCE]]
         totals[CHARGE_AH] *= self._context.pack.rated_ah
-        return np.asarray(totals + self._beyond_count)
+        return totals
 
     def _drift_variance(self, since: Floats) -> float:
         """Of the charge that was counted since those totals, but for the sensor's gain."""
@@ -178,13 +166,9 @@ class CountSource:
 
     def lose_sight(self, clock_s: float) -> None:
         self.report()
-        self.arrays.jumps[:] = self._context.view.rows[JUMPS]
-        self._state.after_a_gap = True
 
     def wake(self, gap: Gap) -> None:
-        """The voltages cannot vouch for a long silence as well as a count needs."""
-        silent = min(SILENT_C_RATE * gap.duration_s / 3600, 1.0) if gap.timed else 1.0
-        self._beyond_count[MISSED_VARIANCE] += silent**2
+        """The count has what the gap may have hidden."""
 
     def forget(self, cell: int) -> None:
         self._visits = [None, None]
@@ -204,11 +188,11 @@ class CountSource:
         }
 
     def restore(self, saved: Saved) -> None:
-        self._beyond_count += saved["totals"] - self._totals
         self._last_end = int(saved["last_end"])
+        totals_then = saved["totals_then"] + (self._totals - saved["totals"])  # only their differences mean anything
         self._visits = [
             Visit(totals, Distance(*distance.astype(float)), int(np.nan_to_num(distance[0], nan=np.inf).argmin()))
             if np.isfinite(totals).all()
             else None
-            for totals, distance in zip(saved["totals_then"], saved["distance"], strict=True)
+            for totals, distance in zip(totals_then, saved["distance"], strict=True)
         ]

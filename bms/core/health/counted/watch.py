@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.core.cell.model import FAST_PAIRS, PAIRS
-from bms.core.filter.view import JUMPS, OUTLIERS, RESISTANCE
+from bms.core.filter.view import OUTLIERS, RESISTANCE
 from bms.core.health.context import Tick
 from bms.core.health.counted.ends import EMPTY, FULL, RESISTANCE_BEFORE, SIGMA, VOLTAGE_V, find_distances
 from bms.core.numeric import Floats, Records, inlined, record
@@ -21,7 +21,6 @@ NEARING_C_RATE = 0.02  # design: of more than this
 SURGE_RATIO = 1.5  # design: a current that is this many times that of the last minutes is a surge,
 SURGE_C_RATE = 0.1  # design: if it is also this much more
 NO_END = -1
-CHARGE_AH, FLOWING_H, ZERO_H, MISSED_VARIANCE, TOTALS = range(5)  # of the totals that a visit keeps
 
 STATE = record(
     "low_v",  # beyond these, a cell is near an end
@@ -34,15 +33,12 @@ STATE = record(
     pending=np.int64,  # the end whose visit has yet to be reported
     end=np.int64,  # these two are of the last look
     nearest=np.int64,
-    after_a_gap=bool,  # until the first reading
 )
 
 
 class CountArrays(NamedTuple):
     state: Records  # these two are arrays of one
     model: Records
-    beyond_count: Floats
-    jumps: Floats  # the filter's, before a gap
     cells: Floats
 
 
@@ -59,12 +55,6 @@ def follow_visit(counter: CountArrays, tick: Tick) -> bool:
     """True if a visit is due to be reported."""
     state = counter.state[0]
     step = tick.step[0]
-    if state.after_a_gap and _any_read(tick.fresh_v):
-        state.after_a_gap = False
-        was_found_elsewhere = False
-        for c in range(len(counter.jumps)):
-            was_found_elsewhere |= tick.rows[JUMPS, c] > counter.jumps[c]
-        counter.beyond_count[MISSED_VARIANCE] += was_found_elsewhere
     if state.pending == NO_END:
         return False
     if step.c_rate * (1 if state.pending == FULL else -1) > NEARING_C_RATE:

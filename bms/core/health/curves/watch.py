@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.filter.view import CAPACITY_AH, SOC, STARTED, shown_variance
+from bms.core.filter.view import CAPACITY_AH, SHOWN_VARIANCE, SOC, STARTED
 from bms.core.health.context import Tick
 from bms.core.health.curves.curve import BEFORE_V, START_SOC, START_VARIANCE, CurveArrays, add_to_curve, begin_curve
 from bms.core.numeric import Floats, Records, inlined, record
@@ -57,7 +57,7 @@ def _begin(curves: CurveWatch, tick: Tick, direction: int) -> None:
     step_ah = tick.step[0].current_a * tick.step[0].step_s / 3600
     begin_curve(curves.curve, direction)
     for c in range(rows.shape[1]):
-        variance = min(shown_variance(rows, c), 0.5**2) if rows[STARTED, c] else math.nan
+        variance = min(rows[SHOWN_VARIANCE, c], 0.5**2) if rows[STARTED, c] else math.nan
         start[BEFORE_V, c] = curves.before_v[c] if state.idle_before else math.nan
         start[START_SOC, c] = state.span_low + (rows[SOC, c] - step_ah / rows[CAPACITY_AH, c]) * state.span_share
         start[START_VARIANCE, c] = variance * state.span_share**2

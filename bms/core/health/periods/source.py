@@ -17,7 +17,7 @@ from bms.core.health.measurement import ENDS_SHARE, RELATIVE, Measurement
 from bms.core.health.periods import compare
 from bms.core.health.periods.compare import ERRORS, POINTS, Conditions, LoadCurve
 from bms.core.health.periods.tuning import FADE
-from bms.core.identify.ends import extend_to_cut_offs, passes_over
+from bms.core.identify.ends import extend_to_cut_offs, gaps_sigma, passes_over
 from bms.core.identify.family import capacity_by_family
 from bms.core.identify.meancell import MeanCell
 from bms.core.identify.period import LEAST_ROWS, Period, fit_period
@@ -105,7 +105,7 @@ def _part_cycle(case: Case, period: Period) -> Measurement | None:
 def _own_curve(case: Case, period: Period) -> Measurement | None:
     """The mean over the references. They are compared with one fit, so they do not narrow each other."""
     rated_ah = case.pack.rated_ah
-    uncounted_sigma_ah = UNCOUNTED_SIGMA * period.uncounted_share * rated_ah
+    uncounted_sigma_ah = math.hypot(UNCOUNTED_SIGMA * period.uncounted_share, gaps_sigma(period.record)) * rated_ah
     if not case.references:
         sigma_ah = math.hypot(FADE.first_sigma * rated_ah, uncounted_sigma_ah)
         return _of_mean_cell(RELATIVE, period.cells, rated_ah, sigma_ah, 0.0)

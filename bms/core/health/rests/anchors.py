@@ -31,23 +31,21 @@ class AnchorLog:
     def __init__(self, cell_count: int, rated_ah: float, count: Floats) -> None:
         self._rated_ah = rated_ah
         self._count = count
-        self._beyond_count = np.zeros(3)  # of the totals: what silences hid, and what is from before the count began
         self.rests: Records = np.zeros(MOST_RESTS, _REST)
         self.readings = np.zeros((MOST_RESTS, 2, cell_count), np.float32)  # voltage, and its sigma
         self.count = 0
         self.cut_off = False  # the newest rest was cut off from earlier ones by charge that nobody counted
 
-    def uncounted(self, share: float) -> None:
-        """Charge of this sigma, as a share of rated capacity, may have moved unseen."""
-        self._beyond_count[-1] += (min(share, 1.0) * self._rated_ah) ** 2
+    def doubt(self, share: float) -> None:
+        """The rests so far may lie this share of the rating further from the next than the count says."""
+        self.rests["uncounted_ah2"] -= (min(share, 1.0) * self._rated_ah) ** 2
 
     @property
     def totals(self) -> Totals:
         count = self._count
         variance = DRIFT.counting_soc**2 * count[THROUGHPUT] + count[MISSED_VARIANCE]
         counted_s = 3600 * (count[FLOWING_H] + count[ZERO_H])
-        counted = count[CHARGE] * self._rated_ah, counted_s, variance * self._rated_ah**2
-        return Totals._make(self._beyond_count + counted)
+        return Totals(count[CHARGE] * self._rated_ah, counted_s, variance * self._rated_ah**2)
 
     def add(self, clock_s: float, relaxed: Relaxed, view: View, same_rest: bool) -> Anchors:
         """Record a rest, or a better reading of the newest one, and return all that are still usable."""
@@ -107,5 +105,6 @@ class AnchorLog:
             self.rests[field][:count] = saved[field]
         self.readings[:count, 0] = saved["voltage_v"]
         self.readings[:count, 1] = saved["voltage_sigma_v"]
-        self._beyond_count += np.subtract([saved[f"total_{field}"] for field in Totals._fields], self.totals)
+        for field, total in self.totals._asdict().items():  # only their differences mean anything
+            self.rests[field][:count] += total - saved[f"total_{field}"]
         self.cut_off = bool(saved["cut_off"])

@@ -7,7 +7,6 @@ import numpy as np
 from bms.core.cell.model import ERROR, OCV_SOC, TABLE_SOC
 from bms.core.filter.view import JUMPS
 from bms.core.health.context import Context, Gap, Tick
-from bms.core.health.rests.anchors import AnchorLog
 from bms.core.health.rests.relaxation import Relaxed
 from bms.core.health.rests.tuning import REST
 from bms.core.numeric import Bools
@@ -25,9 +24,8 @@ MOST_C_RATE = 0.1  # design: at up to this current
 
 
 class Silence:
-    def __init__(self, context: Context, anchors: AnchorLog) -> None:
+    def __init__(self, context: Context) -> None:
         self._context = context
-        self._anchors = anchors
         self.duration_s = self._awake_s = 0.0  # the first is 0 unless a silence waits to be judged
         self._first_v, self._jumps = np.zeros((2, context.pack.tracked))
         self._was_in_use = False
@@ -37,7 +35,7 @@ class Silence:
             self._jumps = self._context.view.rows[JUMPS].copy()
 
     def end(self, gap: Gap) -> None:
-        self._anchors.uncounted(0.0 if gap.timed else 1.0)
+        self._context.report_missed(0.0 if gap.timed else 1.0)
         self._was_in_use = gap.missed_soc > IN_USE_SOC
         if LEAST_S < gap.duration_s < math.inf:
             self.duration_s = self.duration_s + gap.duration_s
@@ -66,13 +64,13 @@ class Silence:
         duration_s = self.duration_s
         self.duration_s = 0.0
         if self._was_in_use or not read.any() or (view.rows[JUMPS] > self._jumps)[read].mean() > JUMPED_SHARE:
-            self._anchors.uncounted(1.0)
+            context.report_missed(1.0)
             context.report_unseen_use(duration_s)
             context.say("declined", "The silence was no rest: charge went uncounted.", reason="uncounted")
             return None
         if duration_s > CYCLE_S:
             context.report_unseen_use(duration_s, CYCLE_CHANCE)
-        self._anchors.uncounted(self._hidden_soc(read, duration_s))
+        context.report_missed(self._hidden_soc(read, duration_s))
         if duration_s < REST.shortest_s or loaded:
             return None
         sigma_v = np.full(

@@ -41,7 +41,7 @@ class RestSource:
         pack = context.pack
         self._family = AgedCurves(pack.model)
         self.anchors = AnchorLog(pack.tracked, pack.rated_ah, context.count)
-        self._silence = Silence(context, self.anchors)
+        self._silence = Silence(context)
         self._losses = np.zeros((2, pack.tracked))  # of lithium, and of negative electrode
         self._state = new_record(STATE)
         self._sums = np.zeros((2, BINS, pack.tracked))
@@ -116,7 +116,7 @@ class RestSource:
         self._state.read_s = rested_s
         same_rest = self._said not in ("", "hidden_load")
         if relaxed.loaded:
-            self.anchors.uncounted(REST_C_RATE * rested_s / 3600)
+            self.anchors.doubt(REST_C_RATE * rested_s / 3600)
             self._decline("hidden_load", "the voltages keep moving, so a current flows that the sensor misses")
             return
         if np.isnan(relaxed.voltage_v).all():
