@@ -31,6 +31,9 @@ def test_they_open_whole_though_the_priors_have_changed(bms, tmp_path, monkeypat
         if "soc_sigma" in place and value:  # it now follows from the capacity's sigma, which is compared here
             assert shown[place] > 0
             continue
+        if place == "/learning/days":  # they no longer include the gaps
+            assert 0 < shown[place] <= value + 0.011
+            continue
         if place == "/learning/advice" and value:  # it no longer repeats the present error bar
             value = re.sub(r"from \d+ to about", "to about ±", value)
         assert shown[place] == (pytest.approx(value, abs=0.011) if isinstance(value, float) else value), place
