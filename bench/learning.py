@@ -14,9 +14,9 @@ from bench.data import DATA, read, samples, table
 from bms.core.engine import Engine
 from bms.core.jobs import Event
 from bms.core.numeric import Floats, rms
-from bms.core.settings import CellSettings, Pack
+from bms.core.settings import CellSettings
 from bms.core.snapshot import Snapshot
-from bms.files.modelfile import library, load_model, oxide_makes
+from bms.files.modelfile import load_model, new_pack
 from bms_sim.history.draw import KINDS, History, draw, of_any_health
 from bms_sim.history.packs import CUT_OFFS_V
 from bms_sim.physics import DAY_S
@@ -27,9 +27,7 @@ SEEDS = range(500, 508)
 def owners_engine(chemistry: str, rated_ah: float, cell_count: int, cell_step_v: float = 0.0) -> Engine:
     """All that an owner knows."""
     min_v, max_v = CUT_OFFS_V[chemistry]
-    pack = Pack(load_model(chemistry), cell_count, CellSettings(capacity_ah=rated_ah, min_v=min_v, max_v=max_v))
-    pack.library = library
-    pack.oxide_makes = oxide_makes
+    pack = new_pack(load_model(chemistry), cell_count, CellSettings(capacity_ah=rated_ah, min_v=min_v, max_v=max_v))
     pack.cell_step_v = cell_step_v
     return Engine(pack)
 

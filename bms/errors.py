@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class BmsError(Exception):
@@ -24,3 +25,11 @@ def nearest(name: str, valid: Iterable[str]) -> str:
         return f"Did you mean {' or '.join(by_lower[match] for match in close)}?"
     names = list(by_lower.values())
     return f"Valid names: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}." if names else ""
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    for module in modules:
+        if find_spec(module) is None:
+            raise InputError(
+                f"This needs {module}. Install bms again with its `{extra}` extra; in a clone: pip install '.[{extra}]'"
+            )

@@ -18,7 +18,9 @@ import paho.mqtt.client as paho
 import pytest
 import yaml
 
+import bms
 from bench.data import ROOT, follow
+from bms.api.recording import open_recording
 from bms.canbus.logs.reader import LogOptions
 from bms.core.engine import Engine
 from bms.core.sample import Sample
@@ -26,7 +28,6 @@ from bms.core.settings import CellSettings, Pack
 from bms.demo.broker import free_port
 from bms.files.choices import Choices
 from bms.files.modelfile import load_model, oxide_makes
-from bms.onboard.recording import Cells, open_recording
 from bms_sim.outputs import play
 from bms_sim.scenario import Scenario, load_scenario
 from bms_sim.simulation import Simulation
@@ -216,9 +217,11 @@ class Broker:
         self.kill()
 
 
-def read_tables(*paths, columns=(), positive=None, date_order=None, zone=None):
+def read_tables(*paths, columns=(), positive=None, date_order=None, zone=None, cell_count=None):
     """With `rows` of time, current, the first temperature and the cells."""
     choices = Choices.of(columns, positive, date_order, zone)
-    with open_recording(paths, Cells("lfp", 100), LogOptions(), choices, lambda _: None) as recording:
+    with open_recording(
+        paths, bms.Pack("lfp", 100, cell_count=cell_count), LogOptions(), choices, lambda _: None
+    ) as recording:
         rows = np.vstack([np.hstack([b.pack[:, :2], b.probes_c[:, :1], b.cell_v]) for b in recording.blocks]).tolist()
-    return SimpleNamespace(rows=rows, taken=dict(recording.taken), origin_s=recording.origin_s, pack=recording.pack)
+    return SimpleNamespace(**vars(recording) | {"rows": rows, "taken": dict(recording.taken)})

@@ -22,7 +22,7 @@ from bms.core.protect.stages import STAGES
 from bms.core.settings import Levels
 from bms.files.yamlfile import Document
 from bms.outputs.inverter import InverterFrames
-from bms.outputs.rows import CELL_COLUMNS, PACK_COLUMNS
+from bms.outputs.rows import CELL_COLUMNS, LAST_COLUMNS, PACK_COLUMNS
 from bms_sim.scenario import BUILT_IN, Scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -142,7 +142,7 @@ def test_alarms_methods_model_keys_and_columns():
     assert listed(text("limits"), "Alarm") == set(NAMES)
     assert listed(text("capacity"), "Method") == set(METHODS) - {"assumed"}
     assert listed(text("cell-models"), "Key") == set(CellModel.model_fields)
-    assert {*PACK_COLUMNS.split(","), *(f"cell_N_{name}" for name in CELL_COLUMNS)} <= names(
+    assert {*PACK_COLUMNS, *LAST_COLUMNS, *(f"cell_N_{name}" for name in CELL_COLUMNS)} <= names(
         text("files", "`bms replay`")
     )
 

@@ -10,7 +10,7 @@ from bms.canbus.logs.reader import Log
 from bms.core.snapshot import Snapshot
 from bms.errors import InputError
 from bms.files.header import find_header, split
-from bms.files.longtable import find_layout
+from bms.files.layout import find_layout
 from bms.files.modelfile import write_model
 from bms.files.names import recognise_any
 from bms.files.replacing import replacing

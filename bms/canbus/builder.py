@@ -195,11 +195,11 @@ class Builder:
         self.measured(found, slot, spec, quantity, plausible, self._flags(spec, [found])[0])
         self.names[slot], self.max_age_s[slot] = found.name, spec.max_age_s
 
-    def extreme(self, spec: Extreme, number_slot: int) -> None:
+    def extreme(self, spec: Extreme, number_slot: int, is_the_mean: bool) -> None:
         self.names.append("")
         self.max_age_s.append(spec.max_age_s)
         self.single(spec, len(self.names) - 1, "voltage", PLAUSIBLE["voltage"])
-        if self.names[-1] == self.names[-2]:
+        if self.names[-1] == self.names[-2] and not is_the_mean:
             raise LookupError(f"{self.names[-1]} cannot be both the lowest and the highest cell. Name two signals.")
         if spec.number:
             found = self._one(spec.number, None)
@@ -349,10 +349,10 @@ def build_mapping(config: Config) -> Mapping:
             place = ("signals", "cells", number) if len(signals.cells) > 1 else ("signals", "cells")
             builder.series(spec, "voltage", config.cell.count if config.profile else None)
         for key, extreme, slot in zip(
-            ("cell_min", "cell_max"), signals.extremes, (LOWEST_NUMBER_SLOT, HIGHEST_NUMBER_SLOT), strict=False
+            ("cell_min", "cell_max"), config.extremes, (LOWEST_NUMBER_SLOT, HIGHEST_NUMBER_SLOT), strict=False
         ):
             place = ("signals", key)
-            builder.extreme(extreme, slot)
+            builder.extreme(extreme, slot, signals.voltage_only)
         cell_count = len(builder.names) - FIRST_CELL_SLOT
         if signals.cells and config.cell.count not in (None, cell_count):
             fix = "Give no more." if config.profile else "Remove this key."

@@ -52,9 +52,9 @@ def natural(name: str) -> list[tuple[int, str]]:
 
 
 def _expand(pattern: str) -> Iterator[str]:
-    brace = re.search(r"\{(?:(\d{1,9})\.\.(\d{1,9})|([A-Za-z])\.\.([A-Za-z])|([^{}]*,[^{}]*))\}", pattern)
+    brace = re.search(r"(?<!\\)\{(?:(\d{1,9})\.\.(\d{1,9})|([A-Za-z])\.\.([A-Za-z])|([^{}]*,[^{}]*))\}", pattern)
     if not brace:
-        yield pattern
+        yield pattern.replace("\\{", "{")
         return
     if brace[5]:
         items: Iterator[str] = iter(brace[5].split(","))
@@ -68,7 +68,7 @@ def _expand(pattern: str) -> Iterator[str]:
 
 
 def expand(pattern: str) -> list[str]:
-    """Braces as in bash: {1..3}, {001..100}, {A..C} and {a,b}."""
+    """Braces as in bash: {1..3}, {001..100}, {A..C} and {a,b}. A backslash before one keeps it."""
     names = list(islice(_expand(pattern), MAX_CELLS + 1))
     if len(names) > MAX_CELLS:
         raise LookupError(f"{pattern} expands to more than the limit of {MAX_CELLS} names. Shorten the range.")

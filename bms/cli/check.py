@@ -78,7 +78,7 @@ def check(
             if rate_hz
             else ("never", "", "")
         )
-        if name and not (role.startswith("its own") and (not rate_hz or (":" in role and value < 0))):
+        if name and role and not (role.startswith("its own") and (not rate_hz or (":" in role and value < 0))):
             table.add_row(role, name, *read, f"{refused:.0f}" if refused else "")
     screen, counters = console(), survey.decoder.counters
     screen.print(table)
@@ -86,10 +86,8 @@ def check(
     counted = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counters.items() if count) or "No frames"
     counted = counted.replace("frames", "readings") if settings.mqtt_in else counted
     kind = "extremes" if pack.extremes_only else "cells"
-    lines = [
-        f"\n{counted} in {survey.end_s - survey.start_s:.1f} s. {seen} of {mapping.cell_count} {kind} read.",
-        *remarks,
-    ]
+    cells_read = "" if pack.voltage_only else f" {seen} of {mapping.cell_count} {kind} read."
+    lines = [f"\n{counted} in {survey.end_s - survey.start_s:.1f} s.{cells_read}", *remarks]
     screen.print(*lines, *(f"Warning: {warning}" for warning in warnings), sep="\n", soft_wrap=True)
     if not seen or math.isnan(survey.values[CURRENT_SLOT]):
         raise typer.Exit(1)

@@ -1,12 +1,9 @@
 """What the commands share."""
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-
-from bms.errors import InputError
 
 if TYPE_CHECKING:  # the daemon does without it
     from rich.console import Console
@@ -22,11 +19,3 @@ def console(stderr: bool = False) -> "Console":
     from rich.console import Console
 
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
-
-
-def require_extra(extra: str, *modules: str) -> None:
-    for module in modules:
-        if find_spec(module) is None:
-            raise InputError(
-                f"This needs {module}. Install bms again with its `{extra}` extra; in a clone: pip install '.[{extra}]'"
-            )

@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bms.cli.common import require_extra
-from bms.errors import InputError
+from bms.errors import InputError, require_extra
 
 
 def dashboard(

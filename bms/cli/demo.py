@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from bms.cli.common import console, require_extra
+from bms.cli.common import console
+from bms.errors import require_extra
 
 
 def demo(

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from bms.cli.common import console, require_extra
+from bms.cli.common import console
 from bms.cli.progress import progress_bar
-from bms.errors import InputError, nearest
+from bms.errors import InputError, nearest, require_extra
 
 
 def fit(
@@ -21,7 +21,7 @@ def fit(
     credit: Annotated[str, typer.Option(help="Who measured the data; kept in the model.")] = "",
 ) -> None:
     """Make a cell model from whatever tests you have."""
-    from bms.cli.outputs import output
+    from bms.api.outputs import output
     from bms.files.modelfile import built_in_names, library, load_model, write_model
     from bms.fit.fitting import fit_model
     from bms.fit.recording import read_recording

@@ -30,8 +30,8 @@ def state(
     """Show the saved state, export the learnt model, or reset one replaced cell."""
     from rich.table import Table
 
+    from bms.api.outputs import write_learnt
     from bms.canbus.builder import build_mapping
-    from bms.cli.outputs import write_learnt
     from bms.config.file import load_config
     from bms.core.engine import Engine
     from bms.outputs.fields import cell_columns, learning_payload

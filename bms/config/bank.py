@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from bms.config.file import Config, Installation, load_config
+from bms.config.file import NO_CELL_IS_SEEN, Config, Installation, load_config
 from bms.core.bank.bank import joined
 from bms.core.section import Positive, RelativePath, Section, listed
 from bms.core.settings import Pack
@@ -43,6 +43,8 @@ class BankConfig(Installation):
         for key in ("inverter", "charging"):
             if getattr(config, key):
                 raise config.error((key,), "this pack is in a bank. Move this section to the bank's file.")
+        if config.signals.voltage_only:
+            raise config.error(("signals",), f"{NO_CELL_IS_SEEN} be in a bank. Map its cells, or run it alone.")
         state = (
             config.state if "state" in config.model_fields_set else self.state.model_copy(update={"directory": None})
         )

@@ -12,17 +12,18 @@ from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_vali
 from bms import DATA, MAX_CELLS
 from bms.config.broker import Broker, Mqtt, MqttIn
 from bms.config.profile import Profile, load_profile, profile_path
-from bms.config.signals import Signals
+from bms.config.signals import Extreme, Signals
 from bms.core.protect.stages import stage_voltages
 from bms.core.section import Positive, RelativePath, Section, Text, hexadecimal, listed, switch
 from bms.core.settings import LEAST_RANGE_V, AlarmSettings, CellSettings, ChargingSettings, LimitSettings, Pack
 from bms.errors import InputError
-from bms.files.modelfile import library, load_model, oxide_makes
+from bms.files.modelfile import load_model, new_pack
 from bms.files.yamlfile import Document, Place
 
 FRAME_COUNT = 7  # of consecutive ids from base_id
 TOPICS_TICK_HZ = 2.0
 USUAL_OVER_V = 0.2  # makers of one chemistry differ by this much in max_v
+NO_CELL_IS_SEEN = "with the pack's voltage alone, any cell may be at its end unseen, so this pack cannot"
 log = logging.getLogger(__name__)
 
 
@@ -167,16 +168,41 @@ class _BatteryAlone(Section):
     battery: Annotated[Battery, BeforeValidator(_or_profile)]
 
 
-class Config(Installation):
-    battery: Annotated[Battery, BeforeValidator(_or_profile)] | None = None
+class Description(Installation):
+    """A pack, without the source of its readings. That is enough for a table."""
+
     cell: Cell
+    limits: LimitSettings = LimitSettings()
+    alarms: AlarmSettings = AlarmSettings()
+
+    def pack(self, cell_max_age_s: list[float]) -> Pack:
+        """With an age for each cell, or for each of the extremes."""
+        try:
+            model = load_model(self.cell.model, self.path.parent)
+        except InputError as error:
+            raise self.error(("cell", "model"), str(error)) from None
+        if model.generic and self.cell.capacity_ah is None:
+            raise self.error(("cell",), f"the model {self.cell.model} fits any size of cell. Add capacity_ah.")
+        pack = new_pack(model, len(cell_max_age_s), self.cell, self.limits, self.alarms)
+        if pack.min_v + LEAST_RANGE_V > pack.max_v:
+            raise self.error(("cell",), f"min_v ({pack.min_v:g}) must be well below max_v ({pack.max_v:g}).")
+        if pack.max_v > model.max_v + USUAL_OVER_V + 1e-9:
+            problem = (
+                f"{model.chemistry} cells end at about {model.max_v:g} V, and every limit rests on this. Check it."
+            )
+            log.warning("%s", self.error(("cell", "max_v"), problem))
+        pack.cell_max_age_s, pack.charging = cell_max_age_s, self.charging
+        self.check_charging(pack)
+        return pack
+
+
+class Config(Description):
+    battery: Annotated[Battery, BeforeValidator(_or_profile)] | None = None
     can: Can = Can.model_construct(dbc=[])  # for a pack that is read from MQTT
     mqtt_in: MqttIn | None = None
     signals: Signals
     tick_hz: Annotated[float, Field(ge=0.01, le=100)] = 10.0
     can_out: CanOut | None = None
-    limits: LimitSettings = LimitSettings()
-    alarms: AlarmSettings = AlarmSettings()
     _profile: Profile | None = PrivateAttr(default=None)
     _sign_is_stated: bool = PrivateAttr(default=False)
     _thermometers_are_named: bool = PrivateAttr(default=True)
@@ -203,7 +229,9 @@ class Config(Installation):
         named = named.get("temperatures") if isinstance(named, dict) else None
         document.data = profile.under(document.data, battery.extremes_only)
         signals = document.data["signals"]
-        if isinstance(signals, dict) and not (signals.get("cells") or signals.get("cell_min")):
+        is_counted = document.has(("cell", "count")) and not battery.extremes_only
+        voltages = ("cells", "cell_min", *["pack_voltage"] * is_counted)
+        if isinstance(signals, dict) and not any(map(signals.get, voltages)):
             raise document.error(("battery",), f"this gives no such cell voltages. {profile.for_cells}")
         if isinstance(signals, dict) and not signals.get("current"):
             raise document.error(("battery",), f"this gives no current. {profile.for_current}")
@@ -263,9 +291,7 @@ class Config(Installation):
     @model_validator(mode="after")
     def _ticks_often_enough(self) -> Self:
         signals = self.signals
-        age_s = min(
-            spec.max_age_s for spec in (signals.current, *signals.cells, *signals.extremes, *signals.temperatures)
-        )
+        age_s = min(spec.max_age_s for spec in (signals.current, *signals.cells, *self.extremes, *signals.temperatures))
         if self.tick_hz * age_s < 1:
             raise ValueError(f"tick_hz is too slow to notice a max_age_s of {age_s:g}. Raise one of them")
         return self
@@ -274,7 +300,19 @@ class Config(Installation):
     def _counted(self) -> Self:
         if self.signals.extremes and not self.cell.count:
             raise ValueError("the extremes do not say how many cells are in series. Add cell.count")
+        if self.signals.voltage_only and not self.cell.count:
+            raise ValueError("give signals.cells; or, to follow the pack by its voltage alone, add cell.count")
+        if self.signals.voltage_only and self.inverter:
+            raise ValueError(f"{NO_CELL_IS_SEEN} drive an inverter. Map the cells, or remove `inverter`")
         return self
+
+    @property
+    def extremes(self) -> list[Extreme]:
+        """If no cell is read, the mean stands for the lowest and the highest."""
+        if not (self.signals.voltage_only and (voltmeter := self.signals.pack_voltage)):
+            return self.signals.extremes
+        of_one_cell = voltmeter.model_dump() | {"scale": voltmeter.scale / (self.cell.count or 1)}
+        return [Extreme.model_validate(of_one_cell)] * 2
 
     def status_bus(self) -> Bus | None:
         """The bus for our own frames. It is the pack's first, unless `can_out` names another."""
@@ -287,44 +325,39 @@ class Config(Installation):
         return next((bus for bus in self.can.buses() if bus.is_same(named)), named)
 
     def pack(self, cell_max_age_s: list[float]) -> Pack:
-        """With an age for each cell, or for each of the extremes."""
-        try:
-            model = load_model(self.cell.model, self.path.parent)
-        except InputError as error:
-            raise self.error(("cell", "model"), str(error)) from None
-        if model.generic and self.cell.capacity_ah is None:
-            raise self.error(("cell",), f"the model {self.cell.model} fits any size of cell. Add capacity_ah.")
-        pack = Pack(model, len(cell_max_age_s), self.cell, self.limits, self.alarms)
-        if self.signals.extremes and self.cell.count:
-            pack.cell_count, pack.extremes_only = self.cell.count, True
-        if pack.min_v + LEAST_RANGE_V > pack.max_v:
-            raise self.error(("cell",), f"min_v ({pack.min_v:g}) must be well below max_v ({pack.max_v:g}).")
-        if pack.max_v > model.max_v + USUAL_OVER_V + 1e-9:
-            problem = (
-                f"{model.chemistry} cells end at about {model.max_v:g} V, and every limit rests on this. Check it."
-            )
-            log.warning("%s", self.error(("cell", "max_v"), problem))
+        pack = super().pack(cell_max_age_s)
+        if self.extremes and self.cell.count:
+            pack.see_only(self.cell.count, self.signals.voltage_only)
         if self.sign_is_assumed:
             problem = (
                 f"this battery's current is taken to be positive in {self.signals.current.positive}, but that is not "
                 "certain. Run `bms check` under a changing load, and then set signals.current.positive."
             )
             log.warning("%s", self.error(("battery",), problem))
-        pack.library = library
-        pack.oxide_makes = oxide_makes
         pack.untimed = bool(self.mqtt_in)
-        pack.cell_max_age_s, pack.deadband_a = cell_max_age_s, self.signals.current.deadband_a
+        pack.deadband_a = self.signals.current.deadband_a
         # A profile lists every thermometer that such a battery can have.
         pack.thermometers_may_be_absent = not self._thermometers_are_named
         expected = self._thermometers_are_named or (self._bank or self).needs_a_thermometer
         pack.temperature_required = bool(self.signals.temperatures) and expected
-        pack.charging = self.charging
-        self.check_charging(pack)
         return pack
 
 
-def load_config(path: Path) -> Config:
+def _of_one_pack(path: Path) -> Document:
     document = Document(path)
     if "packs" in document.data:
         raise document.error(("packs",), "this is a bank, and this command takes one pack. Give that pack's own file.")
-    return Config.of(document)
+    return document
+
+
+def load_config(path: Path) -> Config:
+    return Config.of(_of_one_pack(path))
+
+
+def load_description(path: Path) -> Description:
+    """A Config, if the file names a source of readings."""
+    document = _of_one_pack(path)
+    if document.data.keys() & (Config.model_fields.keys() - Description.model_fields.keys()):
+        return Config.of(document)
+    document.data.setdefault("name", path.stem[:64])
+    return Description.of(document)

@@ -112,8 +112,15 @@ class Signals(Section):
     def extremes(self) -> list[Extreme]:
         return [spec for spec in (self.cell_min, self.cell_max) if spec]
 
+    @property
+    def voltage_only(self) -> bool:
+        return bool(self.pack_voltage and not (self.cells or self.extremes))
+
     @model_validator(mode="after")
     def _cells_one_way(self) -> Self:
-        if len(self.extremes) != (0 if self.cells else 2):
-            raise ValueError("give `cells`; or, for a pack that sends only its extremes, `cell_min` and `cell_max`")
+        if len(self.extremes) != (0 if self.cells or self.voltage_only else 2):
+            raise ValueError(
+                "give `cells`; or, for a pack that sends only its extremes, `cell_min` and `cell_max`; "
+                "or, for one that sends no cell, `pack_voltage`"
+            )
         return self

@@ -30,6 +30,7 @@ from bms.core.tick.estimate import must_coast
 from bms.core.tick.state import NOW, Parts
 
 MEAN_PAIR = -2  # design: the RC pair whose current is the mean of the last few minutes
+UNDER_V, OVER_V = 0.3, 0.1  # design: a whole pack is seldom so far beyond its cut-offs
 
 
 class _Part(Protocol):
@@ -78,6 +79,8 @@ class Engine:
             rated_ah=pack.rated_ah,
             cells=pack.cell_count,
             patience_s=np.max(pack.cell_max_age_s),
+            least_v=pack.min_v - UNDER_V,
+            most_v=pack.max_v + OVER_V,
             time_s=math.nan,
             unwatched_s=math.inf,
             read_a=math.nan,
@@ -182,6 +185,7 @@ class Engine:
             now["new_ah"] = self.pack.rated_ah * self.view.rated_share
         if self._summary_in_use is not health.summary:
             self._summary_in_use = summary = health.summary
+            now["capacity_sigma_ah"] = summary.cells.sigma_ah[summary.cells.capacity_ah.argmin()]
             now["least_soc_sigma"] = summary.least_soc_sigma
             now["imbalance"] = summary.imbalance_loss_ah / self.pack.rated_ah * (self.pack.balancing != "none")
             now["drifting_cell"] = summary.drifting_cells[0] if summary.drifting_cells else 0
@@ -278,7 +282,7 @@ class Engine:
             ),
         )
         charge_v, discharge_v = self._managed.reported.bound(voltages["charge_v"], voltages["discharge_v"])
-        return Snapshot(
+        snapshot = Snapshot(
             pack=pack,
             time_s=now["time_s"],
             clock_s=now["clock_s"],
@@ -287,6 +291,7 @@ class Engine:
             soc_sigma=result["soc_sigma"],
             display_soc=result["display_soc"],
             capacity_ah=result["capacity_ah"],
+            capacity_sigma_ah=result["capacity_sigma_ah"],
             dominant_cell=result["dominant_cell"] or None,
             current_a=now["read_a"],
             mean_current_a=view.pairs_c_rate.item(MEAN_PAIR) * pack.rated_ah,
@@ -318,8 +323,12 @@ class Engine:
             model=view.model,
             rated_share=view.rated_share,
             outliers=now["outliers"],
+            used_s=now["used_s"],
+            too_large_share=now["too_large_rows"] / max(now["rows"], 1),
+            out_of_range_share=now["out_of_range_rows"] / max(now["rows"], 1),
             events=events or [],
         )
+        return snapshot.without_cells() if pack.voltage_only else snapshot
 
     def _parts(self) -> dict[str, _Part]:
         health = self._health

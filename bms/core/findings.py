@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 from bms.core.jobs import Outbox
+from bms.core.sample import MOST_C_RATE
 
 LOADED_JUMP_V = 0.05  # design: a sense wire that is loose moves a reading by more
+TOO_LARGE_SHARE = 0.02  # design: of the rows of a recording
+OUT_OF_RANGE_SHARE = 0.05  # design: likewise
 CAUSES = (
     "self_discharge",
     "connection",
@@ -69,3 +72,15 @@ def failed_jobs(outbox: Outbox, clock_s: float) -> tuple[Finding, ...]:
     first = min(outbox.failures.values(), key=lambda event: event.time_s)
     text = f"{first.text} So the figures may be old or wrong. This is a fault in bms: please report it."
     return (Finding(None, "internal_error", clock_s - (outbox.time_s - first.time_s), len(outbox.failures), "", text),)
+
+
+def of_a_recording(too_large_share: float, out_of_range_share: float) -> tuple[Finding, ...]:
+    """So many of its rows were left out that it is not what it was said to be."""
+    found = []
+    if too_large_share > TOO_LARGE_SHARE:
+        text = f"Many currents are over {MOST_C_RATE:g} C, and were left out: check their unit, and the capacity."
+        found.append(Finding(None, "current_sensor", 0.0, 100 * too_large_share, "%", text))
+    if out_of_range_share > OUT_OF_RANGE_SHARE:
+        text = "The voltages are often outside the model's range: check the model, min_v and max_v."
+        found.append(Finding(None, "model", 0.0, 100 * out_of_range_share, "%", text))
+    return tuple(found)

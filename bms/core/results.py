@@ -16,6 +16,7 @@ RESULT = record(
     "soc_sigma",
     "display_soc",
     "capacity_ah",
+    "capacity_sigma_ah",
     "soh",
     "current_a",
     "cell_min_v",

@@ -141,12 +141,17 @@ class Pack:
         self.charging: ChargingSettings | None = None
         self.library: Callable[[], Sequence[CellModel]] = tuple  # the built-in models, which only a job asks for
         self.oxide_makes: Callable[[], tuple[Make, ...]] = tuple  # likewise
-        self.extremes_only = False  # it sends only its lowest and highest cell
+        self.extremes_only = False  # it sends only its lowest and highest cell,
+        self.voltage_only = False  # or no cell at all, and the mean stands for those two
 
     @property
     def rounding_v(self) -> float:
         """How far a coarse reading may be off. That does not average out at rest, and some makes always round down."""
         return self.cell_step_v / 2 if self.cell_step_v > FINE_STEP_V else 0.0
+
+    def see_only(self, cell_count: int, voltage_only: bool) -> None:
+        """Of so many cells, only the extremes are read, or only the whole pack's voltage."""
+        self.cell_count, self.extremes_only, self.voltage_only = cell_count, True, voltage_only
 
     @property
     def tracked(self) -> int:

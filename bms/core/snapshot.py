@@ -1,7 +1,7 @@
 """What comes out of the engine. Every output is a function of this alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Snapshot:
     soc_sigma: float
     display_soc: float
     capacity_ah: float
+    capacity_sigma_ah: float
     dominant_cell: int | None
     current_a: float
     mean_current_a: float  # of the last few minutes
@@ -64,8 +65,23 @@ class Snapshot:
     extra_headroom_ah: Floats  # each cell's, beyond the others'
     model: CellModel  # the one in use
     rated_share: float  # of the capacity between the rated voltages, what lies between the cut-offs
-    outliers: int  # since the start
+    outliers: int  # these four are since the start
+    used_s: float
+    too_large_share: float  # of the rows: those whose current no cell could carry,
+    out_of_range_share: float  # and those whose cells were all well outside the cut-offs
     events: list[Event]  # since the last snapshot
+
+    def without_cells(self) -> "Snapshot":
+        """Of a pack whose cells are not read. Any of them may be at its end, so no limit would be safe."""
+        return replace(
+            self,
+            cells_seen=0,
+            cell_min_v=math.nan,
+            cell_max_v=math.nan,
+            limits=self.limits + math.nan,
+            charge_voltage_v=math.nan,
+            discharge_voltage_v=math.nan,
+        )
 
     @property
     def live(self) -> bool:
@@ -87,11 +103,6 @@ class Snapshot:
     def soh_sigma_of(self, sigma_ah: Floats | float) -> Floats:
         """SOH is between the rated voltages, so it is also in doubt by what lies outside the cut-offs."""
         return np.asarray(np.hypot(sigma_ah / self.new_ah, OUTSIDE_SIGMA_SHARE * (1 / self.rated_share - 1)))
-
-    @property
-    def capacity_sigma_ah(self) -> float:
-        cells = self.health.cells
-        return float(cells.sigma_ah[cells.capacity_ah.argmin()]) if self.capacity_ah > 0 else math.nan
 
     @property
     def cell_soc(self) -> Floats:

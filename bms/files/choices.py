@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 
 from bms.errors import InputError, nearest
 from bms.files.columns import Column
-from bms.files.names import recognise_any
-from bms.files.units import Quantity
+from bms.files.names import NAMESAKE, recognise_any
+from bms.files.units import Quantity, conversion
 
 CHOSEN_RANK = -10  # before all that was recognised
 CELLS = "cell_0_v"  # the key of each chosen cell, until they are numbered
@@ -28,7 +28,14 @@ DATE_ORDERS = ("dmy", "mdy")
 
 def _fits(title: str, pattern: str) -> bool:
     title, pattern = (text.strip().lower().removeprefix("sensor.") for text in (title, pattern))
-    return title == pattern or fnmatch.fnmatchcase(title, pattern.replace("[", "[[]"))
+    names = title, NAMESAKE.sub("", title)
+    return pattern in names or any(fnmatch.fnmatchcase(name, pattern.replace("[", "[[]")) for name in names)
+
+
+def _unit_in(title: str, quantity: Quantity) -> str:
+    """Of a name that means nothing to us, such as Elapsed (min)."""
+    unit = re.search(r"[(\[/]\s*([^()\[\]/]+?)\s*[)\]]?$", NAMESAKE.sub("", title.strip()))
+    return unit[1] if unit and conversion(quantity, unit[1]) else ""
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,8 @@ class Choices:
                 if is_something_else and "*" in pattern:
                     continue
                 with_unit = re.fullmatch(r"(.*?)\s*\[(.*)\]", pattern)
-                alike = usual if usual and usual.quantity == quantity else Column(key, quantity, "", 0, ())
+                unknown = Column(key, quantity, _unit_in(title, quantity), 0, ())
+                alike = usual if usual and usual.quantity == quantity else unknown
                 if _fits(title, pattern):
                     return replace(alike, key=key, rank=CHOSEN_RANK)
                 if with_unit and _fits(title, with_unit[1]):

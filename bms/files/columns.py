@@ -47,6 +47,8 @@ def _lookup(name: str, unit: str) -> Column | None:
     bare = re.sub(r"[^a-z0-9]", "", name.lower())
     if cell := _CELL.fullmatch(bare):
         return Column(f"cell_{int(cell[1])}_v", "voltage", unit, 0)
+    if bare == "test" and conversion("time", unit):  # Maccor's
+        return Column("time_s", "time", unit, 0)
     if bare == "t" and conversion("temperature", unit):
         return Column("temperature_c", "temperature", unit, 9)
     for key, (quantity, pattern) in _NAMES.items():

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from itertools import islice
 
@@ -38,6 +39,8 @@ def find_header(
             else:
                 known_titles |= {title: column_of(title) for title in titles if title not in known_titles}
                 known = {column.key for title in titles if (column := known_titles[title])}
+            if delimiter == " " and best and best[0] == number:  # a name such as Test (Sec) holds a space
+                continue
             if len(known) > most:
                 best, most = (number, delimiter), len(known)
     return best
@@ -60,11 +63,22 @@ class Header:
         self.line, self.delimiter = found
         self.rest = source.lines()
         text = next(islice(self.rest, self.line - 1, None))
-        self.titles = split(text, self.delimiter)
+        self.written_titles = split(text, self.delimiter)
+        self.titles = list(self.written_titles)
         self.place = f"{source.path}, line {self.line}"
         self.is_grafanas = text.startswith('"Time"')
         self.ahead = list(islice(self.rest, WITHIN_LINES))
         self._take_units_row()
+        self._number_namesakes()
+
+    def _number_namesakes(self) -> None:
+        """So that the user can say which is meant."""
+        names = [title.strip().lower() for title in self.titles]
+        counts, seen = Counter(names), Counter[str]()
+        for index, name in enumerate(names):
+            if name and counts[name] > 1:
+                seen[name] += 1
+                self.titles[index] = f"{self.titles[index].strip()} #{seen[name]}"
 
     def _take_units_row(self) -> None:
         units = [unit.strip(" ()[]") for unit in split(self.ahead[0], self.delimiter)] if self.ahead else []

@@ -2,18 +2,18 @@
 
 import csv
 import math
-import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
 from typing import TYPE_CHECKING
 
 from bms.errors import InputError
 from bms.files import fields
+from bms.files.account import BLANK, CUT_OFF, OTHER_THINGS, Account
 from bms.files.choices import Choices
 from bms.files.dates import Dates, epoch_unit_s, looks_like_time, may_be_day_numbers
-from bms.files.header import DELIMITERS, WITHIN_LINES, split
+from bms.files.header import WITHIN_LINES, split
+from bms.files.layout import Layout
 from bms.files.series import Series, Spool
 from bms.files.text import Source
 from bms.files.units import conversion
@@ -23,52 +23,6 @@ if TYPE_CHECKING:
 
 MOST_NAMES = 50_000
 FLUSH_ROWS = 200_000
-_TIMES = ("last_changed", "_time", "time", "timestamp", "last_updated", "last_changed_ts", "last_updated_ts", "start")
-_VALUES = ("state", "_value", "value", "mean")
-_DEVICES = ("device", "battery", "pack", "bms")
-_NAMES = ("entity_id", "statistic_id", "topic", "tags", "metric", "series", "sensor", "name", "field", "_field")
-_UNITS = ("unit_of_measurement", "unit", "_measurement", "name")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where a row has what."""
-
-    titles: list[str]
-    time: int
-    value: int
-    labels: list[int]  # what tells one series from another
-
-    @classmethod
-    def of(cls, row: list[str]) -> "Layout | None":
-        titles = [re.sub(r"\s+", "_", title.strip().lower()) for title in row]
-        times, values, names = ([titles.index(t) for t in kind if t in titles] for kind in (_TIMES, _VALUES, _NAMES))
-        if not (times and values and names):
-            return None
-        labels = [index for index, title in enumerate(titles) if title in (*_DEVICES, *_NAMES, *_UNITS, "cell")]
-        return cls(titles, times[0], values[0], labels)
-
-    def name_and_unit(self, row: list[str]) -> tuple[str, str]:
-        """Home Assistant files a value in InfluxDB under its unit, with the field `value`."""
-        labels = {self.titles[index]: row[index].strip() for index in self.labels}
-        is_unit = re.compile(r"m?[VA]|°?[CF]|%|k?Wh?|Ah", re.IGNORECASE).fullmatch
-        unit = next((labels[title] for title in _UNITS if is_unit(labels.get(title, ""))), "")
-        parts = [labels.get(title, "") for title in _DEVICES]
-        parts += ["cell " + labels["cell"]] if labels.get("cell") else []
-        entity = re.search(r"entity_id=([^,\s]+)", labels.pop("tags", ""))
-        parts += [entity[1]] if entity else []
-        parts += [labels.get(title, "") for title in _NAMES if labels.get(title) not in (unit, "value")]
-        return " ".join(filter(None, parts)), unit
-
-
-def find_layout(source: Source) -> tuple[int, str] | None:
-    """The number and delimiter of the header, if this is such a table."""
-    for number, line in enumerate(islice(source.lines(), WITHIN_LINES) if source.is_text else (), 1):
-        if re.search("state|value|mean", line, re.IGNORECASE):
-            for delimiter in DELIMITERS.strip(" "):
-                if Layout.of(split(line, delimiter)):
-                    return number, delimiter
-    return None
 
 
 class LongTable:
@@ -80,6 +34,7 @@ class LongTable:
         self.dates = Dates(choices.date_order, choices.zone)
         self._known: dict[object, Series | None] = {}
         self._has_day_numbers: bool | None = None
+        self.account = Account()
 
     def _series(self, layout: Layout, row: list[str], line: int) -> Series | None:
         name, unit = layout.name_and_unit(row)
@@ -88,15 +43,16 @@ class LongTable:
                 f"{self._source.path}, line {line}: more than the limit of {MOST_NAMES:,} entities. "
                 "Export the battery's alone."
             )
-        column = self._choices.column(name)
+        column = self._choices.column(name.own)
         unit = (column and column.unit) or unit
         factors = conversion(column.quantity, unit) if column and column.quantity and unit else (1, 0)
         if not column or not column.quantity or column.key == "time_s" or not factors:
-            self._spool.other_names[name] = None
+            self._spool.other_names[name.own] = None
             return None
         series = self._spool.series_of(name, changes_only=True)
         series.quantity, series.factors = column.quantity, factors
         series.has_unit |= bool(unit)
+        series.has_own_rows = True
         return series
 
     def _time_s(self, text: str) -> float:
@@ -117,21 +73,24 @@ class LongTable:
         return measured
 
     def read(self, done: Callable[[float], None]) -> None:
+        first_lines = islice(self._source.lines(), self._header_line, self._header_line + WITHIN_LINES)
+        first_rows = [split(line, self._delimiter) for line in first_lines]
         lines = islice(self._source.lines(), self._header_line - 1, None)
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
         try:
-            self._read(reader, done)
+            self._read(reader, first_rows, done)
         except csv.Error as error:
             line = self._header_line - 1 + reader.line_num
             raise InputError(f"{self._source.path}, line {line}: {error}. Look for a stray quotation mark.") from None
 
-    def _read(self, reader: "Reader", done: Callable[[float], None]) -> None:
-        layout = Layout.of(next(reader))
+    def _read(self, reader: "Reader", first_rows: list[list[str]], done: Callable[[float], None]) -> None:
+        layout = Layout.of(next(reader), first_rows)
         assert layout
         labels_of, time_s_of = itemgetter(*layout.labels), self._time_s
+        account = self.account
         for count, row in enumerate(reader):
             if count % FLUSH_ROWS == 0:
-                self._spool.flush()
+                self._spool.flush(self._source.path)
                 done(self._source.progress())
             line = self._header_line - 1 + reader.line_num
             if len(row) == len(layout.titles) and (labels := labels_of(row)) in self._known:
@@ -143,9 +102,16 @@ class LongTable:
                     layout, labels_of, self._known = new_layout, itemgetter(*new_layout.labels), {}
                     continue
                 if not self._is_whole(row, layout, line):
+                    account.rows += 1
+                    account.left_out[CUT_OFF] += 1
                     continue
                 series = self._known[labels_of(row)] = self._series(layout, row, line)
-            if series and (text := row[layout.value]):
+            account.rows += 1
+            if not series:
+                account.left_out[OTHER_THINGS] += 1
+            elif not (text := row[layout.value]):
+                account.left_out[BLANK] += 1
+            else:
                 try:
                     time_s = time_s_of(row[layout.time])
                 except ValueError as error:
@@ -153,7 +119,7 @@ class LongTable:
                 if not series.times_s and looks_like_time(row[layout.time]):
                     time_s_of = self.dates.seconds
                 self._add(series, time_s, text, line)
-        self._spool.flush()
+        self._spool.flush(self._source.path)
 
     def _is_whole(self, row: list[str], layout: Layout, line: int) -> bool:
         """A short row is a cut-off last line, or a note under the table."""
@@ -172,7 +138,9 @@ class LongTable:
                 value = self._value(series, text)
             except ValueError as error:  # which matters only if this series is chosen
                 series.problem = series.problem or f"{self._source.path}, line {line}: {error}"
-                return
-        if not math.isnan(time_s):
+                value = math.nan
+        if math.isnan(time_s):
+            self.account.left_out[BLANK] += 1
+        else:
             series.times_s.append(time_s)
             series.values.append(value)

@@ -1,5 +1,6 @@
 """Series with times of their own, merged into rows."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,10 @@ import numpy as np
 from bms.core.numeric import Floats
 from bms.core.sample import GAP_S, HABIT_RATIO, LONGEST_STEP_S
 from bms.errors import InputError
+from bms.files.account import OUT_OF_TIME
+from bms.files.overlaps import one_series
 from bms.files.series import Series, Spool
+from bms.files.timeline import HOUR_S, WILD_S, wild_rows_at_start
 
 BURST_S = 0.5  # design: values that come closer together than this were read from the battery at once
 LONGEST_BURST_S = 3.0  # design: a stream with no pause is cut into rows of this length
@@ -47,18 +51,29 @@ class Merged:
         self._firsts, self._counts, marks_s = [], [], []
         self.origin_s, self._end_s = np.inf, -np.inf
         self._period_s = 1.0  # at which the current is measured
+        self.left_out: Counter[str] = Counter()
+        earliest_s, latest_s = -np.inf, np.inf  # that the current makes believable
         for key, series in chosen.items():
             if series.problem:
                 raise InputError(series.problem)
-            points = spool.sorted_points(series)
+            is_current = key == "current_a"
+            # The series of a wide table share their rows, which are counted once.
+            left_out = self.left_out if is_current or series.has_own_rows else Counter()
+            points = one_series(spool.by_file(series), left_out, must_agree=is_current)
+            if is_current and len(points):
+                earliest_s = points[wild_rows_at_start(points[:, 0]), 0] - WILD_S
+                latest_s = points[-1 - wild_rows_at_start(points[::-1, 0]), 0] + WILD_S
+            first, last = points[:, 0].searchsorted([earliest_s, latest_s])
+            left_out[OUT_OF_TIME] += int(len(points) - (last - first))
+            points = points[first:last]
+            points[np.isinf(points[:, 1]), 1] = np.nan
             if len(points):
                 self.origin_s, self._end_s = min(self.origin_s, points[0, 0]), max(self._end_s, points[-1, 0])
-                if key == "current_a" and len(points) > 1:
+                if is_current and len(points) > 1:
                     self._period_s = float(np.quantile(np.diff(points[:, 0]), 0.5))
                 points = _with_ends(points, series.changes_only)
-            first, count = spool.write(points)
-            self._firsts.append(first)
-            self._counts.append(count)
+            self._firsts.append(spool.write(points))
+            self._counts.append(len(points))
             marks_s.append(points[::_MARK_EVERY, 0].copy())
         if self._end_s < self.origin_s:
             raise InputError(
@@ -86,11 +101,15 @@ class Merged:
             yield window
 
     def _mean_a(self, block: Floats, last_s: float, last_a: float) -> Floats:
-        """A current that was not logged had not changed, so the old one held until it was last measured."""
+        """A current that was not logged had not changed, so the old one held until it was last measured.
+
+        But Home Assistant gives older days as hourly means, each stamped with the end of its hour.
+        """
         new_a = block[:, 1]
         old_a = np.append(last_a, new_a[:-1])
         steps_s = np.diff(block[:, 0], prepend=last_s)
-        new_share = np.where(steps_s < HABIT_RATIO * self._period_s, 1.0, self._period_s / steps_s)
+        is_hourly = (steps_s == HOUR_S) & (block[:, 0] % HOUR_S == 0)
+        new_share = np.where(is_hourly | (steps_s < HABIT_RATIO * self._period_s), 1.0, self._period_s / steps_s)
         return np.where(np.isnan(old_a), np.where(new_share == 1, new_a, np.nan), old_a + (new_a - old_a) * new_share)
 
     def __iter__(self) -> Iterator[Floats]:

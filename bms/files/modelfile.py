@@ -10,6 +10,7 @@ import yaml
 import bms.core.cell
 from bms.core.cell.family import Family, Make
 from bms.core.cell.model import FORMAT, CellModel
+from bms.core.settings import AlarmSettings, CellSettings, LimitSettings, Pack
 from bms.errors import InputError, nearest
 from bms.files.yamlfile import Document
 
@@ -53,6 +54,19 @@ def library() -> tuple[CellModel, ...]:
 @cache
 def oxide_makes() -> tuple[Make, ...]:
     return Document(LIBRARY / "families" / "oxides.yaml").parse(Family).makes
+
+
+def new_pack(
+    model: CellModel,
+    cell_count: int,
+    cell: CellSettings | None = None,
+    limits: LimitSettings | None = None,
+    alarms: AlarmSettings | None = None,
+) -> Pack:
+    """With the built-in models, against which its chemistry is checked, and the makes by which its curve is read."""
+    pack = Pack(model, cell_count, cell, limits, alarms)
+    pack.library, pack.oxide_makes = library, oxide_makes
+    return pack
 
 
 def write_model(model: CellModel, file: IO[str]) -> None:

@@ -19,10 +19,13 @@ _PATTERNS: list[tuple[str, Quantity, str]] = [
     (
         "temperature_c",
         "temperature",
-        rf"(?:(?:temp|temperatur|temperatures?)(?: sensor| probe)?(?: \d+| {_LOW}| {_HIGH})?|(?:t|ntc) \d+)",
+        rf"(?:(?:temp|temperatur|temperatures?)(?: sensor| probe)?(?: \d+| {_LOW}| {_HIGH})?|(?:t|ntc) \d+)" + _SECOND,
     ),
+    ("battery_soh", "fraction", rf"(?:soh|state of health){_SECOND}"),
 ]
+NAMESAKE = re.compile(r"(?<=\S) #\d+$")  # which of several columns with one name
 _NOT_A_CELLS_VOLTAGE = {"resistance", "balancing", "balance", "temperature", "temp", "open", "ocv", "soc", "capacity"}
+_NOT_A_CELLS_VOLTAGE |= {"delta", "average", "avg", "min", "max", "minimum", "maximum", "lowest", "highest"}
 _TAG = re.compile(r"""(?:entity_id|entity|topic)["']?\s*[=:]\s*["']?([^\s"',}]+)""")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 _METRIC = re.compile(r"(\w+)\s*\{(.*)\}")  # as Prometheus names a series
@@ -43,7 +46,7 @@ def _match(words: list[str], unit: str) -> Column | None:
             parts = found.groupdict()
             device = parts["device"].split()
             if parts.get("number") and device and device[-1] in _NOT_A_CELLS_VOLTAGE:
-                return None
+                continue
             if parts.get("copy"):
                 device.append("copy" + parts["copy"])
             return Column(key.format(int(parts.get("number") or 0)), quantity, unit, EXPORTED_RANK, tuple(device))
@@ -75,6 +78,7 @@ def _exported(title: str) -> Column | None:
 
 def recognise_any(title: str) -> Column | None:
     """One of our own names, or else another program's."""
+    title = NAMESAKE.sub("", title)
     own = recognise(title)
     if own and not ("/" in title and own.unit and own.key != "time_s" and own.quantity):
         return own

@@ -43,7 +43,9 @@ def replacing(path: Path, *inputs: Path) -> Iterator[IO[str]]:
     try:
         with (
             nullcontext() if in_place else _removed_on_signals(draft),
-            (gzip.open if path.suffix == ".gz" else open)(draft, "wt", encoding="utf-8", newline="") as file,
+            (gzip.open if path.suffix == ".gz" else open)(
+                draft, "wt", encoding="utf-8", errors="replace", newline=""
+            ) as file,
         ):
             yield cast(IO[str], file)
         if not in_place:

@@ -10,20 +10,33 @@ from itertools import chain
 import numpy as np
 
 from bms.core.numeric import Floats
-from bms.core.sample import CURRENT_A, GAP_S, TIME_S, Block
+from bms.core.sample import CURRENT_A, GAP_S, PACK_V, TIME_S, Block
+from bms.core.screen.suspects import LOWEST_V
 from bms.core.screen.thermometers import HELD_S
 from bms.core.sign import sign_shown
 from bms.errors import InputError
-from bms.files.conventions import MILLIVOLTS, Conventions, are_fahrenheit, cell_step_v, mean_cell_v, usual
+from bms.files.conventions import (
+    MILLIVOLTS,
+    Conventions,
+    are_fahrenheit,
+    cell_step_v,
+    lacks_a_sign,
+    mean_cell_v,
+    to_volts,
+    usual,
+)
 from bms.files.readings import Readings
 from bms.files.selection import some_names
 from bms.files.table import Table
 
 CURRENT_HOLD_S = 30.0  # a blank current is the last one for this long, as in a log of mixed rates
 FIRST_VALUES = 1_000_000  # from which the conventions are settled
+MOST_CELL_V = 6.0  # a higher voltage is that of several cells, or is in mV
+MOST_SOH = 1.5  # a higher one is in percent
 UNUSED_SHOWN = 12  # of the kinds of name that an export has beside the pack's readings
 _PACK_KEYS = ("time_s", "current_a", "pack_v", "cell_min_number", "cell_max_number")  # as a Block has them
 _WORDS = {"current_a": "Current", "temperature_c": "Temperature", "pack_v": "Pack voltage", "time_s": "Time"}
+_WORDS |= {"battery_soh": "Its own SOH"}
 _OF_A_CAR = re.compile(
     r"pack (amps|current|amperage.*)", re.IGNORECASE
 )  # LeafSpy's and Orion's, which count a discharge
@@ -45,31 +58,43 @@ class _Hold:
 
 
 class TableSamples:
-    """`positive` is the user's word on the current's sign, and `count` on the number of cells."""
+    """`positive` is the user's word on the current's sign, and `count` on the number of cells.
 
-    def __init__(self, readings: Readings, positive: str | None = None, count: int | None = None) -> None:
+    A count that is not binding is a configuration's, which gives way to a table that has a column for each cell.
+    """
+
+    def __init__(self, readings: Readings, positive: str | None, count: int | None, is_count_binding: bool) -> None:
         self._readings, self._keys = readings, readings.blocks.keys
         self.untimed = "paired_a" in self._keys  # each reading was stamped on its way, and not when it was measured
         self.extremes_only = "cell_min_v" in self._keys
         numbered = sum(column.cell_number is not None for column in readings.columns.values())
-        self.cell_count = 2 if self.extremes_only else numbered or 1
         self.thermometers = [key for key in self._keys if key.startswith("temperature_")]
         self._without_unit = [key for key in self.thermometers if not readings.columns[key].unit]
+        self._cell_keys = self._keys[-(2 if self.extremes_only else numbered or 1) :]
+        if not (numbered or self.extremes_only or "voltage_v" in self._keys):
+            self._cell_keys = ["pack_v"]
+        self.claimed_soh = math.nan  # the last that the battery itself gave
         self._rest = iter(readings.blocks)
         self._first = self._first_blocks()
         first = np.concatenate(self._first)
-        self._unused = 0 if self.extremes_only else self._unused_slots(first, count)
-        self.cell_count -= self._unused
-        self._keys = self._keys[: len(self._keys) - self._unused]
-        first = first[:, : len(self._keys)]
+        self.voltage_only = not (numbered or self.extremes_only) and self._is_of_a_whole_pack(first, count)
+        self._in_series = (count or 1) if self.voltage_only else 1
+        has_slots = not (self.extremes_only or self.voltage_only)
+        self._unused = self._unused_slots(first, count if is_count_binding else None) if has_slots else 0
+        self._cell_keys = self._cell_keys[: self.cell_count - self._unused]
         self.conventions = self._units(first)
         self._convert(first)
         self.conventions = replace(self.conventions, sign=self._sign(first, positive))
-        if readings.is_exported:
+        if readings.is_exported and not self.voltage_only:
             self.conventions = replace(self.conventions, cell_step_v=cell_step_v(self._cell_v(first)))
         if not self._is_our_own:
             self._warn_if_slow(first[:, 0])
-        self.cells_in_series = self._cells_in_series(first) if self.extremes_only else self.cell_count
+        self.cells_in_series = self._cells_in_series(first) if self.extremes_only else None
+
+    @property
+    def cell_count(self) -> int:
+        """Of the columns of voltages."""
+        return len(self._cell_keys)
 
     @property
     def origin_s(self) -> float:
@@ -84,7 +109,8 @@ class TableSamples:
         return self._readings.titles["current_a"].lower() == "current_a" and not self._readings.is_exported
 
     def _cell_v(self, block: Floats) -> Floats:
-        return block[:, -self.cell_count :]
+        first = self._keys.index(self._cell_keys[0])
+        return block[:, first : first + self.cell_count]
 
     def _column(self, block: Floats, key: str) -> Floats:
         return block[:, self._keys.index(key)] if key in self._keys else np.full(len(block), np.nan)
@@ -97,6 +123,18 @@ class TableSamples:
             if enough or sum(one.size for one in blocks) > FIRST_VALUES:
                 break
         return blocks
+
+    def _is_of_a_whole_pack(self, first: Floats, count: int | None) -> bool:
+        """The one voltage that there is."""
+        usual_v = usual(self._cell_v(first))
+        if count:
+            return not usual_v < MOST_CELL_V
+        if self._cell_keys == ["pack_v"] or MOST_CELL_V < usual_v < MILLIVOLTS[0]:
+            raise InputError(
+                f"{self._readings.place}: {self._readings.titles[self._cell_keys[0]]!r} is the voltage of a whole "
+                "pack, and no cell has a column such as cell_1_v. Say how many are in series, with --cell-count."
+            )
+        return False
 
     def _unused_slots(self, first: Floats, count: int | None) -> int:
         """A board for 24 cells exports 0 V for the last eight if it has 16."""
@@ -113,11 +151,12 @@ class TableSamples:
 
     def _units(self, first: Floats) -> Conventions:
         columns = self._readings.columns
-        usual_v = usual(self._cell_v(first))
-        millivolts = MILLIVOLTS[0] < usual_v < MILLIVOLTS[1] and not columns[self._keys[-1]].unit
-        if usual_v > 6 and not millivolts:
+        usual_v = usual(self._cell_v(first)) / self._in_series
+        millivolts = MILLIVOLTS[0] < usual_v < MILLIVOLTS[1] and not columns[self._cell_keys[-1]].unit
+        if (usual_v > MOST_CELL_V and not millivolts) or (self.voltage_only and usual_v < LOWEST_V):
             in_mv = usual_v > MILLIVOLTS[0]
             fix = "If it is in mV, say so in the header: cell_1_mv" if in_mv else "Give each cell a column: cell_1_v"
+            fix = "Check --cell-count" if self.voltage_only else fix
             place = self._readings.place
             raise InputError(f"{place}: a voltage of {usual_v:g} is not that of one cell in volts. {fix}.")
         in_doubt = [] if self._is_our_own else self._without_unit
@@ -125,10 +164,12 @@ class TableSamples:
 
     def _convert(self, block: Floats) -> None:
         cell_v = self._cell_v(block)
-        if self.conventions.millivolts:
-            cell_v /= 1000
         if self._readings.is_exported:  # LeafSpy marks a cell that is being balanced with a minus sign
             np.abs(cell_v, out=cell_v)
+        if self.voltage_only:
+            cell_v /= self._in_series
+        if not self._readings.columns[self._cell_keys[-1]].unit:
+            to_volts(cell_v)
         for key in self._without_unit if self.conventions.fahrenheit else ():
             degrees = self._column(block, key)
             degrees[:] = (degrees - 32) / 1.8
@@ -140,9 +181,14 @@ class TableSamples:
             return -1 if positive == "discharge" else 1
         current_a = self._column(first, "paired_a" if "paired_a" in self._keys else "current_a")
         held_a = _Hold(CURRENT_HOLD_S).filled(first[:, 0], current_a)
-        if sign := sign_shown(first[:, 0], held_a, mean_cell_v(self._cell_v(first))):
+        mean_v, title = mean_cell_v(self._cell_v(first)), self._readings.titles["current_a"]
+        if lacks_a_sign(held_a, mean_v):
+            raise InputError(
+                f"{self._readings.place}: {title!r} has one sign both in charge and in discharge. Give it a sign. "
+                "For a cycler's file, ionworksdata does that: see `From a cycler` in the manual's page on Python."
+            )
+        if sign := sign_shown(first[:, 0], held_a, mean_v):
             return sign
-        title = self._readings.titles["current_a"]
         sign = -1 if self._readings.is_exported and _OF_A_CAR.fullmatch(title) else 1
         if np.nan_to_num(current_a).any():
             log.warning(
@@ -175,7 +221,7 @@ class TableSamples:
         titles, conventions = self._readings.titles, self.conventions
         if self._is_our_own and conventions == Conventions() and not (self._unused or self._readings.unused):
             return []
-        first, last = titles[self._keys[-self.cell_count]], titles[self._keys[-1]]
+        first, last = titles[self._cell_keys[0]], titles[self._cell_keys[-1]]
         cells = f"{first} and {last}" if self.extremes_only else f"{first} to {last}" if first != last else first
         order = {"dmy": ", with the day first", "mdy": ", with the month first"}.get(
             self._readings.date_order or "", ""
@@ -193,6 +239,8 @@ class TableSamples:
         kind = (
             "Lowest and highest cell" if self.extremes_only else f"{self.cell_count} cells" if first != last else "Cell"
         )
+        if self.voltage_only:
+            kind, cells = "Cells", f"none, so the mean of {self._in_series} is taken from {cells}"
         others = [(word, titles[key] + remarks.get(key, "")) for key, word in _WORDS.items() if key in titles]
         if "temperature_c" not in titles:
             others.append(("Temperature", "none, so the limits do not allow for frost or heat"))
@@ -209,12 +257,20 @@ class TableSamples:
     def __iter__(self) -> Iterator[Block]:
         current = _Hold(CURRENT_HOLD_S)
         thermometers = {key: _Hold(HELD_S) for key in self.thermometers}
-        for block in chain(self._first, self._rest):
-            values = block[:, : len(self._keys)]
+        for values in chain(self._first, self._rest):
             self._convert(values)
             pack = np.column_stack([self._column(values, key) for key in _PACK_KEYS])
             pack[:, CURRENT_A] = current.filled(pack[:, TIME_S], pack[:, CURRENT_A])
+            cell_v = self._cell_v(values).copy()
+            if self.voltage_only:  # the mean cell stands for the lowest and the highest
+                pack[:, PACK_V] = self._in_series * cell_v[:, 0]
+                cell_v = cell_v.repeat(2, axis=1)
             none = np.empty((len(values), 0))
             paired_a = self._column(values, "paired_a")[:, None].copy() if self.untimed else none
             probes_c = self._probes_c(values, thermometers)
-            yield Block(pack, self._cell_v(values).copy(), paired_a, probes_c, none, may_be_blank=True)
+            yield Block(pack, cell_v, paired_a, probes_c, none, may_be_blank=True)
+            self._note_claim(self._column(values, "battery_soh"))
+
+    def _note_claim(self, soh: Floats) -> None:
+        if len(claimed := soh[soh > 0]):
+            self.claimed_soh = float(claimed[-1] / (100 if claimed[-1] > MOST_SOH else 1))

@@ -1,7 +1,8 @@
 """Which of a file's columns, or of an export's entities, are the pack's readings."""
 
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,7 +10,7 @@ from bms import MAX_CELLS
 from bms.errors import InputError
 from bms.files.choices import CELLS, CHOSEN_RANK, ROLES, Choices
 from bms.files.columns import Column
-from bms.files.names import recognise_any, words_of
+from bms.files.names import NAMESAKE, recognise_any, words_of
 
 Chosen = tuple[int, Column]  # with its index among the titles
 _BATTERY_WORDS = {"battery", "batt", "bat", "bms", "pack", "total", "shunt", "smartshunt", "soc", "dc", "0"}
@@ -24,6 +25,7 @@ _ANOTHER_DEVICE = 100  # a distance: its name has something of the battery's, an
 _UNRELATED = 200
 THERMOMETERS = "every_temperature_c"  # among the wanted: the others too, as temperature_2_c and so on
 MOST_THERMOMETERS = 2 * MAX_CELLS
+_OF_A_SHUNT = ("current_a", "pack_v")
 _ROLE_OF = {key: role for role, (key, _) in ROLES.items()}
 
 
@@ -49,10 +51,18 @@ class Selection:
     """`chosen` has the wanted columns that there are, and then the cells in order."""
 
     def __init__(
-        self, titles: Sequence[str], wanted: Sequence[str], choices: Choices, place: str, all_names: Sequence[str] = ()
+        self,
+        titles: Sequence[str],
+        wanted: Sequence[str],
+        choices: Choices,
+        place: str,
+        *,
+        all_names: Sequence[str] = (),
+        one_ends_first: Callable[[str, str], bool] = lambda one, other: False,
     ) -> None:
-        """`all_names` are for messages, if there are more than the titles to choose from."""
+        """The last two are for messages: every name, if the titles are only some, and whether two never overlap."""
         self._titles, self._choices, self._place = titles, choices, place
+        self._one_ends_first = one_ends_first
         self._all_names = all_names or titles
         found = [(index, column) for index, title in enumerate(titles) if (column := choices.column(title))]
         self._require_the_users(found)
@@ -66,8 +76,12 @@ class Selection:
             for index, column in by_key["voltage_v"]:
                 as_pack = replace(column, key="pack_v", rank=column.rank + _AFTER_A_PACKS_NAMES)
                 by_key.setdefault("pack_v", []).append((index, as_pack))
-        unused = ["voltage_v"] if extremes else ["cell_min_v", "cell_max_v", "voltage_v" if cells else "pack_v"]
+        unused = ["voltage_v"] if extremes else ["cell_min_v", "cell_max_v"]
+        if not extremes and (cells or "voltage_v" in by_key):
+            unused.append("voltage_v" if cells or "pack_voltage" in choices.columns else "pack_v")
         firsts = cells or sorted(by_key.get("cell_min_v", []), key=lambda pair: pair[1].rank)
+        self._sees = bool(cells or extremes)  # any cell
+        firsts = firsts or [pair for pair in found if pair[1].rank == CHOSEN_RANK and pair[1].key in _OF_A_SHUNT]
         self._device = set(firsts[0][1].device or ()) if firsts else set()
         if extremes and len(by_key["cell_min_v"]) > 1 and firsts[0][1].rank == firsts[1][1].rank:
             raise self._doubt(firsts[0], firsts[1])
@@ -111,12 +125,17 @@ class Selection:
     def _doubt(self, one: Chosen, other: Chosen) -> InputError:
         first, second = (self._titles[index].strip() for index, _ in (one, other))
         key = one[1].key
-        if one[1].cell_number is None:
-            fix = f"--column '{_ROLE_OF.get(key, 'cells')}={first}'"
-        else:
-            numbered = re.sub(rf"0*{one[1].cell_number}(?=\D*(_\d)?$)", "*", first, count=1)
-            fix = f"--column 'cells={numbered}'"
-        return InputError(f"{self._place}: both {first!r} and {second!r} could be {key}. Say which, as in {fix}.")
+
+        def option(title: str) -> str:
+            if (number := one[1].cell_number) is not None:
+                name = NAMESAKE.sub("", title)
+                title = re.sub(rf"0*{number}(?=\D*(_\d)?$)", "*", name, count=1) + title[len(name) :]
+            return "--column " + shlex.quote(f"{_ROLE_OF.get(key, 'cells')}={title}")
+
+        fix = f"Say which, as in {option(first)}."
+        if self._one_ends_first(first, second):
+            fix = f"If one was renamed to the other, give both: {option(first)} {option(second)}. If not, give one."
+        return InputError(f"{self._place}: both {first!r} and {second!r} could be {key}. {fix}")
 
     def _cells_of_the_user(self, found: list[Chosen]) -> list[Chosen]:
         """A pattern such as house_* also fits what is no cell, and that is left out."""
@@ -164,20 +183,22 @@ class Selection:
             if (distance := self._distance(column)) is not None
         ]
         ranked.sort(key=lambda pair: (pair[0], _natural(self._titles[pair[1][0]]) if pair[1][1].device else []))
-        if not ranked or ranked[0][0][1] == _UNRELATED:
+        if not ranked or (ranked[0][0][1] == _UNRELATED and (self._sees or self._device)):
             return None
         (rank, best), *others = ranked
-        if others and rank[1] == _ANOTHER_DEVICE and best[1].key == "current_a":  # it may well be a charger's
+        if others and rank[1] >= _ANOTHER_DEVICE and best[1].key == "current_a":  # it may well be a charger's
             raise self._doubt(best, others[0][1])
         if others and others[0][0] == rank and best[1].key != "temperature_c":
-            if best[1].key == "pack_v" and best[1].device is not None:
+            if best[1].key == "battery_soh" or (best[1].key == "pack_v" and best[1].device is not None and self._sees):
                 return None  # it can be done without
             raise self._doubt(best, others[0][1])
         return best
 
     def require(self, *keys: str) -> None:
         found = {column.key for _, column in self.chosen}
-        has_cells = "cell_min_v" in found or any(column.cell_number is not None for _, column in self.chosen)
+        has_cells = bool(found & {"cell_min_v", "pack_v"}) or any(
+            column.cell_number is not None for _, column in self.chosen
+        )
         for key in keys:
             if key not in found and not (key == "voltage_v" and has_cells):
                 role = _ROLE_OF.get(key, "cells")

@@ -12,9 +12,11 @@ import numpy as np
 from bms.core.numeric import Floats, Ints
 from bms.errors import InputError
 from bms.files import fields
+from bms.files.account import BLANK, CUT_OFF, TOO_LONG, Account
 from bms.files.choices import Choices
 from bms.files.columns import Column
 from bms.files.dates import Dates, are_day_numbers, epoch_unit_s, looks_like_time, may_be_day_numbers
+from bms.files.frame import Frame
 from bms.files.header import Header, split
 from bms.files.selection import Chosen
 from bms.files.text import Source
@@ -23,6 +25,7 @@ from bms.files.units import EXAMPLES, conversion
 
 BLOCK_VALUES = 100_000
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_DECIMAL_POINT = re.compile(r"""(?:^|,)[\s"]*[-+]?\d*\.\d+[^\d.,]*(?:,|$)""")  # in a field that is one number
 _OUR_UNIT = re.compile(r"(?<=\d) ?(?:V|A|°C)\b")
 log = logging.getLogger(__name__)
 
@@ -36,8 +39,9 @@ class Table:
         self._indices = [index for index, _ in chosen]
         self._columns = [column for _, column in chosen]
         self.keys = [column.key for column in self._columns]
+        self.account = Account()
         rows = [split(line, self._delimiter) for line in header.ahead if not _COMMENT.match(line)]
-        rows = [row for row in rows if len(row) > max(self._indices, default=0) and row != self._titles]
+        rows = [row for row in rows if len(row) > max(self._indices, default=0) and row != header.written_titles]
         self._decimal = fields.decimal_mark((row[i] for row in rows for i in self._indices), self._delimiter)
         self._timed = self.keys[:1] == ["time_s"]
         times = [row[self._indices[0]] for row in rows if row[self._indices[0]].strip()] if self._timed else []
@@ -51,11 +55,17 @@ class Table:
         self._scale, self._offset = np.array([self._factors(*pair) for pair in chosen], float).reshape(-1, 2).T
         if numbers and not self._dated and (not self._columns[0].unit or numbers[0] * self._scale[0] > 1e11):
             self._scale[0] = epoch_unit_s(numbers[0])
-        self.timeline = Timeline(source.path, 6 if self._dated else None, bool(choices.zone))
+        self.timeline = Timeline(source.path, self.account, self.dates if self._dated else None, bool(choices.zone))
         self._has_units = any(re.search(r"\d ?[m°]?[VACF]\b", row[i]) for row in rows for i in self._indices[1:])
         self.is_exported = header.is_grafanas or self._has_units or any(c.device is not None for c in self._columns)
         self.has_blanks = any(fields.is_blank(row[i]) for row in rows for i in self._indices[1:2])
-        self.is_descending = self._descends(rows)
+        first_times_s = self._first_times_s(rows)
+        steps_s = np.diff(first_times_s)
+        self.first_s = float(first_times_s[0] * self._scale[0]) if len(first_times_s) else math.nan
+        self.is_descending = bool((steps_s < 0).sum() > 1 and not (steps_s > 0).any())
+        self._zone_is_known = bool(choices.zone)
+        self._last_width = len(self._titles)  # of the last row
+        self._require_named_first_column(rows)
         self._needs_cleaning = self._decimal == "," or self._has_units  # or once a blank has been met
 
     def _date_beside(self, rows: list[list[str]]) -> int | None:
@@ -86,11 +96,23 @@ class Table:
             )
         return bool(in_days)
 
-    def _descends(self, rows: list[list[str]]) -> bool:
+    def _first_times_s(self, rows: list[list[str]]) -> Floats:
         with suppress(InputError):
-            steps_s = np.diff([self._value(row, 0, 0) for row in rows]) if self._timed else np.zeros(0)
-            return bool((steps_s < 0).sum() > 1 and not (steps_s > 0).any())
-        return False
+            return np.array([self._value(row, 0, 0) for row in rows if self._timed])
+        return np.zeros(0)
+
+    def _require_named_first_column(self, rows: list[list[str]]) -> None:
+        """Some programs number the rows, and give that column no name. Then every name is one place too early."""
+        longer = [row for row in rows if len(row) == len(self._titles) + 1 and row[-1].strip()]
+        if len(longer) > 2 and all(row[0].strip().isdigit() for row in longer):
+            first = int(longer[0][0])
+            is_numbered = first <= 1 and [int(row[0]) for row in longer] == list(range(first, first + len(longer)))
+            seconds = self._numbers([row[1] for row in longer])
+            if is_numbered and (looks_like_time(longer[0][1]) or (len(seconds) > 1 and min(np.diff(seconds)) > 0)):
+                raise InputError(
+                    f"{self._header.place}: the rows are numbered, and that column has no name. "
+                    f"Write row{self._delimiter} at the start of this line."
+                )
 
     def _factors(self, index: int, column: Column) -> tuple[float, float]:
         if not column.unit or column.quantity is None or (column.key == "time_s" and self._dated):
@@ -110,26 +132,47 @@ class Table:
 
     def __iter__(self) -> Iterator[Floats]:
         """Blocks of [rows, keys]. Blanks are NaN. Unless it `is_descending`, time never falls."""
-        lines, rows = self._header.ahead, 0
-        while lines:
-            values, numbers = self._plain(lines) or self._careful(lines)
-            self._line += len(lines)
+        blocks = self._in_our_units()
+        if self._timed and not self.is_descending:
+            yield from self.timeline.ordered(blocks)
+        else:
+            yield from (values for values, _ in blocks)
+        if not self.account.rows_used:
+            raise InputError(f"{self._header.place}: no rows of data under this header. Check the export.")
+
+    def _in_our_units(self) -> Iterator[tuple[Floats, Ints]]:
+        for values, numbers in self._as_they_are():
             values[np.isinf(values)] = np.nan
+            self.account.rows += len(values)
+            if (is_blank := np.isnan(values).all(axis=1)).any():
+                self.account.left_out[BLANK] += int(is_blank.sum())
+                values, numbers = values[~is_blank], numbers[~is_blank]
             if len(values):
-                rows += len(values)
                 values *= self._scale
                 values += self._offset
-                if self._timed and not self.is_descending:
-                    values[:, 0] = self.timeline.ordered(values[:, 0], numbers, self.dates.local)
-                yield values
-            lines = list(islice(self._header.rest, BLOCK_VALUES // max(len(self._titles), 20)))
-        if not rows:
-            raise InputError(f"{self._header.place}: no rows of data under this header. Check the export.")
+                yield values, numbers
+
+    def _as_they_are(self) -> Iterator[tuple[Floats, Ints]]:
+        """Blocks of the chosen columns, and their rows' line numbers."""
+        block_rows = BLOCK_VALUES // max(len(self._titles), 20)
+        source = self._source
+        if isinstance(source, Frame) and source.has_numbers(self._indices, self._dated, self._zone_is_known):
+            self.dates.local = source.is_local(self._indices[0])
+            yield from source.numbers(self._indices, block_rows)
+            return
+        lines = self._header.ahead
+        while lines:
+            yield self._plain(lines) or self._careful(lines)
+            self._line += len(lines)
+            lines = list(islice(self._header.rest, block_rows))
 
     def _plain(self, lines: list[str]) -> tuple[Floats, Ints] | None:
         """The fast way, for a block of nothing but dates, numbers and blanks."""
+        width = lines[0].count(self._delimiter) + 1
         delimiters = sum(line.count(self._delimiter) for line in lines)
-        if self._date_index is not None or delimiters != len(lines) * (len(self._titles) - 1):
+        if self._date_index is not None or delimiters != len(lines) * (width - 1) or width < len(self._titles):
+            return None
+        if width > len(self._titles) and (len(lines) == 1 or self._may_have_split_numbers(lines[0])):
             return None
         values = None if self._needs_cleaning else self._parse(lines)
         if values is None:
@@ -137,7 +180,12 @@ class Table:
             values = self._parse(self._cleaned("".join(lines)))
         if values is None or len(values) != len(lines) or np.isnan(values).all(axis=1).any():
             return None
+        self._last_width = width
         return values, np.arange(len(lines)) + self._line + 1
+
+    def _may_have_split_numbers(self, line: str) -> bool:
+        """At their decimal commas."""
+        return self._delimiter == "," and not _DECIMAL_POINT.search(line)
 
     def _cleaned(self, text: str) -> list[str]:
         """Its lines as numpy reads them: without units, with decimal points, and with nan for a blank."""
@@ -166,24 +214,33 @@ class Table:
             return None
 
     def _careful(self, lines: list[str]) -> tuple[Floats, Ints]:
+        """A logger that has gained columns since it wrote its header gives every row more fields. A lone row with more
+        has been mangled."""
+        rows = [
+            (number, line, row)
+            for number, line in enumerate(lines, self._line + 1)
+            if not line.isspace() and not _COMMENT.match(line)
+            if "".join(row := split(line.rstrip("\x1a"), self._delimiter)).strip()
+            and row != self._header.written_titles
+        ]
+        widths = [self._last_width, *(len(row) for _, _, row in rows), 0]
         values, numbers = [], []
-        for number, line in enumerate(lines, self._line + 1):
-            row = split(line.rstrip("\x1a"), self._delimiter)
-            if not "".join(row).strip() or _COMMENT.match(line) or row == self._titles:
-                continue
-            if "".join(row[len(self._titles) :]).strip():
+        for (number, line, row), before, after in zip(rows, widths, widths[2:], strict=False):
+            self._last_width = len(row)
+            is_longer = bool("".join(row[len(self._titles) :]).strip())
+            if is_longer and self._may_have_split_numbers(line):
                 raise InputError(
-                    f"{self._source.path}, line {number}: {len(row)} fields under {len(self._titles)} names. "
-                    "If the numbers have decimal commas, separate the fields with semicolons."
+                    f"{self._source.path}, line {number}: {len(row)} fields under {len(self._titles)} names. If the "
+                    "numbers have decimal commas, separate the fields with semicolons. If not, name every column."
                 )
-            if len(row) < len(self._titles) and not line.endswith("\n"):
-                log.warning("%s, line %d: the last line is cut off, and was left out", self._source.path, number)
+            is_cut_off = len(row) < len(self._titles) and not line.endswith("\n")
+            if is_cut_off or (is_longer and len(row) not in (before, after)):
+                self.account.rows += 1
+                self.account.left_out[CUT_OFF if is_cut_off else TOO_LONG] += 1
                 continue
             row += [""] * (len(self._titles) - len(row))
-            found = [self._value(row, place, number) for place in range(len(self._indices))]
-            if not all(map(math.isnan, found)):
-                values.append(found)
-                numbers.append(number)
+            values.append([self._value(row, place, number) for place in range(len(self._indices))])
+            numbers.append(number)
         return np.array(values, float).reshape(-1, len(self._indices)), np.array(numbers, np.int64)
 
     def _value(self, row: list[str], place: int, line: int) -> float:

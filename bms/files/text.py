@@ -51,6 +51,7 @@ class Source:
     def __init__(self, path: Path, raw: BinaryIO) -> None:
         self.path, self._raw = path, raw
         self._size = max(os.fstat(raw.fileno()).st_size, 1)
+        raw.seek(0)
         gzipped = raw.read(2) == b"\x1f\x8b"
         raw.seek(0)
         self._stream = cast(BinaryIO, gzip.GzipFile(fileobj=raw)) if gzipped else raw

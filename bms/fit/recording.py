@@ -1,5 +1,6 @@
 """One test file: read, checked for sign and units, classified, and given an SOC."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +20,7 @@ from bms.files.table import Table
 
 MAX_ROWS = 5_000_000
 REST_C_RATE = 0.01
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -86,6 +88,8 @@ def _columns(path: Path) -> dict[str, Floats]:
             blocks.append(block)
             if (rows := rows + len(block)) > MAX_ROWS:
                 raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows. Thin it out, or split it.")
+    for reason, rows in (+table.account.left_out).items():
+        log.warning("%s: rows %s were left out (%d)", path, reason, rows)
     names = ["voltage_v" if key.startswith("cell_") else key for key in table.keys]
     columns = dict(zip(names, np.concatenate(blocks).T, strict=True))
     needed = ["voltage_v", "current_a" if "current_a" in columns else "soc_ref"]

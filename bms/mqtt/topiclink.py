@@ -39,7 +39,7 @@ class TopicLink(Link):
         self._options = config.mqtt_in or MqttIn()
         self._keys, self._current_key = mapping.key_by_name, mapping.key_by_name[mapping.names[CURRENT_SLOT]]
         self._cell_keys = {self._keys[name] for name in mapping.names[mapping.cells] if name in self._keys}
-        cells = (config.signals.cells or config.signals.extremes)[0]
+        cells = (config.signals.cells or config.extremes)[0]
         self._cell_scale = (conversion("voltage", cells.unit or "V") or (1, 0))[0] * cells.scale
         self._alternation = Alternation()
         self._is_alive = False  # a reading has come since the last keepalive

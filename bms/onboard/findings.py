@@ -21,6 +21,7 @@ def roles(mapping: Mapping, pack: Pack) -> list[str]:
     ]
     fixed = ["current", "pack voltage", "direction", "number of the lowest", "number of the highest"]
     cells = ["lowest cell", "highest cell"] if pack.extremes_only else [f"cell {n + 1}" for n in range(pack.cell_count)]
+    cells = ["mean cell", ""] if pack.voltage_only else cells
     return [*fixed, *cells, *temperatures, *reported]
 
 
@@ -66,7 +67,9 @@ def findings(survey: Survey, config: Config, pack: Pack, packs_take_turns: bool)
             warnings.append("The lowest cell is over the highest. Swap cell_min and cell_max.")
         if np.nanmedian(cell_v) > pack.max_v + 0.1:
             warnings.append(f"The cells are above max_v ({pack.max_v:g} V). Is `cell.model` right?")
-        if np.isfinite(pack_v := values[PACK_VOLTAGE_SLOT]):
+        if pack.voltage_only:
+            remarks.append("No cell is read, so bms follows the mean cell, and gives no limits.")
+        elif np.isfinite(pack_v := values[PACK_VOLTAGE_SLOT]):
             sum_v = float(np.nanmean(cell_v)) * pack.cell_count
             said = f"The {pack.cell_count} cells sum to {sum_v:.2f} V, and the pack voltage is {pack_v:.2f} V."
             unsure_v = pack.extremes_only * pack.cell_count * np.nan_to_num(np.ptp(cell_v)) / 2

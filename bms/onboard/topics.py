@@ -183,7 +183,7 @@ def _from_names(root: Section, place: str, heard: Heard, device: str | None) -> 
     root.put("mqtt_in", None, "the signals are topics")
     signals = root.section("signals")
     for role, topics in roles.items():
-        signals.section(role).put("signal", topics)
+        signals.section(role).put("signal", [topic.replace("{", "\\{") for topic in topics])
         if not _put_age(signals, role, topics, heard):
             slow = f"the pace of the {role.replace('_', ' ')} is not known: listen for longer, with --seconds"
             signals.section(role).put("max_age_s", SLOW_AGE_S, doubt(slow))

@@ -31,6 +31,10 @@ def _listed(values: Floats, digits: int) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in (values.round(digits) + 0.0).tolist()]
 
 
+def _floored(limit: float) -> float | None:
+    return None if math.isnan(limit) else math.floor(limit * 100) / 100
+
+
 def learning_payload(learning: Learning) -> Payload:
     return {
         "stage": learning.stage,
@@ -81,6 +85,8 @@ def _shared(s: Snapshot | BankSnapshot, offset_s: float) -> Payload:
         "capacity_ah": rounded(s.capacity_ah, 4),
         "capacity_sigma_ah": rounded(s.capacity_sigma_ah, 4),
         "rated_ah": s.pack.rated_ah,
+        "min_v": s.pack.min_v,
+        "max_v": s.pack.max_v,
         "current_a": rounded(s.current_a, 3),
         "voltage_v": rounded(s.voltage_v, 3),
         "power_w": rounded(s.voltage_v * s.current_a, 1),
@@ -89,7 +95,7 @@ def _shared(s: Snapshot | BankSnapshot, offset_s: float) -> Payload:
         "cell_count": s.pack.cell_count,
         "cell_min_v": rounded(s.cell_min_v, 4),
         "cell_max_v": rounded(s.cell_max_v, 4),
-        **{name: math.floor(limits[u][w][h] * 100) / 100 for name, u, w, h in _LIMITS},
+        **{name: _floored(limits[u][w][h]) for name, u, w, h in _LIMITS},
         "charge_voltage_limit_v": rounded(s.charge_voltage_v, 3),
         "discharge_voltage_limit_v": rounded(s.discharge_voltage_v, 3),
         "charge_stage": s.stage,

@@ -25,6 +25,7 @@ _FULL_CHARGE_WORDS = {
     "error_bar": "A full charge would make the state of charge surer.",
     "imbalance": "A full charge would let the balancer level the cells.",
 }
+LEAST_TOLD_DAYS = 0.005
 NOTABLE_SHARE = 0.02  # of the capacity: a smaller difference between cells is not worth an owner's attention
 
 State = Mapping[str, Any]
@@ -48,6 +49,8 @@ def with_error(value: float, sigma: float | None, digits: int, unit: str) -> str
 def _capacity(state: State) -> list[str]:
     rated_ah = state["rated_ah"]
     held = with_error(state["capacity_ah"], state.get("capacity_sigma_ah"), _digits(rated_ah), "Ah")
+    if state.get("min_v") and state.get("max_v"):
+        held += f" between {state['min_v']:g} and {state['max_v']:g} V a cell"
     if state.get("soh_source") not in METHOD_WORDS or state.get("soh_pct") is None:
         return [f"The pack's capacity has not been measured yet. Until it is, bms counts on {held}."]
     health = with_error(state["soh_pct"], state.get("soh_sigma_pct"), 0, "%")
@@ -74,6 +77,8 @@ def _limiting_cell(state: State, cells: Cells) -> list[str]:
     capacities_ah = cells.get("capacity_ah") or []
     if state.get("cell_count") == 1:
         return []
+    if state.get("cells_seen") == 0 and state.get("cell_min_v") is None:
+        return ["No cell is seen, so these figures are of the mean cell. A weak cell would stop the pack sooner."]
     if cells.get("capacity_ah") == []:
         reason = "The pack gives only its lowest and highest cell, so bms cannot say"
         return [f"Cell {number} is the lowest. {reason} why." if number else f"{reason} which cell limits it."]
@@ -140,6 +145,18 @@ def advice_words(state: State) -> list[str]:
     return said + ([wanted] if wanted and "full charge" not in "".join(said) else [])
 
 
+def input_words(read: State) -> list[str]:
+    """What became of the rows of a recording."""
+    days = f"{read['days_used']:.{2 if read['days_used'] < 1 else 1}f} days"
+    said = [f"{days.capitalize()} of readings were used."]
+    if read["rows"] is not None:
+        said = [f"{read['rows_used']:,} of {read['rows']:,} rows were used, which hold {days} of readings."]
+    if read["days_left_out"] >= LEAST_TOLD_DAYS:
+        said.append(f"Another {read['days_left_out']:.2f} days are gaps, or lack the current or the voltages.")
+    said += [f"Left out: {count:,} row{'s' * (count > 1)} {why}." for why, count in read["rows_left_out"].items()]
+    return said + [f"Left out: {error}" for error in read["files_left_out"]]
+
+
 def summary_words(state: State, cells: Cells, doubts: Sequence[str] = ()) -> dict[str, list[str]]:
     """By heading. One with nothing under it is left out."""
     troubles = trouble_words(state)
@@ -149,5 +166,6 @@ def summary_words(state: State, cells: Cells, doubts: Sequence[str] = ()) -> dic
         "What the pack holds": answer_words(state, cells),
         "What is wrong, and what to do": troubles or ["Nothing wrong has been found."] * sound,
         "What would make this surer": advice_words(state),
+        "What was used": input_words(state["input"]) if "input" in state else [],
     }
     return {heading: sentences for heading, sentences in sections.items() if sentences}

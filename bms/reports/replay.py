@@ -20,7 +20,7 @@ MOST_DRAWN_CELLS = 200
 
 
 def _charge(page: Page, trace: Trace, times: TimeAxis) -> None:
-    time_s, soc, sigma = np.array([point[:3] for point in trace.points]).T
+    time_s, soc, sigma = (trace.rows[name] for name in ("time_s", "soc", "soc_sigma"))
     if np.isnan(soc).all():
         return
     page.section("How full the pack was", "The band is the ±.")
@@ -46,7 +46,7 @@ def _fade(page: Page, snapshot: Snapshot, times: TimeAxis) -> None:
 
 
 def _against_the_others(page: Page, snapshot: Snapshot, trace: Trace, times: TimeAxis) -> None:
-    cell_v = np.array([point.cell_v for point in trace.points])
+    cell_v = trace.cell_v.copy()
     cell_v[(cell_v <= LOWEST_V) | (cell_v >= HIGHEST_V)] = np.nan
     if cell_v.shape[1] < 2 or np.isnan(cell_v).all():
         return
@@ -62,7 +62,7 @@ def _against_the_others(page: Page, snapshot: Snapshot, trace: Trace, times: Tim
         "over weeks. The cells that are named above are in colour, and so is the one that strays furthest.",
     )
     with page.figure(times.label, "Above the usual cell (mV)") as axes:
-        places = times.places([point.time_s for point in trace.points], axes)
+        places = times.places(trace.rows["time_s"], axes)
         axes.plot(places, above_mv[:, furthest[:MOST_DRAWN_CELLS]], color=GREY, lw=0.5)
         for number in named:
             axes.plot(places, above_mv[:, number - 1], lw=0.9, label=f"Cell {number}")

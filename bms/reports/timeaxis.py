@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from bms.core.numeric import Floats
-
-DATES_S = (1e8, 1e10)  # a time between these is one since 1970
+from bms.outputs.rows import DATES_S
 
 
 class TimeAxis:

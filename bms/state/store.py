@@ -111,8 +111,8 @@ class Store:
             self._claim.close()
             self._claim = None
 
-    def _read(self, path: Path, engine: Engine) -> SavedState:
-        state = envelope.from_bytes(path.read_bytes())
+    def checked(self, path: Path, state: SavedState, engine: Engine) -> SavedState:
+        """What was read from that file, in the present format."""
         header = state.header
         if header["format"] > FORMAT:
             raise InputError(
@@ -158,7 +158,7 @@ class Store:
         damaged, state = [], None
         for path in (self.path, self._copy):
             try:
-                found = self._read(path, engine)
+                found = self.checked(path, envelope.from_bytes(path.read_bytes()), engine)
                 state = state or found
             except (FileNotFoundError, NotADirectoryError):
                 continue

@@ -12,6 +12,8 @@ from odf.opendocument import OpenDocumentSpreadsheet
 from odf.table import Table, TableCell, TableRow
 from odf.text import P
 
+from bms import Pack
+from bms.api.recording import open_recording
 from bms.canbus.logs.reader import LogOptions
 from bms.core.sign import sign_shown
 from bms.errors import InputError
@@ -19,7 +21,6 @@ from bms.files import longtable, merging
 from bms.files.choices import Choices
 from bms.files.conventions import mean_cell_v
 from bms.files.names import recognise_any
-from bms.onboard.recording import Cells, open_recording
 
 START = datetime(2026, 3, 4, 23, 50, tzinfo=UTC)  # the next day shows which number is the day
 AMPS = np.random.default_rng(1).integers(-300, 300, 120) / 10
@@ -338,7 +339,7 @@ def test_a_long_export_needs_no_more_memory_than_one_entity_and_gives_the_same_r
         rows[:, 0] = 10 * np.arange(len(rows))
         (path := tmp_path / "in.csv").write_text(home_assistant(changes(rows=rows)))
         tracemalloc.start()
-        with open_recording([path], Cells("lfp", 100), LogOptions(), Choices(), lambda _: None) as recording:
+        with open_recording([path], Pack("lfp", 100), LogOptions(), Choices(), lambda _: None) as recording:
             done = 0
             for block in recording.blocks:
                 expected = rows[done : (done := done + len(block.pack))]

@@ -132,8 +132,9 @@ class LearntSource:
 
     @property
     def _recorded_s(self) -> float:
-        clock_s = self._recorder.rows["clock_s"]
-        return float(clock_s[-1] - clock_s[0]) if len(clock_s) else 0.0
+        """Without the gaps."""
+        rows = self._recorder.rows
+        return 3600 * sum(float(rows[hours][-1] - rows[hours][0]) for hours in ("flowing_h", "zero_h") if len(rows))
 
     @property
     def error_v(self) -> float:
@@ -158,7 +159,8 @@ class LearntSource:
         return float(min(self._step["resolution_c_rate"] / 4 / usual_c_rate, 0.5))
 
     def so_far(self) -> Learnt:
-        adopted = self._adopted if self._context.pack.learns and self._recorded_s > LEAST_JUDGING_S else None
+        is_young = self.clock_s < self._recorder.rows["clock_s"][0] + LEAST_JUDGING_S
+        adopted = None if is_young or not self._context.pack.learns else self._adopted
         models = (self._candidate, adopted.mean) if adopted and self._candidate else ()
         newest = next((model for model in models if model.error_v < FIT.restart_error_v), None)
         fade_per_day = self._context.fade_ah_per_day / median(self._context.capacity_ah)

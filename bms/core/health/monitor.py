@@ -1,5 +1,6 @@
 """Health as a whole: runs the sources of evidence, weighs what they measure, feeds the filter, and sums up."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -27,6 +28,8 @@ from bms.core.pack.alignment import Alignment
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
+UNSEEN_CELLS_SIGMA = 0.025  # design: of what the weakest cell holds, against the mean one
+
 
 class HealthMonitor:
     summary: Health
@@ -35,7 +38,7 @@ class HealthMonitor:
         self._pack = pack
         self._ekf = ekf
         self._imbalance = window.imbalance
-        voltmeter_sigma = FIT.capacity_sigma_per_v * pack.rounding_v
+        voltmeter_sigma = math.hypot(FIT.capacity_sigma_per_v * pack.rounding_v, UNSEEN_CELLS_SIGMA * pack.voltage_only)
         self.capacity = CapacityEstimate(pack.tracked, pack.rated_ah * pack.rated_share, voltmeter_sigma)
         self.history = History(pack.tracked)
         self.resistances = Resistances(ekf.view, pack.rated_ah)

@@ -167,11 +167,11 @@ def _rules(pack: Pack) -> Records:
     return rules
 
 
-def _in_words(name: str, rule: Records) -> Alarm:
+def _in_words(name: str, rule: Records, unnamed: str) -> Alarm:
     cell = int(rule.cell) or None
     source = f"cell {cell}" if cell else "the current sensor, the cells or the thermometers"
     words = _WORDS[name].format(value=rule.value, cell=cell, source=source)
-    words = words.replace("Cell None", "A cell").replace(", cell None furthest", "")
+    words = words.replace("Cell None", unnamed).replace(", cell None furthest", "")
     return Alarm(name, LEVELS[rule.level], cell, words, int(rule.stops))
 
 
@@ -179,6 +179,7 @@ class Alarms:
     def __init__(self, pack: Pack, outbox: Outbox) -> None:
         self.rules = _rules(pack)
         self._outbox = outbox
+        self._unnamed = "The mean cell" if pack.voltage_only else "A cell"
         self._alarms: dict[str, Alarm | None] = dict.fromkeys(_WORDS)
         self.active: tuple[Alarm, ...] = ()
 
@@ -187,7 +188,7 @@ class Alarms:
             name, rule = NAMES[n], self.rules[n]
             rule.changed = False
             before = self._alarms[name]
-            self._alarms[name] = alarm = _in_words(name, rule) if rule.level else None
+            self._alarms[name] = alarm = _in_words(name, rule, self._unnamed) if rule.level else None
             if (before and before.level) != (alarm and alarm.level):
                 announce(self._outbox, name, alarm)
         self.active = tuple(filter(None, self._alarms.values()))

@@ -62,9 +62,12 @@ def _fill_result(parts: Parts) -> None:
         result.soc = result.soc_sigma = result.display_soc = math.nan
         result.dominant_cell = 0
     result.soh = result.capacity_ah / now.new_ah
+    result.capacity_sigma_ah = now.capacity_sigma_ah if result.capacity_ah > 0 else math.nan
     result.current_a = now.read_a
     result.cell_min_v = parts.screen.summary[0].min_v
     result.cell_max_v = parts.screen.summary[0].max_v
+    now.used_s += now.counted_s if result.status == OK or result.status == DEGRADED else 0.0
+    now.out_of_range_rows += result.cell_min_v > now.most_v or result.cell_max_v < now.least_v
     resistance = 0.0
     for c in range(rows.shape[1]):
         resistance += rows[RESISTANCE, c]

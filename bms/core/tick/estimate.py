@@ -27,6 +27,8 @@ def begin_row(now: Records, block: Block, row: int) -> bool:
     time_s = block.pack[row, TIME_S]
     now.step_s = min(time_s - now.time_s, LONGEST_GAP_S) if math.inf > time_s > now.time_s else 0.0
     now.read_a = _plausible_a(now, block.pack[row, CURRENT_A])
+    now.rows += 1
+    now.too_large_rows += math.isnan(now.read_a) and not math.isnan(block.pack[row, CURRENT_A])
     unseen = math.isnan(now.read_a) or is_gap(now.step_s, now.last_step_s)
     now.last_step_s = now.step_s or now.last_step_s
     now.counted_s = 0.0 if unseen else now.step_s

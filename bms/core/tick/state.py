@@ -34,9 +34,16 @@ NOW = record(
     "least_soc_sigma",  # these are what the slow parts last said
     "imbalance",
     "new_ah",
+    "capacity_sigma_ah",
+    "used_s",  # in which there was an estimate, and charge was counted
+    "least_v",  # no cell of this model is usually outside these two
+    "most_v",
     drifting_cell=np.int64,
     stopped_by_battery=np.int64,
     outliers=np.int64,
+    rows=np.int64,
+    too_large_rows=np.int64,  # whose current no cell could carry
+    out_of_range_rows=np.int64,  # whose cells are all outside those
     charge=(float, len(Charge._fields)),
     was_live=bool,
     watched=bool,  # whether health learns from this row

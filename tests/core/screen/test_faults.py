@@ -6,12 +6,13 @@ from helpers import engine_for, hold, scenario
 
 from bench.data import ROOT
 from bench.sensors import trial
+from bms import Pack
+from bms.api.recording import open_recording
 from bms.canbus.logs.reader import LogOptions
 from bms.config.file import load_config
 from bms.core.engine import Engine
 from bms.core.sample import Sample
 from bms.files.choices import Choices
-from bms.onboard.recording import open_recording
 
 CALM = [3.8] * 6
 
@@ -91,7 +92,7 @@ def test_a_sound_current_is_believed_though_a_tick_parts_the_cells(bms, tmp_path
     log = tmp_path / "heard.log"
     log.write_text("".join(f"({time_s:.6f}) {frame}\n" for time_s, frame in zip(heard_s, frames, strict=True)))
     config = load_config(ROOT / "config" / "sim.yaml")
-    with open_recording([log], config, LogOptions(), Choices(), lambda _: None) as recording:
+    with open_recording([log], Pack.from_yaml(config.path), LogOptions(), Choices(), lambda _: None) as recording:
         engine = Engine(recording.pack)
         events = [event for block in recording.blocks for event in engine.run(block).events]
     assert engine.latest().status == "ok"

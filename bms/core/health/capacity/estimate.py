@@ -48,7 +48,7 @@ class CapacityEstimate:
     def __init__(self, cell_count: int, rated_ah: float, voltmeter_sigma: float = 0.0) -> None:
         """`rated_ah` is the part of the rating that lies between the cut-offs.
 
-        `voltmeter_sigma` is the share of a capacity by which coarse readings may mislead every method alike.
+        `voltmeter_sigma` is the share of a capacity by which coarse or missing readings may mislead every method alike.
         """
         self._sensors_variance = GAIN_SIGMA**2 + voltmeter_sigma**2
         self._rated_ah = rated_ah

@@ -1,0 +1,1 @@
+"""The Python interface, which `bms replay` calls too."""
