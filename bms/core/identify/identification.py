@@ -83,7 +83,10 @@ class Result:
 
 
 def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory | None) -> Fit:
-    """Rows that have not been fitted yet are put where the filter had them."""
+    """Rows that have not been fitted yet follow by the count, and after a gap are put where the filter had them.
+
+    The filter's SOC jumps where the pack has not been before, and a fit would keep that jump.
+    """
     clock_s = inputs.record["clock_s"]
     empty, full = ends.ends_of(inputs.mean_cell, parameters, inputs.pack)
     charge = empty + inputs.record["soc"] * (full - empty)
@@ -91,6 +94,10 @@ def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory 
         return Fit(parameters, charge, np.zeros(len(charge)))
     fitted = clock_s <= trajectory.clock_s[-1]
     charge[fitted] = np.interp(clock_s[fitted], trajectory.clock_s, trajectory.charge)
+    if fitted.any():
+        last, counted = np.flatnonzero(fitted)[-1], inputs.record["charge"]
+        follows = ~fitted & (inputs.record.runs == inputs.record.runs[last])
+        charge[follows] = charge[last] + counted[follows] - counted[last]
     return Fit(parameters, charge, np.interp(clock_s, trajectory.clock_s, trajectory.lithium_loss))
 
 
@@ -112,7 +119,7 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     record = inputs.record
     top_knee = mean_cell.model.properties.top_knee
     fit = fitter.refine(replace(guess, parameters=mean.parameters), HELD_STEPS, free=False)
-    assert fit.solution
+    assert fit.solution and guess.solution
     if abs(np.median(fit.charge - guess.charge)) > (HELD_STEPS - 1) * MOST_CHARGE_STEP:  # each step was at its limit
         return None
     x_0_charge = mean.parameters.alignment.x_0_charge
@@ -126,7 +133,8 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
         full_sigma=ends.full_sigma(mean_cell, pack, fit),
         deviations=deviations.parameters[:, :KEPT_DEVIATIONS],
         deviation_sigma=np.hypot(deviations.capacity_sigma(Q_Li), DEVIATION.least_sigma),
-        offset_c_rate=float(fit.solution.states[DRIFT, -1]),
+        # Under a held model, the offset would take up that model's error wherever the pack has not been before.
+        offset_c_rate=float(guess.solution.states[DRIFT, -1]),
     )
     windows = model.cell_windows(mean_cell, pack)
     capacity = np.array([window.capacity for window in windows])

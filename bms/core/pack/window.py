@@ -107,6 +107,8 @@ def _stored_and_headroom(window: Records, rows: Floats, cells: Floats) -> tuple[
 @inlined
 def _relearn(window: Records, met: int, stored_ah: float, headroom_ah: float, most_floor_ah: float) -> None:
     """Eqs. 3 and 4, in Ah: wherever a cell meets its limit is the window's end."""
+    if met == FULL:  # all that was charged since the last end lies above the floor
+        window.floor_ah = clamp(stored_ah - window.since_end_ah, 0.0, window.floor_ah)
     if met or window.end * window.since_end_ah > 0:
         window.since_end_ah = 0.0
     if met or abs(window.since_end_ah) > RELEASE * window.rated_ah:
