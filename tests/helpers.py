@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import urllib.request
 import uuid
 from collections import defaultdict, namedtuple
 from contextlib import contextmanager
@@ -225,3 +226,20 @@ def read_tables(*paths, columns=(), positive=None, date_order=None, zone=None, c
     ) as recording:
         rows = np.vstack([np.hstack([b.pack[:, :2], b.probes_c[:, :1], b.cell_v]) for b in recording.blocks]).tolist()
     return SimpleNamespace(**vars(recording) | {"rows": rows, "taken": dict(recording.taken)})
+
+
+@contextmanager
+def dashboard(broker, *options):
+    command = [*BMS, "dashboard", "--broker", f"127.0.0.1:{broker.port}", "--port", "0", *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = server.stdout.readline().split()[1]
+            wait_for(lambda: fetched(url + "api/packs")["connected"])
+            time.sleep(0.2)
+            yield url
+        finally:
+            server.terminate()
+
+
+def fetched(url):
+    return json.load(urllib.request.urlopen(url))

@@ -22,7 +22,7 @@ from bms.state import envelope
 from bms.state.store import Store
 
 NAME = "estimator"  # in its saved state
-_SAVED_FIELDS = ("capacity_ah", "min_v", "max_v", "cell_count", "balancing")
+_SAVED_FIELDS = ("capacity_ah", "min_v", "max_v", "cell_count", "balancing", "modules")
 
 
 class Estimator:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 
@@ -28,6 +29,7 @@ class Pack:
     max_v: float | None = None
     cell_count: int | None = None  # in series, for readings that do not show it
     balancing: settings.Balancing = "none"
+    modules: int | Sequence[int] = ()  # the cells in each
     description: Description | None = field(default=None, init=False, repr=False, compare=False)  # of its file
 
     def __post_init__(self) -> None:
@@ -49,6 +51,7 @@ class Pack:
             "max_v": cell.max_v,
             "cell_count": cell.count,
             "balancing": cell.balancing,
+            "modules": tuple(cell.modules),
             "description": description,
         }
         pack = cls.__new__(cls)
@@ -57,7 +60,7 @@ class Pack:
         return pack
 
     def _cell(self) -> Cell:
-        given = {name: getattr(self, name) for name in ("capacity_ah", "min_v", "max_v", "balancing")}
+        given = {name: getattr(self, name) for name in ("capacity_ah", "min_v", "max_v", "balancing", "modules")}
         try:
             return Cell(model="given", count=self.cell_count, **given)
         except ValidationError as error:

@@ -1,7 +1,7 @@
 title: BMW i3
 for_cells: It sends its cells only when it is asked for them, and it needs 12 V on its wake pin.
 cell_counts: 96
-cell: {model: nmc, count: 96}
+cell: {model: nmc, count: 96, modules: 12}
 can: {dbc: bmw_i3.dbc, bitrate: 500000}
 signals:
   current: {signal: Current, positive: charge}

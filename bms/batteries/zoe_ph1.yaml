@@ -1,7 +1,7 @@
 title: Renault Zoe, up to 41 kWh
 for_cells: It sends each cell only when it is asked, and only while the car or another device keeps it awake.
 cell_counts: 96
-cell: {model: nmc, count: 96}
+cell: {model: nmc, count: 96, modules: 8}
 can: {dbc: zoe_ph1.dbc, bitrate: 500000}
 signals:
   current: {signal: Current, positive: charge}

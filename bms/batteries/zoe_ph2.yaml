@@ -5,7 +5,7 @@ for_current: >-
   measured that scale, write current: {signal: CurrentCounts, unit: A, scale: ...} under signals.
 sign_is_unsettled: true  # of the current that is asked for
 cell_counts: 96
-cell: {model: nmc, count: 96}
+cell: {model: nmc, count: 96, modules: 8}
 can: {dbc: zoe_ph2.dbc, bitrate: 500000}
 signals:
   current: {signal: Current, positive: charge, max_age_s: 15}

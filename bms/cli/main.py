@@ -9,7 +9,7 @@ import sys
 import typer
 
 from bms import __version__
-from bms.cli import check, dashboard, demo, fit, init, install, replay, run, sim, state
+from bms.cli import check, dashboard, demo, fit, init, install, measure, replay, run, sim, state
 from bms.errors import BmsError
 from bms.service.journal import set_up_logging
 
@@ -27,6 +27,7 @@ for command in (
     fit.fit,
     sim.sim,
     state.state,
+    measure.measure,
 ):
     app.command()(command)
 

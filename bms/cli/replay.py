@@ -57,6 +57,9 @@ def replay(
     capacity_ah: Annotated[float | None, typer.Option(help="With --cell: the rated capacity.")] = None,
     min_v: Annotated[float | None, typer.Option(help="With --cell: the voltage at which a cell is empty.")] = None,
     max_v: Annotated[float | None, typer.Option(help="With --cell: the voltage at which a cell is full.")] = None,
+    modules: Annotated[
+        list[int] | None, typer.Option(min=1, help="With --cell: the cells in a module. Repeat it if they differ.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Write a CSV with a row for each input row or tick.")] = None,
     cells: Annotated[bool, typer.Option("--cells", help="Add each cell's columns to --out.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the last state as JSON.")] = False,
@@ -104,7 +107,7 @@ def replay(
 
     if (config is None) == (cell is None):
         raise InputError("Give one of --config pack.yaml and --cell MODEL (such as lfp or nmc, or a model file).")
-    for key, value in {"capacity_ah": capacity_ah, "min_v": min_v, "max_v": max_v}.items():
+    for key, value in {"capacity_ah": capacity_ah, "min_v": min_v, "max_v": max_v, "modules": modules}.items():
         if config and value is not None:
             raise InputError(f"--{key.replace('_', '-')} goes with --cell. With --config, set cell.{key}.")
     if save_state and not config:
@@ -119,7 +122,7 @@ def replay(
     pack = (
         Pack.from_yaml(config)
         if config
-        else Pack(cell or "", capacity_ah, min_v=min_v, max_v=max_v, cell_count=cell_count)
+        else Pack(cell or "", capacity_ah, min_v=min_v, max_v=max_v, cell_count=cell_count, modules=modules or ())
     )
     described = pack.description
     inputs = [*recording, config or Path(cell or ""), *(described.can.dbc if isinstance(described, Config) else [])]

@@ -2,12 +2,11 @@
 
 import json
 import time
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from bms.cli.common import ConfigOption, ExportModelOption, console
+from bms.cli.common import ConfigOption, DirectoryOption, ExportModelOption, console
 from bms.errors import BmsError, InputError
 
 _SHOWN = {
@@ -22,7 +21,7 @@ _SHOWN = {
 
 def state(
     config: ConfigOption,
-    directory: Annotated[Path | None, typer.Option(help="The state's folder, if the daemon's is not yours.")] = None,
+    directory: DirectoryOption = None,
     reset_cell: Annotated[int | None, typer.Option(help="Forget this cell, which you have replaced.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     export_model: ExportModelOption = None,

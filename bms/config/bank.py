@@ -77,6 +77,8 @@ class BankConfig(Installation):
         if bank.min_v + 0.2 > bank.max_v:
             raise self.error(("packs",), "the packs' min_v and max_v leave no range that all share. Check each file.")
         self.check_charging(bank)
+        if self.charging and "capacity_test" in self.charging.model_fields_set:
+            raise self.error(("charging", "capacity_test"), "a bank cannot be tested in this way. Remove this key.")
         return bank
 
 

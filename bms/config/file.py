@@ -140,6 +140,9 @@ class Installation(Section):
             if not pack.min_v + 0.2 < (getattr(given, key) or pack.max_v) <= pack.max_v:
                 problem = f"give one cell's volts, well over {pack.min_v:g} and up to max_v ({pack.max_v:g})."
                 raise self.error(("charging", key), problem)
+        if given.capacity_test.every_days:
+            problem = "this runs the pack almost empty, whatever the weather. It is not for a house with no grid."
+            log.warning("%s", self.error(("charging", "capacity_test", "every_days"), problem))
         full_v, everyday_v, float_v = stage_voltages(pack, given)
         if float_v > everyday_v or (given.everyday_v or 0) > (given.absorption_v or full_v):
             raise self.error(

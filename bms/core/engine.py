@@ -8,13 +8,14 @@ import numpy as np
 
 from bms.core import count
 from bms.core.filter.ekf import DROPOUT_S, CellFilter
-from bms.core.findings import Finding, announce, failed_jobs, merged
+from bms.core.findings import Finding, announce, failed_jobs, merged, ranked
 from bms.core.health.context import STEP, Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Event, Outbox
 from bms.core.numeric import Floats, Records, Saved, boxed, fields_of, is_compiled, new_record, unchecked
 from bms.core.pack.window import Window
 from bms.core.protect.alarms import Alarms
+from bms.core.protect.capacitytest import CapacityTest
 from bms.core.protect.limits import Limits
 from bms.core.protect.managed import ManagedBattery
 from bms.core.protect.stages import Charge, Stages
@@ -73,6 +74,7 @@ class Engine:
         self._limits = Limits(pack)
         self._voltages = new_voltage_limits(pack)
         self._stages = Stages(pack)
+        self._test = CapacityTest(pack, self._stages, self.outbox)
         self._managed = ManagedBattery(self.outbox)
         self._now = new_record(
             NOW,
@@ -81,6 +83,7 @@ class Engine:
             patience_s=np.max(pack.cell_max_age_s),
             least_v=pack.min_v - UNDER_V,
             most_v=pack.max_v + OVER_V,
+            knee_v=pack.top_knee.foot_v if pack.top_knee else math.inf,
             time_s=math.nan,
             unwatched_s=math.inf,
             read_a=math.nan,
@@ -92,6 +95,7 @@ class Engine:
             now=boxed(self._now),
             result=np.zeros(1, RESULT),
             stages=boxed(self._stages.state),
+            test=boxed(self._test.state),
             voltages=boxed(self._voltages),
             alarms=self._alarms.rules,
             reported=self._managed.heard,
@@ -133,7 +137,7 @@ class Engine:
         for source in self._health.sources.values():
             source.lose_sight(self._clock_s)
         self.outbox.run_jobs()
-        return self._conclude()
+        return self.snapshot()
 
     def snapshot(self) -> Snapshot:
         """With everything brought up to date, but without a new sample."""
@@ -182,6 +186,7 @@ class Engine:
             self._model_in_use = model = self.view.model
             self._window.take_model(model)
             health.take_model()
+            self._test.take_model(model)
             now["new_ah"] = self.pack.rated_ah * self.view.rated_share
         if self._summary_in_use is not health.summary:
             self._summary_in_use = summary = health.summary
@@ -199,6 +204,7 @@ class Engine:
         self._managed.hear(columns)
         self._limits.take_reported(self._managed.reported)
         self._now.stopped_by_battery = self._managed.stopped
+        self._now.has_news |= self._test.is_under_way  # its alarms may have changed
 
     def _blind_health(self) -> None:
         for source in self._health.sources.values():
@@ -265,6 +271,13 @@ class Engine:
         findings = self._all_findings()
         announce(self.outbox, self._findings, findings)
         self._findings = findings
+        result = self.arrays.result[0]
+        self._test.take_news(self._alarms.active + self._managed.alarms, findings, result)
+
+    def ask_for_test(self, is_wanted: bool) -> None:
+        """The owner wants a capacity test, or wants it ended."""
+        self._test.ask(is_wanted)
+        self._now["has_news"] = True
 
     def latest(self, events: list[Event] | None = None) -> Snapshot:
         """The pack as it was after the last row."""
@@ -314,8 +327,9 @@ class Engine:
             charge=Charge._make(now["charge"].tolist()),
             stage=self._stages.stage,
             full_charge_wanted=self._stages.wanted,
+            capacity_test=self._test.status,
             health=self._health.summary,
-            findings=failed_jobs(self.outbox, now["clock_s"]) + self._findings,
+            findings=self._findings + failed_jobs(self.outbox, now["clock_s"]),
             cell_v=screen.live_v.copy(),
             cell_rows=view.rows.copy(),
             cell_ocv=view.ocv,
@@ -338,6 +352,7 @@ class Engine:
             "ammeter": self._screen.ammeter,
             "voltmeter": self._screen.pack_voltage,
             "stages": self._stages,
+            "test": self._test,
             "filter": self._ekf,
             "window": self._window,
             "imbalance": self._window.imbalance,
@@ -347,6 +362,7 @@ class Engine:
             "resistance": health.resistances,
             "history": health.history,
             "findings": health.diagnosis,
+            "comparison": health.comparison,
             "check": health.check,
         }
         return {**own, **health.sources}
@@ -364,7 +380,7 @@ class Engine:
             part.restore(parts[name])
         self.outbox.time_s = self.time_s
         self._hand_capacities()
-        self._findings = self._health.summary.findings
+        self._findings = ranked(self._health.summary.findings)
 
     def doubt_model(self) -> None:
         """The restored state was learnt under another cell model or rating."""

@@ -1,5 +1,7 @@
 """What is wrong with the pack or its sensors."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from bms.core.jobs import Outbox
@@ -8,20 +10,17 @@ from bms.core.sample import MOST_C_RATE
 LOADED_JUMP_V = 0.05  # design: a sense wire that is loose moves a reading by more
 TOO_LARGE_SHARE = 0.02  # design: of the rows of a recording
 OUT_OF_RANGE_SHARE = 0.05  # design: likewise
-CAUSES = (
-    "self_discharge",
-    "connection",
-    "capacity",
-    "imbalance",
-    "voltage_sensor",
-    "current_sensor",
-    "temperature_sensor",
-    "model",
-    "internal_error",
-    "saving",
-    "shared_name",
-    "shared_topics",
+# The most dangerous come first. Those of one rank go by what their cure would win.
+RANKS = (
+    ("model",),
+    ("connection",),
+    ("self_discharge",),
+    ("voltage_sensor", "current_sensor", "temperature_sensor"),
+    ("rest_voltage", "resistance"),
+    ("capacity", "imbalance"),
+    ("internal_error", "saving", "shared_name", "shared_topics"),
 )
+CAUSES = {cause: rank for rank, causes in enumerate(RANKS) for cause in causes}
 
 
 @dataclass(frozen=True)
@@ -31,9 +30,15 @@ class Finding:
     since_s: float  # on the pack's own clock
     size: float
     unit: str
-    text: str  # one sentence, with what to do
+    text: str  # with what to do
     trend: tuple[float, ...] = ()  # the evidence, in even steps over the last `trend_s`
     trend_s: float = 0.0
+    gain_ah: float = math.nan  # what its cure would win by itself
+    gain_sigma_ah: float = math.nan
+
+
+def ranked(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    return tuple(sorted(findings, key=lambda one: (CAUSES[one.cause], -one.gain_ah if one.gain_ah > 0 else 0)))
 
 
 def _is_a_small_jump(finding: Finding) -> bool:
@@ -46,7 +51,7 @@ def merged(of_health: tuple[Finding, ...], of_screen: tuple[Finding, ...]) -> tu
         of_screen = tuple(each for each in of_screen if not _is_a_small_jump(each))
     if any(finding.cause == "current_sensor" for finding in of_screen):  # it says more than a doubt does
         of_health = tuple(finding for finding in of_health if finding.cause != "current_sensor")
-    return of_health + of_screen
+    return ranked(of_health + of_screen)
 
 
 def announce(outbox: Outbox, before: tuple[Finding, ...], now: tuple[Finding, ...]) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 MOST_EVENTS = 200  # design: that wait to be collected
 MOST_JOBS = 8  # design: likewise
+ROUTINE = ("rest", "declined", "measurement", "recalibration")  # kinds of event that call for no attention
 
 Result = TypeVar("Result")
 

@@ -1,15 +1,16 @@
 """What the engine can be told about a pack. These are sections of the configuration file."""
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from bms.core.cell.family import Make
 from bms.core.cell.model import CellModel
 from bms.core.cell.span import Span
 from bms.core.sample import GAP_S, PLAUSIBLE_C
-from bms.core.section import Positive, Section
+from bms.core.section import Positive, Section, listed
 
 DISCHARGE_C_RATE = 3.0  # design: the discharge limit, until the user gives one
 LEAST_RANGE_V = 0.2  # design: between two cut-offs
@@ -28,6 +29,7 @@ class CellSettings(Section):
     balancing: Balancing = "none"
     learn: bool | None = None
     taper_c: Annotated[float, Field(gt=0, le=0.5)] = 0.05  # a C-rate
+    modules: Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(listed)] = []  # the cells in each
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -86,6 +88,12 @@ class LimitSettings(Section):
         return self
 
 
+class CapacityTestSettings(Section):
+    every_days: Annotated[float, Field(ge=7)] | None = None
+    floor_soc_pct: Annotated[float, Field(ge=0, le=30)] = 0.3
+    most_days: Annotated[float, Field(gt=0, le=60)] = 7.0
+
+
 class ChargingSettings(Section):
     """Voltages are of one cell."""
 
@@ -98,6 +106,7 @@ class ChargingSettings(Section):
     everyday_soc_pct: Annotated[float, Field(ge=30, lt=100)] | None = None
     full_every_days: Annotated[float, Field(ge=1)] = 14.0
     request_full: bool = False
+    capacity_test: CapacityTestSettings = CapacityTestSettings()
 
 
 class Pack:
@@ -125,6 +134,7 @@ class Pack:
         # Of the rating, what the configured model puts between the cut-offs
         self.rated_share = model.rated_share * self.span.share / Span.of(model, *self.rated_v).share
         self.balancing = cell.balancing
+        self.module_sizes = cell.modules
         self.taper_c_rate = cell.taper_c
         self.max_charge_a = self.limits.max_charge_a or self.rated_ah
         self.max_discharge_a = self.limits.max_discharge_a or DISCHARGE_C_RATE * self.rated_ah
@@ -148,6 +158,14 @@ class Pack:
     def rounding_v(self) -> float:
         """How far a coarse reading may be off. That does not average out at rest, and some makes always round down."""
         return self.cell_step_v / 2 if self.cell_step_v > FINE_STEP_V else 0.0
+
+    @property
+    def modules(self) -> list[int | None]:
+        """Each cell's, counted from 1. The last size that is given holds for the rest."""
+        if not (sizes := self.module_sizes):
+            return [None] * self.tracked
+        numbers = (n + 1 for n in range(self.tracked) for _ in range(sizes[min(n, len(sizes) - 1)]))
+        return list(islice(numbers, self.tracked))
 
     def see_only(self, cell_count: int, voltage_only: bool) -> None:
         """Of so many cells, only the extremes are read, or only the whole pack's voltage."""

@@ -57,6 +57,7 @@ class Snapshot:
     charge: Charge
     stage: str | None
     full_charge_wanted: str | None  # and why
+    capacity_test: str | None  # how the present one stands, or how the last one ended
     health: Health
     findings: tuple[Finding, ...]
     cell_v: Floats  # NaN if stale or stuck

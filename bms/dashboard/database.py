@@ -7,11 +7,9 @@ from pathlib import Path
 
 from bms.errors import InputError
 
-FORMAT = 1
 APPLICATION = 0x626D7364  # "bmsd"
 TRENDS = ("soc_pct", "soc_sigma_pct", "power_w", "cell_min_v", "cell_max_v", "capacity_ah", "capacity_sigma_ah")
-_TABLES = f"""
-BEGIN;
+_FORMAT_1 = f"""
 CREATE TABLE packs (pack INTEGER PRIMARY KEY, id TEXT UNIQUE, last TEXT);
 CREATE TABLE points (pack, period_s, bucket, count, {", ".join(TRENDS)},
   PRIMARY KEY (pack, period_s, bucket)) WITHOUT ROWID;
@@ -21,9 +19,10 @@ CREATE INDEX events_by_pack ON events (pack, routine);
 CREATE TABLE findings (pack, cell, cause, since_s, cleared_s, text);
 CREATE INDEX findings_by_pack ON findings (pack);
 PRAGMA application_id = {APPLICATION};
-PRAGMA user_version = {FORMAT};
-COMMIT;
 """
+_FORMAT_2 = "CREATE TABLE alerts (id TEXT, what TEXT, text TEXT, told, ended, PRIMARY KEY (id, what));"
+_STEPS = (_FORMAT_1, _FORMAT_2)  # each from the one before
+FORMAT = len(_STEPS)
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +42,8 @@ def _connect(path: Path | str) -> sqlite3.Connection:
                 "Upgrade bms, or choose another --history."
             )
         database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; BEGIN IMMEDIATE; COMMIT")
-        if not version:
-            database.executescript(_TABLES)
+        if version < FORMAT:
+            database.executescript(f"BEGIN; {''.join(_STEPS[version:])} PRAGMA user_version = {FORMAT}; COMMIT")
         if (found := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(found)
     except BaseException:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from bms.core.jobs import ROUTINE
 from bms.dashboard.database import TRENDS
 
 KEPT_POINTS = {60: 8 * 1440, 3600: 400 * 24, 86400: 30 * 366}  # by their period in seconds
 DAILY_CELLS_DAYS = 400  # before these, one day in seven stays
 MOST_EVENTS, MOST_FINDINGS = 1000, 500  # of each pack; routine events and the others each have so many
-ROUTINE = ("rest", "declined", "measurement", "recalibration")
 MOST_BYTES = 200 * 2**20
 
 Point = Sequence[float | None]  # in the order of TRENDS

@@ -4,8 +4,12 @@ from typing import Any
 
 from bms import MAX_CELLS
 
-_TEXTS = ("name", "status", "soh_source", "charge_stage", "full_charge_wanted")
-_COLUMNS = ("voltage_v", "soc_pct", "soc_sigma_pct", "capacity_ah", "capacity_sigma_ah", "resistance_mohm", "bleed_ah")
+_TEXTS = ("name", "status", "soh_source", "charge_stage", "full_charge_wanted", "capacity_test")
+_COLUMNS = (
+    *("voltage_v", "soc_pct", "soc_sigma_pct", "capacity_ah", "capacity_sigma_ah", "soh_pct", "soh_sigma_pct"),
+    *("resistance_mohm", "self_discharge_pct_month", "bleed_ah", "rest_deviation_mv", "rest_deviation_sigma_mv"),
+    *("resistance_deviation_mohm", "resistance_deviation_sigma_mohm", "rank", "module"),
+)
 
 Data = dict[str, Any]
 
@@ -14,7 +18,7 @@ def number(value: Any) -> float | None:
     return value if type(value) in (int, float) and abs(value) < 1e12 else None
 
 
-def _text(value: Any, length: int = 300) -> str:
+def _text(value: Any, length: int = 400) -> str:
     return value[:length].encode(errors="replace").decode() if isinstance(value, str) else ""
 
 
@@ -35,7 +39,8 @@ def state_of(data: Data) -> Data:
     life = data.get("remaining_life_days")
     return state | {
         "alarms": [
-            {"level": "critical" if alarm.get("level") == "critical" else "warning"} | _fields(alarm, "", "name text")
+            {"level": "critical" if alarm.get("level") == "critical" else "warning"}
+            | _fields(alarm, "cell", "name text")
             for alarm in _items(data.get("alarms"), 24)
             if isinstance(alarm, dict)
         ],
@@ -49,6 +54,7 @@ def state_of(data: Data) -> Data:
         "learning": _fields(data.get("learning"), "days lowest_soc_pct highest_soc_pct", "stage advice"),
         "remaining_life_days": [number(life.get(end)) for end in ("low", "high")] if isinstance(life, dict) else None,
         "fade_trend_pct": [number(value) for value in _items(data.get("fade_trend_pct"), 50)],
+        "checked": [_text(cause, 40) for cause in _items(data.get("checked"), 20)],
         "drifting_cells": [number(cell) for cell in _items(data.get("drifting_cells"), 20)],
     }
 

@@ -11,10 +11,12 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from typing import Any
 
+from bms.core.jobs import ROUTINE
 from bms.dashboard.database import TRENDS
 from bms.dashboard.history import History, Point, merged
 from bms.dashboard.messages import Data, cells_of, event_of, number, state_of
 from bms.dashboard.queries import RANGES_S, Row, Span, columns_of
+from bms.outputs.checks import actions, all_clear_words, checked_words, comparison_words
 from bms.outputs.words import PLUS_MINUS, advice_words, answer_words
 
 MOST_PACKS = 500
@@ -22,6 +24,13 @@ MOST_BYTES = 1_000_000
 QUIET_S = 10.0  # or three of the pack's own periods
 RECENT_STEP_S = 5.0  # the last hour is also kept this finely, in memory
 STATUSES = ("starting", "ok", "degraded", "stale")
+LIVE = ("ok", "degraded")
+LEVELS = ("critical", "offline", "stale", "warning", "degraded", "starting", "ok")  # the worst first
+_AT_A_GLANCE = (
+    *("name", "soc_pct", "soc_sigma_pct", "soh_pct", "soh_sigma_pct", "soh_source", "power_w", "remaining_kwh"),
+    *("time_to_full_s", "time_to_empty_s"),
+)
+MOST_ACTIONS_AT_A_GLANCE = 2
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +39,12 @@ class Record:
     def __init__(self, pack_id: str, history: History, last: Data | None = None) -> None:
         self._id, self._history = pack_id, history
         self.online: bool | None = None
-        self.state: Data = last["state"] if last else {}
-        self.cells: dict[str, list[float | None]] = last["cells"] if last else {}
+        self.state: Data = state_of({}) | (last["state"] if last else {})
+        self.cells: dict[str, list[float | None]] = cells_of(last["cells"] if last else {})
+        self._has_heard_cells = bool(last and last["cells"])
         self.event_count, self.unsaved = 0, False
         self.heard_s, self._period_s = -math.inf, 0.0
+        self.live_s = -math.inf  # when it last had fresh readings
         self._recent: deque[Row] = deque(maxlen=round(RANGES_S["hour"] / RECENT_STEP_S))
         self._minute: tuple[float, int, Point] | None = None  # its start, and the count and mean of its points
 
@@ -41,6 +52,8 @@ class Record:
         state, now_s = state_of(data), time.monotonic()
         self._period_s = min(now_s - self.heard_s, 300) if math.isfinite(self.heard_s) else 0.0
         before, self.state, self.heard_s, self.unsaved = self.state, state, now_s, True
+        if state["status"] in LIVE:
+            self.live_s = now_s
         if (time_s := state.get("time_s")) is None:
             return
         named = [
@@ -48,7 +61,7 @@ class Record:
         ]
         if named[0] != named[1]:
             self._history.set_findings(self._id, time_s, state["findings"])
-        if state["status"] in ("ok", "degraded"):
+        if state["status"] in LIVE:
             self._add_point(time_s, [state.get(name) for name in TRENDS])
 
     def _add_point(self, time_s: float, point: Point) -> None:
@@ -68,6 +81,7 @@ class Record:
 
     def take_cells(self, data: Data) -> None:
         self.cells = cells = cells_of(data)
+        self._has_heard_cells = True
         if cells["voltage_v"] and (time_s := number(data.get("time_s")) or self.state.get("time_s")):
             methods = data["method"] if isinstance(data.get("method"), list) else []
             measured = [
@@ -79,18 +93,47 @@ class Record:
         self._history.add_event(self._id, **event_of(data))
         self.event_count += 1
 
-    def summary(self, connected: bool) -> Data:
-        age_s, status = time.monotonic() - self.heard_s, self.state.get("status")
+    @property
+    def name(self) -> str:
+        return str(self.state["name"] or self._id)
+
+    def _status(self, connected: bool) -> str:
         if self.online is False or not connected:
-            status = "offline"
-        elif age_s > max(QUIET_S, 3 * self._period_s) or status not in STATUSES:
-            status = "stale"
-        if math.isinf(age_s) and self.state.get("time_s"):  # it was last heard before this dashboard started
-            age_s = time.time() - self.state["time_s"]
-        known = {"id": self._id, "status": status, "age_s": number(round(age_s, 1)), "event_count": self.event_count}
-        state = state_of({}) | self.state
-        words = {"answer": answer_words(state, self.cells), "advice": advice_words(state), "plus_minus": PLUS_MINUS}
-        return state | known | {"words": words}
+            return "offline"
+        is_quiet = time.monotonic() - self.heard_s > max(QUIET_S, 3 * self._period_s)
+        return "stale" if is_quiet or self.state["status"] not in STATUSES else str(self.state["status"])
+
+    def _age_s(self) -> float | None:
+        """Of its last fresh readings."""
+        if math.isinf(self.heard_s) and self.state.get("time_s"):  # it was last heard before this dashboard started
+            return number(round(time.time() - self.state["time_s"]))
+        return number(round(time.monotonic() - self.live_s, 0))
+
+    def glance(self, connected: bool) -> Data:
+        """All that the overview needs. Its `level` is the worst thing that is true."""
+        status, todo = self._status(connected), actions(self.state)
+        return {key: self.state.get(key) for key in _AT_A_GLANCE} | {
+            "id": self._id,
+            "status": status,
+            "level": min([status, *(action["level"] for action in todo)], key=LEVELS.index),
+            "age_s": None if status in LIVE else self._age_s(),
+            "actions": todo[:MOST_ACTIONS_AT_A_GLANCE],
+            "action_count": len(todo),
+            "all_clear": all_clear_words(self.state),
+            "cells_shown": len(self.cells["voltage_v"]),
+        }
+
+    def summary(self, connected: bool) -> Data:
+        state, cells = self.state, self.cells
+        words = {
+            "answer": answer_words(state, cells if self._has_heard_cells else {}),
+            "advice": advice_words(state),
+            "checked": checked_words(state, cells) if self._has_heard_cells else [],
+            "compared": comparison_words(cells),
+            "plus_minus": PLUS_MINUS,
+        }
+        more = {"actions": actions(state), "event_count": self.event_count, "words": words, "cells": cells}
+        return state | self.glance(connected) | more
 
     def span(self, name: str) -> Span:
         return Span(self._history, self._id, self.state.get("time_s") or time.time(), name)
@@ -103,7 +146,9 @@ class Record:
         return {
             "trends": columns_of(rows),
             "cells": span.cell_lines(cell),
-            "events": [{"time_s": time_s, "text": text} for time_s, _, text in span.events()],
+            "events": [
+                {"time_s": at_s, "text": text, "routine": kind in ROUTINE} for at_s, kind, text in span.events()
+            ],
             "cleared": [{"since_s": row[0], "cleared_s": row[1], "text": row[-1]} for row in span.findings() if row[1]],
         }
 

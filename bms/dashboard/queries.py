@@ -72,14 +72,14 @@ class Span:
 
     def _cells(self) -> tuple[list[float], Any]:
         """Times, and [day, capacity or resistance, cell]. Days with another count of cells are left out."""
-        days = self._key, min(self._start_s, self._end_s - RANGES_S["month"]) // 86400, self._end_s // 86400
+        days = self._key, self._start_s // 86400, self._end_s // 86400
         rows = self._run("SELECT * FROM cells WHERE pack = ? AND day BETWEEN ? AND ? ORDER BY day", days).fetchall()
         rows = [row for row in rows if len(row[2]) == len(rows[-1][2])]
         values = np.array([[np.frombuffer(blob, "<f4") for blob in row[2:]] for row in rows])
         return [min(86400.0 * (row[1] + 1), self._end_s) for row in rows], values
 
     def cell_lines(self, chosen: int) -> dict[str, Any]:
-        """Over a month at least. Of a large pack: the chosen cell, the two ends, and others evenly between them."""
+        """Of a large pack: the chosen cell, the two ends, and others evenly between them."""
         times_s, values = self._cells()
         lines: dict[str, Any] = {"time_s": times_s}
         for row, name in enumerate(("capacity_ah", "resistance_mohm") if times_s else ()):

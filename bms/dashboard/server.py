@@ -13,10 +13,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from bms.config.broker import Mqtt
+from bms.dashboard.alerts import Alerts
 from bms.dashboard.history import History
 from bms.dashboard.messages import Data
-from bms.dashboard.packs import Packs, Record
+from bms.dashboard.packs import LEVELS, Packs, Record
 from bms.dashboard.queries import RANGES_S, TABLES
+from bms.dashboard.services import Services
 from bms.errors import BmsError
 from bms.mqtt.connection import Connection
 
@@ -49,10 +51,11 @@ def _application(packs: Packs, connection: Connection, local: bool) -> web.Appli
         return web.FileResponse(STATIC / "index.html")
 
     def detail(record: Record | None) -> Data | None:
-        return record.summary(connection.connected) | {"cells": record.cells} if record else None
+        return record.summary(connection.connected) if record else None
 
     async def overview(_: web.Request) -> web.Response:
-        listed = [record.summary(connection.connected) for _, record in sorted(packs.by_id.items())]
+        listed = [record.glance(connection.connected) for record in packs.by_id.values()]
+        listed.sort(key=lambda pack: (LEVELS.index(pack["level"]), pack["id"]))
         only = detail(*packs.by_id.values()) if len(listed) == 1 else None
         return web.json_response({"connected": connection.connected, "packs": listed, "pack": only})
 
@@ -104,7 +107,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int | None) -> str:
 
 @asynccontextmanager
 async def serving(
-    settings: Mqtt, host: str, port: int | None, database: sqlite3.Connection
+    settings: Mqtt, host: str, port: int | None, database: sqlite3.Connection, services: Services | None = None
 ) -> AsyncIterator[tuple[str, Packs]]:
     """Yields the page's address. With no port given, it takes the usual one, or else any."""
     packs, connection = Packs(History(database)), Connection(settings)
@@ -131,4 +134,6 @@ async def serving(
         listening = asyncio.create_task(connection.keep(subscribe))
         stack.push_async_callback(asyncio.wait, [listening], timeout=3)
         stack.callback(listening.cancel)
+        if services:
+            await stack.enter_async_context(Alerts(packs, database, services).running())
         yield address, packs

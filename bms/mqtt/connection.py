@@ -26,7 +26,7 @@ REACH_S = 1.5  # the kernel tries a silent host ever less often, so a new attemp
 log = logging.getLogger(__name__)
 
 
-def _secret(path: Path | None, credential: str) -> Path | None:
+def secret_file(path: Path | None, credential: str) -> Path | None:
     """The configured file, or else the one that systemd's LoadCredential has passed."""
     if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
         passed = Path(folder, path.name if path else credential)
@@ -36,7 +36,7 @@ def _secret(path: Path | None, credential: str) -> Path | None:
 
 
 def _password(settings: Broker) -> str | None:
-    if path := _secret(settings.password_file, f"{settings.credential}-password"):
+    if path := secret_file(settings.password_file, f"{settings.credential}-password"):
         return read_text(path, 0.01).rstrip("\n")
     return os.environ.get(settings.password_env)
 
@@ -51,7 +51,7 @@ def _tls(settings: Broker) -> ssl.SSLContext | None:
             # and the host's name are still verified.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if tls.cert_file:
-            key_file = _secret(tls.key_file, f"{settings.credential}-key")
+            key_file = secret_file(tls.key_file, f"{settings.credential}-key")
             context.load_cert_chain(tls.cert_file, key_file, password="")
     except OSError as error:
         files = ", ".join(str(file) for file in (tls.ca_file, tls.cert_file, tls.key_file) if file)

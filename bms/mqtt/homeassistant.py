@@ -20,9 +20,11 @@ _SENSORS: dict[str, tuple[str, str | None, str | None, str | None, int]] = {
     "display_soc_pct": ("State of charge", "%", "battery", "measurement", 1),
     "soc_sigma_pct": ("State of charge standard deviation", "%", None, "measurement", 1),
     "soh_pct": ("State of health", "%", None, "measurement", 1),
+    "soh_sigma_pct": ("State of health standard deviation", "%", None, "measurement", 1),
     "fade_pct": ("Capacity lost to wear", "%", None, "measurement", 1),
     "fade_sigma_pct": ("Capacity lost to wear standard deviation", "%", None, "measurement", 1),
     "capacity_ah": ("Capacity", "Ah", None, "measurement", 1),
+    "capacity_sigma_ah": ("Capacity standard deviation", "Ah", None, "measurement", 1),
     "voltage_v": ("Voltage", "V", "voltage", "measurement", 2),
     "current_a": ("Current", "A", "current", "measurement", 1),
     "power_w": ("Power", "W", "power", "measurement", 0),
@@ -146,7 +148,11 @@ def _rounded(field: str, value: float | None) -> float | None:
         return 60 * round(value / 60)
     if "limit" in field:
         return float(math.floor(value * 10**digits) / 10**digits)
-    return round(value, digits + 2 * (field == "capacity_ah" and value < 10)) if digits else round(value)
+    return (
+        round(value, digits + 2 * (field.endswith("_ah") and value < (0.5 if "sigma" in field else 10)))
+        if digits
+        else round(value)
+    )
 
 
 class Discovery:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bms.core.bank.bank import BankSnapshot
 from bms.core.findings import Finding
+from bms.core.health.comparison import OHMS, REST
 from bms.core.health.measurement import METHODS
 from bms.core.health.summary import Learning
 from bms.core.jobs import Event
@@ -56,6 +57,8 @@ def finding_payload(finding: Finding, offset_s: float) -> Payload:
         "text": finding.text,
         "trend": [rounded(value, 3) for value in finding.trend],
         "trend_s": round(finding.trend_s),
+        "gain_ah": rounded(finding.gain_ah, 4),
+        "gain_sigma_ah": rounded(finding.gain_sigma_ah, 4),
     }
 
 
@@ -123,6 +126,7 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
         "battery_soc_pct": rounded(100 * s.reported.soc, 2),
         "battery_soh_pct": rounded(100 * s.reported.soh, 2),
         "dominant_cell": s.dominant_cell,
+        "limiting_cell": health.limiting_cell,
         "current_offset_a": rounded(s.current_offset_a, 4),
         "cells_seen": s.cells_seen,
         "net_charge_ah": rounded(s.net_charge_ah, 5),
@@ -133,18 +137,22 @@ def pack_payload(s: Snapshot, offset_s: float = 0.0) -> Payload:
         "time_to_full_s": rounded(s.time_to_end_s(full=True), 0),
         "ageing_loss_ah": rounded(health.ageing_loss_ah, 4),
         "imbalance_loss_ah": rounded(health.imbalance_loss_ah, 4),
+        "imbalance_loss_sigma_ah": rounded(health.imbalance_loss_sigma_ah, 4),
         "replace_cell": health.replace_cell,
         "drifting_cells": list(health.drifting_cells),
         "remaining_life_days": life
         and {"low": round(life.low_days), "likely": round(life.days), "high": round(life.high_days)},
         "findings": [finding_payload(finding, s.time_s + offset_s - s.clock_s) for finding in s.findings],
+        "checked": list(health.checked),
         "learning": learning_payload(health.learning),
+        "capacity_test": s.capacity_test,
     }
 
 
 def cell_columns(s: Snapshot, offset_s: float = 0.0) -> dict[str, list[Any]]:
     """One list for each quantity, in the cells' order. They are empty for a pack that sends only its extremes."""
     cells, rated_ah, alignment = s.health.cells, s.pack.rated_ah, s.alignment
+    deviations = cells.deviations
     unknown = np.full(s.pack.tracked, np.nan)
     aligned = cells.method.any() and np.isfinite(alignment.soc).any()
     columns: dict[str, list[Any]] = {
@@ -162,6 +170,12 @@ def cell_columns(s: Snapshot, offset_s: float = 0.0) -> dict[str, list[Any]]:
         "tf_pct": _listed(100 * alignment.tf if aligned else unknown, 2),
         "sf": _listed(alignment.sf if aligned else unknown, 4),
         "bleed_ah": _listed(alignment.bleed_ah if aligned else unknown, 4),
+        "rest_deviation_mv": _listed(1000 * deviations.value[REST], 1),
+        "rest_deviation_sigma_mv": _listed(1000 * deviations.sigma[REST], 1),
+        "resistance_deviation_mohm": _listed(1000 * deviations.value[OHMS], 4),
+        "resistance_deviation_sigma_mohm": _listed(1000 * deviations.sigma[OHMS], 4),
+        "rank": [None if math.isnan(rank) else int(rank) for rank in deviations.rank.tolist()],
+        "module": s.pack.modules,
     }
     return {name: [] if s.pack.extremes_only else column for name, column in columns.items()}
 

@@ -16,7 +16,7 @@ h2 { margin: 2rem 0 .2rem; font-size: 1.15rem } p { margin: .2rem 0; color: #556
 img { width: 100%; max-width: 40rem }
 h1 { font-size: 1.5rem; margin-bottom: 0; overflow-wrap: anywhere }
 .answer { color: inherit; font-size: 1.05rem; margin: .4rem 0 } .note { margin-top: 1rem }
-div { overflow: auto } div.long { max-height: 32rem }
+summary { margin: .6rem 0; cursor: pointer } div { overflow: auto } div.long { max-height: 32rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 td, th { padding: .2rem 1.2rem .2rem 0; text-align: left; border-bottom: 1px solid #e3e7ec }
 td { overflow-wrap: anywhere } td:first-child, .figures td { overflow-wrap: normal } .figures td { white-space: nowrap }
@@ -48,6 +48,12 @@ class Page:
         lines = [line("td", row) for row in rows]
         classes = " ".join(["figures"] * bool(head) + ["long"] * (len(lines) > LONG_TABLE_ROWS))
         self._parts.append(f'<div class="{classes}"><table>{line("th", head)}{"".join(lines)}</table></div>')
+
+    @contextmanager
+    def folded(self, title: str) -> Iterator[None]:
+        self._parts.append(f"<details><summary>{escape(title)}</summary>")
+        yield
+        self._parts.append("</details>")
 
     @contextmanager
     def figure(self, x_label: str, y_label: str) -> Iterator[Axes]:

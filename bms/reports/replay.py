@@ -4,19 +4,54 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from bms.core.digits import with_error
 from bms.core.health.curves.dischargefit import impedance_ohm
+from bms.core.health.measurement import METHOD_WORDS
+from bms.core.jobs import ROUTINE, Event
 from bms.core.screen.suspects import HIGHEST_V, LOWEST_V
 from bms.core.snapshot import Snapshot
 from bms.outputs.fields import cell_columns
-from bms.outputs.words import METHOD_WORDS, PLUS_MINUS, TREND_WORDS, with_error
+from bms.outputs.words import PLUS_MINUS, TREND_WORDS
 from bms.reports.page import Page
 from bms.reports.timeaxis import TimeAxis
 from bms.reports.trace import Trace
 
-BLUE, GREY, GREEN = "#2f6fde", "#b8c0cc", "#1a9e6c"
+BLUE, GREY, GREEN, PURPLE = "#2f6fde", "#b8c0cc", "#1a9e6c", "#8a3fd1"
 MOST_NAMED_CELLS = 4
 MOST_DRAWN_CELLS = 200
+
+
+def _named_cells(snapshot: Snapshot) -> list[int]:
+    """Those that the words name."""
+    health = snapshot.health
+    numbers = [*(finding.cell for finding in snapshot.findings), health.limiting_cell, health.replace_cell]
+    return list(dict.fromkeys(filter(None, numbers)))[:MOST_NAMED_CELLS]
+
+
+def _mark_named(axes: Axes, snapshot: Snapshot) -> None:
+    """In a chart with the cells along it."""
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if named := _named_cells(snapshot):
+        label = f"Named above: cell{'s' * (len(named) > 1)} {', '.join(map(str, named))}"
+        axes.plot(
+            named, [1] * len(named), "v", color=PURPLE, transform=axes.get_xaxis_transform(), clip_on=False, label=label
+        )
+
+
+def _comparison(page: Page, snapshot: Snapshot) -> None:
+    found = snapshot.health.cells.deviations
+    charts = (("voltage at no load", "mV"), ("resistance", "milliohm"))
+    for kind in np.flatnonzero(found.is_checked):
+        what, unit = charts[kind]
+        page.section(f"Each cell's {what}", "Each point is a cell less the usual (median) one, with its ±.")
+        with page.figure("Cell", f"Above the usual cell ({unit})") as axes:
+            numbers = np.arange(1, found.value.shape[1] + 1)
+            axes.errorbar(
+                numbers, 1000 * found.value[kind], 2000 * found.sigma[kind], fmt="o", ms=2.5, lw=0.6, color=BLUE
+            )
+            _mark_named(axes, snapshot)
 
 
 def _charge(page: Page, trace: Trace, times: TimeAxis) -> None:
@@ -53,8 +88,7 @@ def _against_the_others(page: Page, snapshot: Snapshot, trace: Trace, times: Tim
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of times without a reading
         above_mv = 1000 * (cell_v - np.nanmedian(cell_v, axis=1, keepdims=True))
     furthest = np.argsort(-np.nan_to_num(above_mv**2).sum(axis=0))
-    blamed = [finding.cell for finding in snapshot.findings] + [snapshot.dominant_cell, int(furthest[0]) + 1]
-    named = list(dict.fromkeys(filter(None, blamed)))[:MOST_NAMED_CELLS]
+    named = dict.fromkeys([*_named_cells(snapshot), int(furthest[0]) + 1])
     page.section(
         "Each cell against the others",
         "Each line is a cell's voltage less that of the usual (median) cell. A small cell is high when the pack is "
@@ -82,7 +116,7 @@ def _capacities(page: Page, snapshot: Snapshot) -> None:
         colours = np.where(cells.method, BLUE, GREY)
         axes.bar(numbers, now.capacity_ah, color=colours, yerr=2 * cells.sigma_ah, error_kw={"lw": 0.6})
         axes.axhline(snapshot.new_ah, color="k", lw=0.8, ls="--", label="A new cell")
-        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        _mark_named(axes, snapshot)
     page.section(
         "Why the pack holds less than its cells",
         "Each bar is a cell at the last reading. Below 0 is what it can still give, and above 0 what it can still "
@@ -93,7 +127,7 @@ def _capacities(page: Page, snapshot: Snapshot) -> None:
         axes.bar(numbers, now.headroom_ah, color=GREY, label="Can take")
         for end_ah in (-np.nanmin(now.stored_ah), np.nanmin(now.headroom_ah)):
             axes.axhline(end_ah, color=GREEN, lw=1.5)
-        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        _mark_named(axes, snapshot)
 
 
 def _evidence(page: Page, snapshot: Snapshot, times: TimeAxis) -> None:
@@ -107,45 +141,76 @@ def _evidence(page: Page, snapshot: Snapshot, times: TimeAxis) -> None:
 
 def _cell_table(page: Page, snapshot: Snapshot) -> None:
     cells = cell_columns(snapshot)
+    named = _named_cells(snapshot)
     digits = 1 if snapshot.pack.rated_ah >= 10 else 3
 
-    def bounded(key: str, sigma_key: str, digits: int) -> list[str | None]:
+    def bounded(key: str, sigma_key: str) -> list[str | None]:
         pairs = zip(cells[key], cells[sigma_key], strict=True)
-        return [None if value is None else with_error(value, sigma, digits, "") for value, sigma in pairs]
+        return [None if value is None else with_error(value, sigma, "") for value, sigma in pairs]
 
     def plain(key: str, digits: int) -> list[str | None]:
         return [None if value is None else f"{value:.{digits}f}" for value in cells[key]]
 
     columns: dict[str, Sequence[object]] = {
-        "Cell": range(1, len(cells["method"]) + 1),
+        "Cell": [f"{n}{' ◆' * (n in named)}" for n in range(1, len(cells["method"]) + 1)],
+        "Module": cells["module"],
+        "Rank": cells["rank"],
         "Voltage (V)": plain("voltage_v", 3),
-        "Charge (%)": bounded("soc_pct", "soc_sigma_pct", 0),
-        "Capacity (Ah)": bounded("capacity_ah", "capacity_sigma_ah", digits),
+        "Charge (%)": bounded("soc_pct", "soc_sigma_pct"),
+        "Capacity (Ah)": bounded("capacity_ah", "capacity_sigma_ah"),
+        "At no load, against the usual cell (mV)": bounded("rest_deviation_mv", "rest_deviation_sigma_mv"),
+        "Resistance against it (mΩ)": bounded("resistance_deviation_mohm", "resistance_deviation_sigma_mohm"),
         "Resistance (mΩ)": plain("resistance_mohm", 2),
         "To balance, take out (Ah)": plain("bleed_ah", digits),
     }
     columns = {title: column for title, column in columns.items() if any(column)}
     if columns:
-        page.section("Every cell at the last reading")
+        page.section("Every cell at the last reading", "Rank 1 is the weakest. ◆ marks the cells that are named above.")
         page.table(list(columns), zip(*columns.values(), strict=True))
 
 
+def _measurements(page: Page, snapshot: Snapshot, measured: list[Event], times: TimeAxis) -> None:
+    page.section(
+        "Each measurement of the capacity",
+        "Each point is the usual cell's capacity, with its ±, and its colour says what it was measured from. The band "
+        "is the answer at the end. A crossed point lies outside it, even allowing for wear: it was outweighed.",
+    )
+    cells, fade = snapshot.health.cells, snapshot.health.fade
+    answer_ah, answer_sigma_ah = np.median(cells.capacity_ah), np.median(cells.sigma_ah)
+    time_s = np.array([event.time_s for event in measured])
+    usual_ah, sigma_ah = (
+        np.nanmedian(np.array([event.data[key] for event in measured], float), axis=1)
+        for key in ("capacity_ah", "capacity_sigma_ah")
+    )
+    worn_ah = np.interp(time_s, [fade.since_s, snapshot.time_s], [fade.lost_ah, 0]) if fade else 0.0
+    is_outweighed = abs(usual_ah - worn_ah - answer_ah) > 2 * answer_sigma_ah
+    with page.figure(times.label, "Ah") as axes:
+        places = np.asarray(times.places(time_s, axes))
+        axes.axhspan(answer_ah - 2 * answer_sigma_ah, answer_ah + 2 * answer_sigma_ah, color=GREY, alpha=0.35, lw=0)
+        for method, words in METHOD_WORDS.items():
+            own = np.array([event.data["method"] == method for event in measured])
+            if own.any():
+                label = words.capitalize()
+                axes.errorbar(places[own], usual_ah[own], 2 * sigma_ah[own], fmt="o", ms=3, lw=0.7, label=label)
+        if is_outweighed.any():
+            axes.plot(places[is_outweighed], usual_ah[is_outweighed], "kx", ms=7, mew=0.8, label="Outweighed")
+
+
+def _events(page: Page, events: Sequence[Event], times: TimeAxis) -> None:
+    notable, routine = (
+        [[times.words(event.time_s), event.text] for event in events if (event.kind in ROUTINE) == is_routine]
+        for is_routine in (False, True)
+    )
+    page.section("Events")
+    page.table([], notable)
+    if routine:
+        with page.folded(f"Rests and single measurements ({len(routine)})"):
+            page.table([], routine)
+
+
 def _methods(page: Page, snapshot: Snapshot, trace: Trace, times: TimeAxis) -> None:
-    measured = [event for event in trace.events if "capacity_ah" in event.data]
-    if measured:
-        page.section(
-            "Each measurement of the capacity",
-            "Each point is the usual cell's capacity, with its ±. The colour says what it was measured from.",
-        )
-        with page.figure(times.label, "Ah") as axes:
-            for method, words in METHOD_WORDS.items():
-                if events := [event for event in measured if event.data["method"] == method]:
-                    middle, sigma = (
-                        np.nanmedian(np.array([event.data[key] for event in events], float), axis=1)
-                        for key in ("capacity_ah", "capacity_sigma_ah")
-                    )
-                    places = times.places([event.time_s for event in events], axes)
-                    axes.errorbar(places, middle, 2 * sigma, fmt="o", ms=3, lw=0.7, label=words.capitalize())
+    if measured := [event for event in trace.events if "capacity_ah" in event.data]:
+        _measurements(page, snapshot, measured, times)
     if not snapshot.pack.extremes_only and np.isfinite(snapshot.alignment.soc).any():
         page.section("The pack's voltage at rest", "The sum of the cells' own curves, over what the pack can use.")
         with page.figure("State of charge (%)", "V") as axes:
@@ -158,8 +223,7 @@ def _methods(page: Page, snapshot: Snapshot, trace: Trace, times: TimeAxis) -> N
             axes.plot(impedance.real, -impedance.imag, ".-", color=BLUE)
         page.table(list(fits[-1]["parameters"]), [list(fits[-1]["parameters"].values())])
     if trace.events:
-        page.section("Events")
-        page.table([], [[times.words(event.time_s), event.text] for event in trace.events])
+        _events(page, list(trace.events), times)
 
 
 def replay_page(
@@ -178,6 +242,7 @@ def replay_page(
     _charge(page, trace, times)
     if not snapshot.pack.extremes_only:
         _against_the_others(page, snapshot, trace, times)
+        _comparison(page, snapshot)
         _capacities(page, snapshot)
     _evidence(page, snapshot, times)
     _cell_table(page, snapshot)

@@ -15,6 +15,7 @@ from bms.canbus.mapping import Mapping
 from bms.config.bank import BankConfig
 from bms.config.file import Config, Installation
 from bms.core.bank.bank import Bank, BankSnapshot
+from bms.core.digits import with_error
 from bms.core.jobs import Event
 from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
@@ -22,7 +23,6 @@ from bms.mqtt.publisher import Publisher
 from bms.outputs import inverter
 from bms.outputs.fields import bank_payload, cell_columns, event_payload, pack_payload
 from bms.outputs.status import StatusFrames, status_keys
-from bms.outputs.words import with_error
 from bms.service.links import Links
 from bms.service.troubles import Troubles
 from bms.state.meter import Meter
@@ -145,7 +145,7 @@ class PackOutputs(Outputs):
         """For `systemctl status`."""
         parts = [s.status if s else "starting", f"{s.cells_seen if s else 0}/{self._cell_count} cells"]
         if s and s.soc >= 0:
-            parts.append("SOC " + with_error(100 * s.soc, 100 * s.soc_sigma, 1, "%"))
+            parts.append("SOC " + with_error(100 * s.soc, 100 * s.soc_sigma, "%", 1))
             parts.append(f"SOH {100 * s.soh:.0f} % ({s.health.source})")
         found = (
             [finding.cause + (f" of cell {finding.cell}" if finding.cell else "") for finding in s.findings]
@@ -167,7 +167,7 @@ class PackOutputs(Outputs):
         """Whatever is due."""
         changed = self._changed("Status", snapshot.status)
         if changed and snapshot.status == "ok":
-            charged = with_error(100 * snapshot.soc, 100 * snapshot.soc_sigma, 0, "%")
+            charged = with_error(100 * snapshot.soc, 100 * snapshot.soc_sigma, "%", 0)
             log.info("%sThe pack is %s charged", self.label, charged)
         self._send_frames(snapshot, now_s)
         if self.publisher and self._state_due(now_s):

@@ -14,6 +14,7 @@ from bms.core.snapshot import Snapshot
 from bms.state.circumstances import Circumstances
 from bms.state.corrections import Corrections
 from bms.state.meter import Meter
+from bms.state.request import take_request
 from bms.state.schema import SavedState
 from bms.state.store import Store, downtime_s
 from bms.state.tally import Tally
@@ -42,6 +43,7 @@ class Persistence:
         self._began_s = -math.inf  # likewise, by the monotonic clock
         self._look: Future[bool] | None = None
         self._looked_s = -math.inf
+        self._request: Future[bool | None] | None = None
 
     @property
     def is_idle(self) -> bool:
@@ -64,6 +66,13 @@ class Persistence:
         if not self._look and now_s > self._looked_s + LOOK_S:
             self._look, self._looked_s = self._disk.submit(self.store.is_on_disk), now_s
         return False
+
+    def request(self) -> bool | None:
+        """What the owner has said of a capacity test, as the last call found it. The disk is read off the tick."""
+        if self._request and not self._request.done():
+            return None
+        looked, self._request = self._request, self._disk.submit(take_request, self.store.folder)
+        return looked.result() if looked else None
 
     def lock(self) -> bool:
         """False if the folder cannot be made. Raises BmsError if another process has it."""

@@ -27,6 +27,7 @@ from bms.state.store import Store
 
 MOST_TICKS = 100  # in a block
 TURNS_PERIOD_S = 5.0  # how often it is checked that the readings are one pack's
+REQUEST_PERIOD_S = 1.0  # and whether the owner has asked for a capacity test
 log = logging.getLogger(__name__)
 
 
@@ -64,6 +65,7 @@ class Station:
         self.outputs.add_status_frames(mapping, self._links)
         self._job: tuple[Job[Any], Future[Any]] | None = None
         self._save_due = Every(config.state.save_interval_s)
+        self._request_due = Every(REQUEST_PERIOD_S)
         self._turns_due, self._packs_take_turns = Every(TURNS_PERIOD_S), False
         self._ahead_s = 0.0  # of the engine's time, which goes on from the saved state's, over the daemon's
         self.snapshot: Snapshot | None = None
@@ -197,6 +199,8 @@ class Station:
             self._polling.upkeep(self._ticked_s)
         if may_work:
             self._turn_jobs()
+        if self.config.charging and self._request_due(now_s) and (is_wanted := persistence.request()) is not None:
+            self.engine.ask_for_test(is_wanted)
         while ids.warnings:
             log.warning("%s%s", self.outputs.label, ids.warnings.pop())
         address = ids.addresses.first

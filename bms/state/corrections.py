@@ -1,4 +1,6 @@
-"""When to save early. The tally keeps the counted charge, but only a save keeps what the voltages have corrected."""
+"""When to save early. The tally keeps the counted charge, but only a save keeps what the voltages have corrected,
+and how a capacity test stands.
+"""
 
 import math
 
@@ -12,11 +14,15 @@ class Corrections:
     def __init__(self) -> None:
         self._soc = self._net_charge_ah = math.nan
         self._spare_saves, self._clock_s = SAVES_A_DAY, 0.0
+        self._capacity_test: str | None = None
 
     def saved(self, s: Snapshot) -> None:
         self._soc, self._net_charge_ah = s.soc, s.net_charge_ah
+        self._capacity_test = s.capacity_test
 
     def call_for_a_save(self, s: Snapshot) -> bool:
+        if s.capacity_test != self._capacity_test:
+            return True
         if math.isnan(self._soc):
             self.saved(s)
         counted = (s.net_charge_ah - self._net_charge_ah) / s.capacity_ah if s.capacity_ah > 0 else math.nan

@@ -8,6 +8,13 @@ from pathlib import Path
 FORMAT = 1
 
 
+def give_to_owner(path: Path) -> None:
+    """After a command under sudo, the service must still own the files in its folder."""
+    if os.geteuid() == 0:
+        owner = path.parent.stat()
+        os.chown(path, owner.st_uid, owner.st_gid)
+
+
 def write_note(path: Path, **values: float) -> None:
     """Atomically. Raises OSError."""
     draft = path.with_suffix(".part")
@@ -15,6 +22,7 @@ def write_note(path: Path, **values: float) -> None:
         json.dump({"format": FORMAT, **values}, file)
         file.flush()
         os.fsync(file.fileno())
+    give_to_owner(draft)
     draft.replace(path)
 
 

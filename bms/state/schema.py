@@ -43,6 +43,7 @@ PARTS: dict[str, dict[str, str]] = {
     "thermometers": dict.fromkeys(("expected_c", "jump_k", "landed_c", "jumped_s", "probation_s"), "float probe"),
     "voltmeter": {"gap_v": "float", "noise_v": "float"},
     "stages": {"stage": "int", "target_v": "float", "held_s": "float", "peak_soc": "float", "since_full_s": "float"},
+    "test": {"status": "int", "elapsed_s": "float", "waits": "bool"},
     "filter": {
         "states": "float 8 cell",  # in the order of docs/filter.md
         "covariance": "float 8 8 cell",  # its upper triangle
@@ -122,6 +123,7 @@ PARTS: dict[str, dict[str, str]] = {
         "examined_s": "float",
         "imbalance_s": "float",
     },
+    "comparison": {"sums": "float 8 cell", "since_s": "float 2 cell"},
     "rests": {
         "clock_s": "float rest",
         "charge_ah": "float rest",

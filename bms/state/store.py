@@ -19,6 +19,7 @@ from bms.errors import BmsError, InputError
 from bms.state import archive, cutoffs, envelope
 from bms.state.envelope import DamagedError
 from bms.state.migrations import migrate
+from bms.state.notes import give_to_owner
 from bms.state.schema import FORMAT, SavedState, SchemaError
 
 TRUSTED_DOWNTIME_S = (3600.0, 10 * 365 * 86400.0)  # a board without a real-time clock shows less, or nonsense
@@ -212,9 +213,7 @@ class Store:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        if os.geteuid() == 0:  # after `sudo bms state`, the service must still own its files
-            owner = self.folder.stat()
-            os.chown(draft, owner.st_uid, owner.st_gid)
+        give_to_owner(draft)
         return draft, len(data)
 
     def save(self, state: SavedState) -> int:

@@ -343,3 +343,18 @@ def test_no_message_repeats_without_limit():
     shown = [record.getMessage() for record in records if throttle.filter(record)]
     assert 24 < len(shown) < 40
     assert "3599 more like this" in shown[-1]
+
+
+def test_the_owner_asks_for_a_capacity_test_and_ends_it(daemon, config, bms):
+    assert "inverter" in bms("measure", "--config", config()).err
+    path = config(charging={})
+    with LivePack(path):
+        service = daemon(path)
+        reaches(service, "ok")
+        assert "not for a house with no grid" in bms("measure", "--config", path).out
+        wait_for(lambda: service.snapshot.capacity_test == "waiting")
+        service.stop()
+        service = daemon(path)
+        assert reaches(service, "ok").capacity_test == "waiting"
+        bms("measure", "--config", path, "--cancel")
+        wait_for(lambda: service.snapshot.capacity_test == "cancelled")

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from bms.core.digits import with_error
 from bms.core.findings import Finding
 from bms.core.health.tuning import DIAGNOSIS
 from bms.core.identify.trends import POINTS, Trends
 from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, Saved, clamp, median, nanmedian
 from bms.core.pack.alignment import Alignment
+from bms.core.pack.gains import Gain, Gains
 from bms.core.settings import Pack
 
 # Charges are shares of the rating.
@@ -131,38 +133,54 @@ class Diagnosis:
         )
         self._imbalance_s = min(clock_s, self._imbalance_s) if apart else math.nan
 
-    def _finding(self, kind: int, cell: int, now: Alignment) -> Finding:
+    def _finding(self, kind: int, cell: int, gains: Gains | None) -> Finding:
         size = float(self._size[kind, cell])
         since_s = float(self._since_s[kind, cell])
         name = f"Cell {cell + 1}"
+        gain = gains.of_replacing(cell) if gains and kind != JOINT else Gain()
+        won = f"would win {with_error(gain.ah, gain.sigma_ah, 'Ah')}"
         if kind == CAPACITY:
-            others_ah = np.nanmin(np.delete(now.capacity_ah, cell))
-            gain_ah = max(others_ah - np.nanmin(now.capacity_ah), 0)
-            text = f"{name} holds {size:.3g} Ah less than the usual cell: replacing it would win {gain_ah:.3g} Ah."
-            if not gain_ah:
-                text = f"{name} holds {size:.3g} Ah less than the usual cell, but another is smaller: leave it for now."
-            return Finding(cell + 1, "capacity", since_s, size, "Ah", text)
+            assert gains
+            short = with_error(size, gains.capacity_sigma_ah[cell], "Ah")
+            advice = f": replacing it alone {won}."
+            if gain.ah < gain.sigma_ah:
+                advice = ", but replacing it alone would win next to nothing, as another cell empties about as soon."
+            text = f"{name} holds {short} less than the usual cell{advice}"
+            return Finding(cell + 1, "capacity", since_s, size, "Ah", text, (), 0.0, *gain)
         evidence = tuple(self._trend[kind, :, cell].tolist()), self._trend_s
         if kind == LEAK:
+            worth = f", which {won}" if gain.ah > gain.sigma_ah else ""
             text = (
-                f"{name} loses at least {100 * size:.2f} % of its charge a day more than the others: "
-                "look for a stuck balancer or a load on it, and if there is none, replace it."
+                f"{name} loses at least {100 * size:.1g} % of its charge a day more than the others: look for a stuck "
+                f"balancer or a load on it, and if there is none, replace it{worth}."
             )
-            return Finding(cell + 1, "self_discharge", since_s, 100 * size, "%/day", text, *evidence)
+            return Finding(cell + 1, "self_discharge", since_s, 100 * size, "%/day", text, *evidence, *gain)
         text = f"{name}'s resistance has grown by {1000 * size:.2g} milliohm: clean and tighten its connections."
         return Finding(cell + 1, "connection", since_s, 1000 * size, "mohm", text, *evidence)
 
-    def findings(self, now: Alignment) -> tuple[Finding, ...]:
+    def findings(self, gains: Gains | None) -> tuple[Finding, ...]:
+        """There are no `gains` until two cells have a measured capacity."""
         stands = np.isfinite(self._since_s)
         stands[JOINT] &= ~self._is_worn_out()  # then it is the cell
-        stands[CAPACITY] &= np.isfinite(now.capacity_ah).sum() > 1
-        found = [self._finding(kind, cell, now) for kind, cell in np.argwhere(stands).tolist()]
-        if math.isfinite(self._imbalance_s) and np.isfinite(now.stored_ah).any():
-            lost_ah = float(np.nanmin(now.capacity_ah) - now.pack_ah)
-            lowest = int(np.nanargmin(now.stored_ah)) + 1
-            text = f"Balancing would win {lost_ah:.3g} Ah: charge cell {lowest}, or take from each cell its bleed_ah."
-            found.append(Finding(None, "imbalance", self._imbalance_s, lost_ah, "Ah", text))
+        stands[CAPACITY] &= gains is not None
+        found = [self._finding(kind, cell, gains) for kind, cell in np.argwhere(stands).tolist()]
+        if math.isfinite(self._imbalance_s) and gains:
+            gain = gains.of_balancing
+            lowest = int(np.nanargmin(gains.now.stored_ah)) + 1
+            text = (
+                f"Balancing alone would win {with_error(gain.ah, gain.sigma_ah, 'Ah')}: charge cell {lowest}, "
+                "or take out of each cell what the table of cells gives."
+            )
+            found.append(Finding(None, "imbalance", self._imbalance_s, gain.ah, "Ah", text, (), 0.0, *gain))
         return tuple(found)
+
+    @property
+    def has_seen_trends(self) -> bool:
+        return self._trend_s > 0
+
+    def can_tell_sizes(self, deviation_sigma_ah: Floats) -> Bools:
+        """For each cell, whether it would be named if it were worn out."""
+        return np.asarray(SMALL_SIGMAS * deviation_sigma_ah < WORN_OUT * self._pack.rated_ah)
 
     def _is_worn_out(self) -> Bools:
         return np.asarray(self._size[CAPACITY] > WORN_OUT * self._pack.rated_ah)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bms.core.cell.model import CellModel
 from bms.core.cell.span import Span
+from bms.core.digits import with_error
 from bms.core.health.capacity.tuning import POSTERIOR
 from bms.core.health.tuning import METHOD
 from bms.core.numeric import Bools, Floats, median, rounded
@@ -16,6 +17,17 @@ METHODS = (
     *("assumed", "two_point", "dtw", "discharge_fit", "voltage_drop", "curve_match", "learnt", "counted"),
     *("part_cycle", "own_curve"),
 )
+METHOD_WORDS = {  # what a capacity was measured from
+    "learnt": "the pack's ordinary use",
+    "part_cycle": "the shape of its first cycles",
+    "counted": "the charge counted from one end to the other",
+    "two_point": "the voltages at rests",
+    "dtw": "the shape of a charge",
+    "discharge_fit": "a fit to a discharge",
+    "voltage_drop": "the voltage's fall in a discharge",
+    "curve_match": "the shape of a discharge",
+    "packs": "its packs",
+}
 FITS = ("learnt", "part_cycle")  # these carry a fitted curve on to its unseen ends
 RELATIVE = "own_curve"  # it gives the capacity times an unknown constant, and so measures only change
 ENDS_SHARE = 0.8  # design: of the sigma of those fits, the part that they share with whatever else extrapolates
@@ -95,10 +107,9 @@ class Measurement:
         )
 
     def summary(self) -> str:
-        found_ah = self.capacity_ah[np.isfinite(self.capacity_ah)]
-        if len(found_ah) == 1:
-            return f"one cell's capacity: {found_ah[0]:.4g} Ah"
-        return f"the capacities of {len(found_ah)} cells: {found_ah.min():.4g} to {found_ah.max():.4g} Ah"
+        is_read = np.isfinite(self.capacity_ah)
+        usual = with_error(median(self.capacity_ah[is_read]), median(self.sigma_ah[is_read]), "Ah")
+        return usual if len(is_read) == 1 else f"{usual} for the usual cell, of {is_read.sum()} that were read"
 
     def data(self) -> dict[str, Any]:
         return {

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bms.core.filter.ekf import CellFilter
-from bms.core.health import watch
+from bms.core.health import comparison, watch
 from bms.core.health.capacity.estimate import CapacityEstimate
 from bms.core.health.consistency.check import ModelCheck
 from bms.core.health.context import Context, Estimators, Source, Tick
@@ -23,8 +23,9 @@ from bms.core.health.summary import CellHealth, Health
 from bms.core.health.trends import History
 from bms.core.identify.tuning import FIT
 from bms.core.jobs import Outbox
-from bms.core.numeric import Floats, boxed, nanmedian, new_record
+from bms.core.numeric import Bools, Floats, boxed, nanmedian, new_record
 from bms.core.pack.alignment import Alignment
+from bms.core.pack.gains import Gains
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
@@ -43,6 +44,7 @@ class HealthMonitor:
         self.history = History(pack.tracked)
         self.resistances = Resistances(ekf.view, pack.rated_ah)
         self.diagnosis = Diagnosis(pack)
+        self.comparison = comparison.Comparison(pack, ekf.view, tick.readings)
         self._context = context = Context(
             pack, Estimators(ekf, window, self.capacity, self.history, self.diagnosis), tick, outbox
         )
@@ -64,8 +66,8 @@ class HealthMonitor:
         }
         self._upkeep = new_record(watch.UPKEEP)
         self.arrays = watch.HealthArrays(
-            tick, boxed(self._upkeep), self.resistances.arrays, rests.arrays, curves.arrays, count.arrays,
-            self._learnt.arrays,
+            tick, boxed(self._upkeep), self.resistances.arrays, self.comparison.sums, rests.arrays, curves.arrays,
+            count.arrays, self._learnt.arrays,
         )  # fmt: skip
         self._revision = self.capacity.revision
         self.sum_up(0.0)
@@ -128,6 +130,7 @@ class HealthMonitor:
         self.history.forget(cell)
         self.resistances.forget(cell)
         self.diagnosis.forget(cell)
+        self.comparison.forget(cell)
         for source in self.sources.values():
             source.forget(cell)
 
@@ -152,7 +155,14 @@ class HealthMonitor:
             measured_s=capacity.measured_s,
             resistance_ohm=self.resistances.ohm,
             leak_ah_day=leak_ah_day,
+            deviations=self.comparison.deviations(),
         )
+
+    def _checked(self, cells: CellHealth, is_sized: Bools) -> tuple[str, ...]:
+        done = dict(zip(comparison.CAUSES, cells.deviations.is_checked, strict=True))
+        done |= dict.fromkeys(("capacity", "imbalance"), is_sized.mean() > 0.5)
+        done |= dict.fromkeys(("self_discharge", "connection"), self.diagnosis.has_seen_trends)
+        return tuple(cause for cause, is_done in done.items() if is_done)
 
     def sum_up(self, clock_s: float) -> None:
         self._upkeep["summed_s"] = clock_s
@@ -169,11 +179,15 @@ class HealthMonitor:
         diagnosis.take_doubt(self._ekf.view.doubt_soc, is_of_pack=doubt.least_soc_sigma > 0)
         diagnosis.weigh(measured, deviation_sigma_ah, clock_s)
         cells = self._cells(self.history.self_discharge_ah_day()[0] if np.isnan(leak_ah_day).all() else leak_ah_day)
-        findings = diagnosis.findings(measured)
+        has_two_cells = np.isfinite(measured.stored_ah).sum() > 1 and not pack.extremes_only
+        gains = Gains(measured, deviation_sigma_ah, self._imbalance.sigma_ah) if has_two_cells else None
+        is_sized = capacity.measured & diagnosis.can_tell_sizes(deviation_sigma_ah) & has_two_cells
+        findings = diagnosis.findings(gains) + self.comparison.findings(cells.deviations, is_sized, clock_s)
         self.summary = Health(
             cells=cells,
             fade=capacity.fade,
             learning=self._learnt.progress(),
+            checked=self._checked(cells, is_sized),
             drifting_cells=diagnosis.drifting_cells,
             findings=(doubt.finding, *findings) if doubt.finding else findings,
             least_soc_sigma=doubt.least_soc_sigma,
@@ -194,5 +208,7 @@ class HealthMonitor:
                 self.summary,
                 ageing_loss_ah=new_ah - least_ah,
                 imbalance_loss_ah=max(least_ah - now.pack_ah, 0.0),
+                imbalance_loss_sigma_ah=gains.of_balancing.sigma_ah if gains else 0.0,
                 replace_cell=weakest + 1 if surely else None,
+                limiting_cell=gains.limiting_cell if gains else None,
             )

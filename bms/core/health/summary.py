@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bms.core.findings import Finding
 from bms.core.health.capacity.estimate import Fade
+from bms.core.health.comparison import Deviations
 from bms.core.health.trends import Life
 from bms.core.numeric import Floats, Ints
 
@@ -19,6 +20,7 @@ class CellHealth:
     measured_s: Floats
     resistance_ohm: Floats
     leak_ah_day: Floats  # above the median cell's
+    deviations: Deviations
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,10 @@ class Health:
     measured_s: float = math.nan
     ageing_loss_ah: float = math.nan
     imbalance_loss_ah: float = math.nan
+    imbalance_loss_sigma_ah: float = math.nan
     replace_cell: int | None = None
+    limiting_cell: int | None = None
+    checked: tuple[str, ...] = ()  # the causes for which the cells have been examined
     drifting_cells: tuple[int, ...] = ()
     findings: tuple[Finding, ...] = ()
     life: Life | None = None

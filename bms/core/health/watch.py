@@ -7,6 +7,7 @@ in the same order. A new source adds its arrays and its watches here, and its me
 from typing import NamedTuple
 
 from bms.core.count import THROUGHPUT
+from bms.core.health.comparison import fade_comparison
 from bms.core.health.context import Tick
 from bms.core.health.counted import watch as counted
 from bms.core.health.curves import watch as curves
@@ -17,7 +18,8 @@ from bms.core.identify.record import RecordArrays
 from bms.core.numeric import Floats, Records, inlined, record
 
 UPKEEP_S = 120.0  # numerical: how often the resistances are brought up to date
-SUMMARY_S = 3600.0  # numerical: and the summary
+FIRST_UPKEEP_S = 1.0  # numerical: but sooner after a start, when the cells are first compared
+SUMMARY_S = 3600.0  # numerical: how often the summary is
 SILENCE, REST, CURVE_END, CURVE, COUNT, LOOK, RECORD, WATCHES = range(8)
 
 UPKEEP = record(
@@ -37,6 +39,7 @@ class HealthArrays(NamedTuple):
     tick: Tick
     upkeep: Records  # an array of one
     resistances: ResistanceArrays
+    comparison: Floats
     rests: rests.RestArrays
     curves: curves.CurveWatch
     counted: counted.CountArrays
@@ -68,9 +71,10 @@ def keep_up(health: HealthArrays, clock_s: float, step_s: float, moved: float) -
     upkeep.elapsed_s += step_s
     upkeep.running_s += step_s
     upkeep.moved += moved
-    if upkeep.elapsed_s < UPKEEP_S:
+    if upkeep.elapsed_s < min(UPKEEP_S, FIRST_UPKEEP_S + upkeep.running_s / 2):
         return False
     average_resistances(health.resistances, health.tick.rows, upkeep.moved)
+    fade_comparison(health.comparison, upkeep.moved, upkeep.elapsed_s / 86400)
     upkeep.cycles += upkeep.moved / 2
     upkeep.days += upkeep.elapsed_s / 86400
     upkeep.moved = upkeep.elapsed_s = 0.0

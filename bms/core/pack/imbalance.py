@@ -114,6 +114,12 @@ class Imbalance:
     def extra_headroom_ah(self) -> Floats:
         return self.cells[EXTRA_AH].copy()  # type: ignore[no-any-return]
 
+    @property
+    def sigma_ah(self) -> Floats:
+        """Of each cell's extra headroom."""
+        variance = self.cells[VARIANCE].clip(LEAST_SIGMA**2, UNMEASURED_SIGMA**2)
+        return np.asarray(np.sqrt(variance) * self._view.rows[CAPACITY_AH])
+
     def export(self) -> Saved:
         return {"extra_room_ah": self.cells[EXTRA_AH], "variance": self.cells[VARIANCE]}
 

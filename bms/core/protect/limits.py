@@ -132,7 +132,10 @@ def _fill_terms(terms: Floats, cells: Floats, weights: Floats, guard_v: Floats, 
         # Resistance climbs steeply near empty.
         deep = terms[_DEEP_LINEAR, c] + cells[_DEEP + _TRANSFER, c]
         steeper = max(deep / (terms[_LINEAR, c] + cells[_HERE + _TRANSFER, c] + 1e-9), 1.0)
-        terms[_ALLOWED_V + 1, c] = _doubted_v(guard_v[0, c] - ends_v[1], cells[_DOUBT, c] * steeper) - terms[_NOW_V, c]
+        # That is so only in a discharge. What a charge adds to the voltage is taken off before it.
+        charging_v = max(terms[_NOW_V, c], 0.0)
+        footroom_v = guard_v[0, c] - cells[_DOUBT, c] * charging_v - ends_v[1]
+        terms[_ALLOWED_V + 1, c] = _doubted_v(footroom_v, cells[_DOUBT, c] * steeper) - (terms[_NOW_V, c] - charging_v)
 
 
 class _Work(NamedTuple):
@@ -226,6 +229,13 @@ def _give(limits: LimitArrays, charge_share: float, discharge_share: float) -> N
         for at in range(len(HORIZONS_S)):
             limits.values[unit, 0, at] = charge_share * limits.borne[unit, 0, at] if charge_share else 0.0
             limits.values[unit, 1, at] = discharge_share * limits.borne[unit, 1, at] if discharge_share else 0.0
+
+
+@inlined
+def weakest_cells_discharge_a(limits: LimitArrays) -> float:
+    """The longest pulse's limit, if a cell sets that. Otherwise it is infinite."""
+    limit_a = float(limits.borne[0, 1, -1])
+    return limit_a if limit_a < limits.work.ways[1, _MOST_A] else math.inf
 
 
 @inlined

@@ -2,6 +2,8 @@
 
     bulk -> absorption -> float -> bulk          bulk -> hold -> bulk, under an everyday ceiling of SOC
 
+A capacity test takes float to a stage of its own, and that to bulk.
+
 A stage ends on a condition that the next cannot undo at once, so the stages cannot swing.
 """
 
@@ -14,10 +16,10 @@ from bms.core.numeric import Records, Saved, inlined, new_record, record
 from bms.core.protect.bounds import TOP_GUARD_V
 from bms.core.settings import ChargingSettings, Pack
 
-STAGES = ("bulk", "absorption", "float", "hold")
-NO_STAGE, BULK, ABSORPTION, FLOAT, HOLD = range(-1, 4)
-REASONS = (None, "due", "error_bar", "imbalance")  # for a full charge
-NOT_WANTED, DUE, ERROR_BAR, IMBALANCE = range(4)
+STAGES = ("bulk", "absorption", "float", "hold", "test")
+NO_STAGE, BULK, ABSORPTION, FLOAT, HOLD, TEST = range(-1, 5)
+REASONS = (None, "due", "error_bar", "imbalance", "capacity_test")  # for a full charge
+NOT_WANTED, DUE, ERROR_BAR, IMBALANCE, FOR_TEST = range(5)
 FLOAT_BELOW_V = 0.1  # design: a cell with no top knee floats this far under absorption
 NEAR_V = 0.03  # design: a charger's voltmeter may stop the mean cell this far short
 SETTLED_S = 120.0  # design: a taper has ended once it has stayed so for this long
@@ -73,15 +75,18 @@ STATE = record(
     "peak_soc",
     stage=np.int64,
     wanted=np.int64,
+    test_waits=bool,  # for a full charge
 )
 
 
 @inlined
 def _why_full(state: Records, now: Charge) -> int:
     days = state.since_full_s / 86400
+    if state.test_waits:
+        return FOR_TEST
     if days < min(SOONEST_DAYS, state.full_every_days):
         return NOT_WANTED
-    if state.wanted:
+    if NOT_WANTED < state.wanted < FOR_TEST:
         return int(state.wanted)
     if state.stage != NO_STAGE and days >= state.full_every_days:
         return DUE
@@ -89,7 +94,7 @@ def _why_full(state: Records, now: Charge) -> int:
 
 
 @inlined
-def _enter(state: Records, stage: int, soc: float) -> None:
+def enter_stage(state: Records, stage: int, soc: float) -> None:
     state.stage = stage
     state.peak_soc = soc
     state.held_s = state.settled_s = 0.0
@@ -101,10 +106,11 @@ def _absorb(state: Records, step_s: float, now: Charge, at_top: bool, full: bool
     state.held_s += step_s * at_top
     state.settled_s = state.settled_s + step_s if tapered and now.max_v - now.min_v < state.level_v else 0.0
     if state.settled_s >= SETTLED_S or state.held_s >= state.absorption_s:
-        _enter(state, FLOAT, now.soc)
+        enter_stage(state, FLOAT, now.soc)
         if full:
             state.since_full_s = 0.0
             state.wanted = NOT_WANTED
+            state.test_waits = False
 
 
 @inlined
@@ -122,19 +128,19 @@ def _lowered_v(state: Records, step_s: float, now: Charge) -> float:
 def follow_stages(state: Records, step_s: float, now: Charge) -> None:
     # A full charge that is under way goes on until the cells are level, though the fullest is full.
     state.since_full_s = min(state.since_full_s + step_s, math.inf if state.stage == ABSORPTION else now.since_full_s)
-    state.wanted = _why_full(state, now)
-    if state.stage == NO_STAGE or math.isnan(now.soc + now.mean_v + now.c_rate):
+    state.wanted = NOT_WANTED if state.stage == TEST else _why_full(state, now)
+    if state.stage == NO_STAGE or state.stage == TEST or math.isnan(now.soc + now.mean_v + now.c_rate):
         return
     top_v = state.full_v if state.wanted else state.everyday_v
     at_top = now.mean_v > top_v - NEAR_V or now.max_v > state.top_v - NEAR_V
     state.peak_soc = max(state.peak_soc, now.soc)
     if state.stage == BULK:
         if not state.wanted and 100 * now.soc >= state.everyday_soc_pct:
-            _enter(state, HOLD, now.soc)
+            enter_stage(state, HOLD, now.soc)
         elif at_top and now.c_rate > 0:
-            _enter(state, ABSORPTION, now.soc)
+            enter_stage(state, ABSORPTION, now.soc)
     elif 100 * (state.peak_soc - now.soc) > state.rebulk_pct or (state.wanted and state.stage != ABSORPTION):
-        _enter(state, BULK, now.soc)
+        enter_stage(state, BULK, now.soc)
     elif state.stage == ABSORPTION:
         _absorb(state, step_s, now, at_top, top_v == state.full_v)
     aim_v = state.float_v if state.stage == FLOAT else top_v
@@ -195,7 +201,7 @@ class Stages:
         ceiling_raised = 100 * peak_soc < state.everyday_soc_pct
         if state.stage == NO_STAGE or (stage == HOLD and ceiling_raised):
             return
-        _enter(state, stage, peak_soc)
+        enter_stage(state, stage, peak_soc)
         state.held_s = float(saved["held_s"])
         if math.isfinite(saved["target_v"]):
             state.target_v = min(float(saved["target_v"]), state.full_v)

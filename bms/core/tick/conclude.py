@@ -6,8 +6,9 @@ from bms.core.filter.view import RESISTANCE
 from bms.core.numeric import Floats, Records, inlined
 from bms.core.pack.window import follow_window
 from bms.core.protect.alarms import CHARGE, watch_alarms
-from bms.core.protect.limits import find_limits, withhold
-from bms.core.protect.stages import HOLD, Charge, follow_stages
+from bms.core.protect.capacitytest import follow_test
+from bms.core.protect.limits import find_limits, weakest_cells_discharge_a, withhold
+from bms.core.protect.stages import HOLD, TEST, Charge, follow_stages
 from bms.core.protect.voltages import find_voltage_limits
 from bms.core.results import DEGRADED, OK, STALE, STARTING
 from bms.core.screen.ammeter import watch_idling
@@ -95,6 +96,8 @@ def _follow_charge(parts: Parts) -> None:
         since_full_s=now.since_full_s,
     )
     follow_stages(parts.stages[0], step_s, charge)
+    limit_c_rate = weakest_cells_discharge_a(parts.limits) / now.rated_ah
+    now.has_news |= follow_test(parts.test[0], parts.stages[0], step_s, charge, limit_c_rate)
     for n in range(len(charge)):
         now.charge[n] = charge[n]
 
@@ -125,7 +128,7 @@ def _limit(parts: Parts, stopped: int) -> None:
     stages = parts.stages[0]
     summary = parts.screen.summary[0]
     if parts.result[0].status == OK:
-        stopped |= now.stopped_by_battery | CHARGE * (stages.stage == HOLD)
+        stopped |= now.stopped_by_battery | CHARGE * (stages.stage == HOLD or stages.stage == TEST)
         heat = parts.screen.temperatures[0]
         find_limits(parts.limits, view_of(parts), parts.screen.out, heat, now.counted_s, stopped)
     else:

@@ -4,6 +4,7 @@ import math
 
 from bms.core.count import add_to_count
 from bms.core.filter.tick import MUST_RESTART, filter_row, follow_temperature, miscount
+from bms.core.health.comparison import compare_cells
 from bms.core.health.watch import keep_up
 from bms.core.numeric import Records, inlined
 from bms.core.protect.managed import has_changed
@@ -103,6 +104,7 @@ def show_health(parts: Parts) -> None:
         tick = parts.health.tick
         missed_variance = miscount_variance(parts.screen.ammeter[0], now.counted_s)
         add_to_count(tick.totals, step.step_s, step.c_rate, tick.string[0].current_c_rate, missed_variance)
+        compare_cells(parts.health.comparison, tick, now.knee_v)
 
 
 @inlined

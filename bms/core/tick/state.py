@@ -38,6 +38,7 @@ NOW = record(
     "used_s",  # in which there was an estimate, and charge was counted
     "least_v",  # no cell of this model is usually outside these two
     "most_v",
+    "knee_v",  # where its top knee begins, or infinite
     drifting_cell=np.int64,
     stopped_by_battery=np.int64,
     outliers=np.int64,
@@ -54,9 +55,10 @@ NOW = record(
 
 
 class Parts(NamedTuple):
-    now: Records  # these four are arrays of one
+    now: Records  # these five are arrays of one
     result: Records
     stages: Records
+    test: Records
     voltages: Records
     alarms: Records
     reported: Floats  # what a managed battery last said

@@ -1,33 +1,26 @@
+import { cellPage } from "./cell.js";
 import { detailPage } from "./detail.js";
-import { ask, el } from "./dom.js";
-import { drawSummary } from "./summary.js";
+import { ask, duration, redraw } from "./dom.js";
+import { overviewPage } from "./overview.js";
+import { ageWords, isDead } from "./summary.js";
 
 const PERIOD_MS = 1000;
 const [main, banner, link] = ["main", "#banner", "#link"].map((selector) => document.querySelector(selector));
-let page, timer;
+let page, timer, answeredMs = Date.now();
 
-function overviewPage() {
-  const grid = el("div", { class: "grid" });
-  const empty = el("p", { class: "card" }, "No packs yet. Each appears here once `bms run` publishes to this broker.");
-  const cards = new Map();
-  main.classList.remove("gone");
-  main.replaceChildren(grid);
-  return ({ packs }) => {
-    const shown = packs.map((pack) => {
-      if (!cards.has(pack.id)) cards.set(pack.id, el("a", { class: "card", href: `#${new URLSearchParams({ pack: pack.id })}` }));
-      drawSummary(cards.get(pack.id), pack);
-      return cards.get(pack.id);
-    });
-    for (const [id, card] of cards) if (!shown.includes(card)) cards.delete(id);
-    const wanted = shown.length ? shown : [empty];
-    if (wanted.length !== grid.children.length || wanted.some((card, n) => card !== grid.children[n])) grid.replaceChildren(...wanted);
-  };
-}
-
-function report(problem) {
+// The header stays in view, so old figures say their age wherever the page is scrolled.
+function report(data) {
+  const pack = data?.pack, old = pack && isDead(pack);
+  if (data) answeredMs = Date.now();
+  const problem = !data ? `The dashboard's server has not answered for ${duration((Date.now() - answeredMs) / 1000)}. Nothing here is current.`
+    : !data.connected ? `No connection to the broker. ${pack ? ageWords(pack) : "Nothing here is current."}`
+    : old ? ageWords(pack) : "";
+  const state = !data?.connected ? "Disconnected" : old ? "Not live" : pack && pack.status !== "starting" ? "Live" : "Connected";
   banner.hidden = !problem;
-  banner.textContent = problem;
-  link.textContent = problem ? "Disconnected" : "Live";
+  redraw(banner, problem, () => problem);
+  redraw(link, state, () => state);
+  main.classList.toggle("lost", !data);
+  main.classList.toggle("gone", Boolean(old));
 }
 
 async function refresh() {
@@ -36,9 +29,7 @@ async function refresh() {
   if (mine !== page) return;
   clearTimeout(timer);
   timer = setTimeout(refresh, PERIOD_MS);
-  main.classList.toggle("lost", !data);
-  report(!data ? "The dashboard's server does not answer. Nothing here is current."
-    : data.connected ? "" : "No connection to the broker. Nothing here is current.");
+  report(data);
   if (data) mine.draw(data);
 }
 
@@ -47,14 +38,17 @@ function firstPage() {
   let shown, draw;
   return (data) => {
     const wanted = data.pack?.id ?? null;
-    if (!draw || wanted !== shown) [shown, draw] = [wanted, data.pack ? detailPage(main, true) : overviewPage()];
+    if (!draw || wanted !== shown) [shown, draw] = [wanted, data.pack ? detailPage(main, true) : overviewPage(main)];
     draw(data);
   };
 }
 
 function route() {
-  const id = new URLSearchParams(location.hash.slice(1)).get("pack");
-  page = id === null ? { url: "api/packs", draw: firstPage() } : { url: `api/pack?${new URLSearchParams({ id })}`, draw: detailPage(main) };
+  const asked = new URLSearchParams(location.hash.slice(1));
+  const [id, cell] = [asked.get("pack"), Number(asked.get("cell"))];
+  page = id === null ? { url: "api/packs", draw: firstPage() }
+    : { url: `api/pack?${new URLSearchParams({ id })}`, draw: cell ? cellPage(main, cell) : detailPage(main) };
+  scrollTo(0, 0);
   refresh();
 }
 

@@ -6,7 +6,6 @@ import pytest
 from bench.learning import owners_engine
 from bms.core.health.diagnosis import Diagnosis
 from bms.core.identify.trends import POINTS, Trends
-from bms.core.pack.alignment import Alignment
 from bms.outputs.fields import pack_payload
 from bms.reports.replay import replay_page
 from bms.reports.timeaxis import TimeAxis
@@ -53,13 +52,13 @@ def test_they_survive_a_restart_and_go_with_a_replaced_cell(faulty, tmp_path):
 
 
 def test_they_clear_when_the_cause_is_gone_and_a_long_link_is_none():
-    diagnosis, now = Diagnosis(owners_engine("lfp", 100, 8).pack), Alignment(np.full(8, 0.5), np.full(8, 100.0))
+    diagnosis = Diagnosis(owners_engine("lfp", 100, 8).pack)
 
     def causes_on(day):
         days, cell = np.linspace(max(day - 36, 0), day, POINTS)[:, None], np.eye(8)
         drained = 0.003 * (days.clip(20, 40) - 20) * cell[0]
         resistance_v = 0.05 * ((days > 20) & (days < 45)) * cell[1] + 0.06 * cell[3]
         diagnosis.examine(Trends(np.ptp(days), drained, resistance_v, np.zeros(POINTS)), day * DAY_S, 0.08)
-        return [(finding.cell, finding.cause) for finding in diagnosis.findings(now)]
+        return [(finding.cell, finding.cause) for finding in diagnosis.findings(None)]
 
     assert [causes_on(day) for day in (15, 35, 60)] == [[], [(1, "self_discharge"), (2, "connection")], []]

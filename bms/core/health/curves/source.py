@@ -12,7 +12,7 @@ from bms.core.health.curves.curve import CurveRecorder
 from bms.core.health.curves.methods import CURVE_METHODS, Case, OwnCharge, Reading
 from bms.core.health.curves.tuning import CURVE
 from bms.core.health.curves.watch import STATE, CurveWatch, is_long_enough
-from bms.core.health.measurement import Declined, Measurement
+from bms.core.health.measurement import METHOD_WORDS, Declined, Measurement
 from bms.core.numeric import Saved, boxed, new_record
 
 LEAST_POINTS = 10  # design
@@ -100,12 +100,12 @@ class CurveSource:
             if model.generic or not model.charge:
                 self.own_charge = self.own_charge or reading.own_charge
             found = reading.measurement
-            curve = "A charge" if CURVE_METHODS[found.method].charging else "A discharge"
-            text = f"{curve} gave {found.summary()} ({found.method})."
+            text = f"{METHOD_WORDS[found.method].capitalize()} gave {found.summary()}."
             context.say("measurement", text, **found.data(), **reading.details)
         if not readings:
-            reasons = "; ".join(f"{method}: {reason}" for method, reason in declined.items())
-            context.say("declined", f"No capacity from this curve. {reasons}.", reasons=declined)
+            curve = "charge" if all(CURVE_METHODS[method].charging for method in declined) else "discharge"
+            text = f"This {curve} did not show the capacity: {next(iter(declined.values()))}."
+            context.say("declined", text, reasons=declined)
 
     def forget(self, cell: int) -> None:
         """The reference is of the kind of cell, not of one."""

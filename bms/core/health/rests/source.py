@@ -172,7 +172,10 @@ class RestSource:
                 sigma = np.where(refitted, fit.soc_sigma, sigma)
                 context.say("recalibration", f"Rests gave {measurement.summary()}.", **measurement.data())
             else:
-                self._decline("flat_curve", "the OCV curve is too flat at these rests, or none of them is near empty")
+                self._decline(
+                    "flat_curve",
+                    "the voltage changes too little with the charge at these rests, or none of them is near empty",
+                )
         if not context.view.model.is_learnt:  # the record, which has this rest in it, corrects a learnt model's SOC
             context.correct(Correction(instant, soc, sigma, overrules=refitted))
 
