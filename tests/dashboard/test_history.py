@@ -15,7 +15,7 @@ import pytest
 from bench.dashboard import START_S, feed, write_history
 from bench.data import ROOT
 from bms.dashboard import history, packs
-from bms.dashboard.database import open_database
+from bms.dashboard.database import FORMAT, open_database
 from bms.dashboard.queries import as_text
 from bms.errors import InputError
 
@@ -95,7 +95,7 @@ def test_a_file_that_cannot_be_used_is_never_lost(tmp_path, caplog):
     write_history(path := tmp_path / "a.sqlite", 10)
     first = open_database(path)
     assert not opened(path).by_id and "another dashboard" in caplog.text
-    first.execute("PRAGMA user_version = 2")
+    first.execute(f"PRAGMA user_version = {FORMAT + 1}")
     first.close()
     with pytest.raises(InputError, match="newer bms"):
         open_database(path)

@@ -8,19 +8,26 @@ STATE = {"rated_ah": 100, "capacity_ah": 85, "soc_pct": 50, "soh_pct": 85, "soh_
 
 
 @pytest.mark.parametrize(
-    ("dominant_cell", "replace_cell", "capacities_ah", "said"),
+    ("limiting_cell", "replace_cell", "capacities_ah", "said"),
     [
-        (2, 2, [92, 85, 92], "Cell 2 limits the pack, because it is small: it holds about 85 Ah"),
-        (2, None, [92, 85, 92], "Cell 2 would empty first, but it is not clearly smaller"),
+        (2, 2, [92, 85, 92], "Cell 2 limits the pack, because it is small: it holds about 8 % less"),
+        (2, None, [92, 85, 92], "Cell 2 limits the pack, because it holds the least charge"),
+        (None, None, [92, 85, 92], "No one cell surely limits"),
         (1, 2, [92, 85, 92], "Cell 2 is the smallest"),
         (None, None, [], "only its lowest and highest cell"),
     ],
 )
-def test_a_cell_is_called_small_only_when_that_is_sure(dominant_cell, replace_cell, capacities_ah, said):
-    state = STATE | {"dominant_cell": dominant_cell, "replace_cell": replace_cell}
+def test_a_cell_is_called_small_only_when_that_is_sure(limiting_cell, replace_cell, capacities_ah, said):
+    state = STATE | {"limiting_cell": limiting_cell, "replace_cell": replace_cell}
     assert said in answer_words(state, {"capacity_ah": capacities_ah})[-1]
 
 
 def test_a_leak_is_given_as_the_reason():
-    state = STATE | {"dominant_cell": 1, "findings": [{"cell": 1, "cause": "self_discharge"}]}
+    state = STATE | {"limiting_cell": 1, "findings": [{"cell": 1, "cause": "self_discharge"}]}
     assert "keeps losing charge" in answer_words(state, {"capacity_ah": [92, 92, 92]})[-1]
+
+
+@pytest.mark.parametrize(("ageing_loss_ah", "is_said"), [(5, True), (15, False)])
+def test_lost_health_that_is_only_imbalance_is_called_so(ageing_loss_ah, is_said):
+    state = STATE | {"ageing_loss_ah": ageing_loss_ah, "imbalance_loss_ah": 10, "imbalance_loss_sigma_ah": 1}
+    assert ("10 ± 2 points are only imbalance" in " ".join(answer_words(state, {}))) == is_said
