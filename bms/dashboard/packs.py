@@ -129,7 +129,7 @@ class Record:
             "answer": answer_words(state, cells if self._has_heard_cells else {}),
             "advice": advice_words(state),
             "checked": checked_words(state, cells) if self._has_heard_cells else [],
-            "compared": comparison_words(cells),
+            "compared": comparison_words(state, cells),
             "plus_minus": PLUS_MINUS,
         }
         more = {"actions": actions(state), "event_count": self.event_count, "words": words, "cells": cells}

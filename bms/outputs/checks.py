@@ -1,19 +1,23 @@
 """What is wrong and what to do first, and what has and has not been looked at. It is made from the published fields."""
 
 from collections.abc import Mapping, Sequence
+from statistics import median
 from typing import Any
+
+from bms.core.digits import with_error
+from bms.core.health.deviations import LEAST_RESISTANCE_SHARE, SURE_SIGMAS
+from bms.core.health.diagnosis import LEAST_CELLS
 
 State = Mapping[str, Any]
 Cells = Mapping[str, Sequence[Any]]
 
 MOST_RANKED = 3
-LEAST_CELLS = 3  # to have a median one
 _CHECKS = {  # by a cause in `checked`: what is looked at, and what that needs
     "rest_voltage": (
         "the cells' voltages at no load",
         "some minutes at a light or a varying load, away from empty and full",
     ),
-    "resistance": ("the cells' resistances", "some minutes of a load that varies widely, such as a brisk drive"),
+    "resistance": ("the cells' resistances", "a load that varies widely within minutes, as in a brisk drive"),
     "capacity": ("each cell's capacity and balance", "a deep discharge and a full charge, or some days of use"),
     "self_discharge": ("leaks and loosening joints", "eight days of use"),
 }
@@ -66,7 +70,21 @@ def checked_words(state: State, cells: Cells) -> list[str]:
     return said + [f"To check {_CHECKS[cause][0]}, it needs {_CHECKS[cause][1]}." for cause in unchecked]
 
 
-def comparison_words(cells: Cells) -> list[str]:
+def _high_resistance(state: State, cells: Cells) -> list[str]:
+    """Once a cell's capacity is known, this is no finding, as a sound pack may have a long link."""
+    known_mohm = [mohm for mohm in cells["resistance_mohm"] if mohm]
+    named = {one["cell"] for one in state["findings"] if one["cause"] in ("resistance", "connection")}
+    pairs = zip(cells["resistance_deviation_mohm"], cells["resistance_deviation_sigma_mohm"], strict=True)
+    return [
+        f"Cell {number} has {with_error(more, sigma, 'milliohm')} more resistance than the usual cell. "
+        "A long busbar in its reading looks the same."
+        for number, (more, sigma) in enumerate(pairs, 1)
+        if known_mohm and more and sigma and number not in named
+        if more - SURE_SIGMAS * sigma > LEAST_RESISTANCE_SHARE * median(known_mohm)
+    ][:MOST_RANKED]
+
+
+def comparison_words(state: State, cells: Cells) -> list[str]:
     ranks = cells.get("rank") or []
     worst_first = sorted((cell for cell, rank in enumerate(ranks) if rank), key=ranks.__getitem__)
     if not worst_first:
@@ -76,4 +94,4 @@ def comparison_words(cells: Cells) -> list[str]:
     modules = list(dict.fromkeys(filter(None, (cells["module"][cell] for cell in worst_first))))
     if len(modules) > 1:
         said.append(f"The modules with the weakest cells are {_listed(modules[:MOST_RANKED])}, in that order.")
-    return said
+    return said + _high_resistance(state, cells)

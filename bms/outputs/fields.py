@@ -11,7 +11,7 @@ import numpy as np
 
 from bms.core.bank.bank import BankSnapshot
 from bms.core.findings import Finding
-from bms.core.health.comparison import OHMS, REST
+from bms.core.health.deviations import OHMS, REST
 from bms.core.health.measurement import METHODS
 from bms.core.health.summary import Learning
 from bms.core.jobs import Event

@@ -152,7 +152,7 @@ def summary_words(state: State, cells: Cells, doubts: Sequence[str] = ()) -> dic
         "Do not trust this result": [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts],
         "What the pack holds": answer_words(state, cells),
         "What is wrong, and what to do": troubles or [all_clear_words(state)] * is_sound,
-        "What was checked": checked_words(state, cells) + comparison_words(cells),
+        "What was checked": checked_words(state, cells) + comparison_words(state, cells),
         "What would make this surer": advice_words(state),
         "What was used": input_words(state["input"]) if "input" in state else [],
     }

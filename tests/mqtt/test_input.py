@@ -106,6 +106,14 @@ def rig_topics(**more):
     return {f"rig/{name}": value for name, value in readings.items()}
 
 
+@pytest.mark.parametrize("name", ["{a,b}", "{1..3}", "{device}", "a}{"])
+def test_braces_in_a_topic_are_text(name):
+    topics = {topic.replace("rig", name): value for topic, value in rig_topics(temp_1=20).items()}
+    (reader := Reader(drafted(topics))).hear(0.2, topics)
+    sample = reader.sample(1)
+    assert (sample.current_a, list(sample.cell_v)) == (-7, pytest.approx(CELLS))
+
+
 def test_a_draft_takes_every_thermometer_and_cell_and_lists_the_rest(caplog):
     topics = rig_topics(temp_1=20, temp_2=75, temp_3="nan", mos_temp=40, cell_2="nan", cell_5=0)
     keys = yaml.safe_load(text := draft_text([topics] * 2))

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bms.outputs.checks import comparison_words
 from bms.outputs.words import answer_words
 
 STATE = {"rated_ah": 100, "capacity_ah": 85, "soc_pct": 50, "soh_pct": 85, "soh_source": "learnt", "cell_count": 3}
@@ -31,3 +32,9 @@ def test_a_leak_is_given_as_the_reason():
 def test_lost_health_that_is_only_imbalance_is_called_so(ageing_loss_ah, is_said):
     state = STATE | {"ageing_loss_ah": ageing_loss_ah, "imbalance_loss_ah": 10, "imbalance_loss_sigma_ah": 1}
     assert ("10 ± 2 points are only imbalance" in " ".join(answer_words(state, {}))) == is_said
+
+
+def test_a_high_resistance_is_still_mentioned_when_it_is_no_finding():
+    cells = {"rank": [2, 1, 3], "module": [None] * 3, "resistance_mohm": [1, 2, 1]}
+    cells |= {"resistance_deviation_mohm": [0, 1, 0], "resistance_deviation_sigma_mohm": [0.1] * 3}
+    assert comparison_words({"findings": []}, cells)[-1].startswith("Cell 2 has 1.00 ± 0.20 milliohm more")

@@ -9,7 +9,6 @@ last two do not average out, so the error bars do not narrow with the number of 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from bms.core.digits import with_error
 from bms.core.filter.view import RESISTANCE, SOC, SOC_VARIANCE, STARTED, View
 from bms.core.findings import Finding
 from bms.core.health.context import Tick
+from bms.core.health.deviations import CAUSES, LEAST_RESISTANCE_SHARE, LEAST_REST_V, OHMS, REST, SURE_SIGMAS, Deviations
 from bms.core.health.diagnosis import KEPT_SHARE, LEAST_CELLS
 from bms.core.numeric import MAD_TO_SIGMA, Bools, Floats, Records, Saved, inlined, median, nanmedian
 from bms.core.settings import Pack
@@ -28,15 +28,10 @@ MEMORY = 1.0  # design: capacities of charge,
 MEMORY_DAYS = 3.0  # design: or this long
 LEAST_READINGS = 10  # design: a line fits fewer too well
 NOISE_V = 0.001  # design: no voltmeter is better
-LEAST_REST_V = 0.05  # design: a cell that stands out is surely so far from the usual one,
-LEAST_RESISTANCE_SHARE = 0.5  # design: or has so much more resistance, as a share of the usual cell's
-APART_SIGMAS = 4.0  # design: of the other cells' scatter, by which it stands apart
-SURE_SIGMAS = 2.0  # design: of its own error, which it must have to spare
+APART_SIGMAS = 4.0  # design: of the other cells' scatter, by which one that is named stands apart
 
 # Rows of the sums, with a column for each cell. All but the last two are weighted.
 WEIGHT, C_RATE, C_RATE_2, DEVIATION, DEVIATION_2, PRODUCT, READINGS, LAST_C_RATE, ROWS = range(9)
-CAUSES = ("rest_voltage", "resistance")
-REST, OHMS = range(len(CAUSES))
 
 
 @inlined
@@ -77,27 +72,6 @@ def fade_comparison(sums: Floats, moved: float, days: float) -> None:
     for row in range(READINGS):
         for c in range(sums.shape[1]):
             sums[row, c] *= kept
-
-
-@dataclass(frozen=True)
-class Deviations:
-    """Each cell less the median one. Arrays are [REST or OHMS, cell], in volts and ohms, and NaN where unknown."""
-
-    value: Floats
-    sigma: Floats
-    least: Floats  # that would stand out
-
-    @property
-    def is_checked(self) -> Bools:
-        """For each kind, whether a cell at twice the `least` would have been named."""
-        return np.asarray(np.mean(SURE_SIGMAS * self.sigma < self.least, axis=1) > 0.5)
-
-    @property
-    def rank(self) -> Floats:
-        """1 for the cell that is worst, by the larger of its two deviations against what would stand out."""
-        shares = self.value / (self.least + SURE_SIGMAS * self.sigma)
-        worst = np.fmax(-shares[REST], shares[OHMS])
-        return np.where(np.isnan(worst), np.nan, np.argsort(np.argsort(-worst, kind="stable")) + 1)
 
 
 class Comparison:

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from bms.core.filter.ekf import CellFilter
-from bms.core.health import comparison, watch
+from bms.core.health import deviations, watch
 from bms.core.health.capacity.estimate import CapacityEstimate
+from bms.core.health.comparison import Comparison
 from bms.core.health.consistency.check import ModelCheck
 from bms.core.health.context import Context, Estimators, Source, Tick
 from bms.core.health.counted.source import CountSource
@@ -44,7 +45,7 @@ class HealthMonitor:
         self.history = History(pack.tracked)
         self.resistances = Resistances(ekf.view, pack.rated_ah)
         self.diagnosis = Diagnosis(pack)
-        self.comparison = comparison.Comparison(pack, ekf.view, tick.readings)
+        self.comparison = Comparison(pack, ekf.view, tick.readings)
         self._context = context = Context(
             pack, Estimators(ekf, window, self.capacity, self.history, self.diagnosis), tick, outbox
         )
@@ -159,7 +160,7 @@ class HealthMonitor:
         )
 
     def _checked(self, cells: CellHealth, is_sized: Bools) -> tuple[str, ...]:
-        done = dict(zip(comparison.CAUSES, cells.deviations.is_checked, strict=True))
+        done = dict(zip(deviations.CAUSES, cells.deviations.is_checked, strict=True))
         done |= dict.fromkeys(("capacity", "imbalance"), is_sized.mean() > 0.5)
         done |= dict.fromkeys(("self_discharge", "connection"), self.diagnosis.has_seen_trends)
         return tuple(cause for cause, is_done in done.items() if is_done)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bms.core.findings import Finding
 from bms.core.health.capacity.estimate import Fade
-from bms.core.health.comparison import Deviations
+from bms.core.health.deviations import Deviations
 from bms.core.health.trends import Life
 from bms.core.numeric import Floats, Ints
 

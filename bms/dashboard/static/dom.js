@@ -11,7 +11,7 @@ export function el(tag, attributes = {}, ...children) {
   return node;
 }
 
-export const fixed = (value, digits, unit = "") => (value == null ? "–" : `${value.toFixed(digits)}${unit && ` ${unit}`}`);
+export const fixed = (value, digits, unit = "") => (value == null ? "–" : `${(Number(value.toFixed(digits)) + 0).toFixed(digits)}${unit && ` ${unit}`}`);
 
 // To no more digits than are known. The error bar is two sigmas.
 export const knownDigits = (sigma, most) => Math.min(Math.max(-Math.floor(Math.log10((2 * sigma) / 2.5)), 0), most);
@@ -19,7 +19,7 @@ export const knownDigits = (sigma, most) => Math.min(Math.max(-Math.floor(Math.l
 export function withError(value, sigma, unit, most = 3) {
   if (value == null || sigma == null) return fixed(value, most, unit);
   const digits = knownDigits(sigma, most);
-  return `${fixed(Number(value.toFixed(digits)) + 0, digits)} ±\u00a0${fixed(Math.max(2 * sigma, 10 ** -digits), digits, unit)}`;
+  return `${fixed(value, digits)} ±\u00a0${fixed(Math.max(2 * sigma, 10 ** -digits), digits, unit)}`;
 }
 
 export const ampHours = (value) => fixed(value, Math.abs(value) < 10 ? 2 : 1, "Ah");

@@ -31,7 +31,8 @@ export function drawLines(node, times, lines) {
     node.looks = looks;
     node.plot?.destroy();
     node.plot = new uPlot({
-      ...size, legend: { show: false }, axes: [{ ...axis, size: 26, space: 85, values: timeLabels }, { ...axis, size: 46 }],
+      ...size, legend: { show: false }, axes: [{ ...axis, size: 26, space: 85, values: timeLabels }, { ...axis, size: 46, space: 22 }],
+      scales: { y: { range: (_, low, high) => (low === high ? [low - 1, high + 1] : uPlot.rangeNum(low, high, 0.1, true)) } },
       cursor: { y: false, points: { show: false }, drag: { x: false } }, hooks: { setCursor: [() => node.plot && readOut(node)] },
       series: [{}, ...band.map(() => ({ width: 0, points: { show: false } })),
         ...lines.map((line) => ({ stroke: () => colour(line.colour), width: line.width ?? 1.6, points: { show: (plot) => plot.data[0].length < 3 } }))],
