@@ -17,7 +17,7 @@ from bms_sim.scenario import BUILT_IN, Scenario
 
 RELEASED = json.loads((Path(__file__).parent / "formats" / "surface-1.json").read_text())
 # Estimates may improve, but a change of unit, sign or meaning would move them further.
-ESTIMATES = {"sigma": 0.6, "limit": 0.25, "offset": 9, "imbalance": 9, "tf_pct": 9, "bleed": 9, "ageing": 0.25}
+ESTIMATES = {"sigma": 0.6, "limit": 0.25, "offset": 0.5, "imbalance": 0.25, "ageing": 0.25}
 
 
 def plain(value):
