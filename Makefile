@@ -26,7 +26,7 @@ accuracy: .venv/.dev
 
 oldest: .venv/.dev
 	$(BIN)/uv venv --quiet --clear .venv/oldest
-	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable '.[demo,serial,mf4,parquet]'
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable '.[alerts,demo,serial,mf4,parquet]'
 	$(BIN)/uv pip install --quiet --python .venv/oldest --editable '.[dev]'
 	.venv/oldest/bin/pytest -n auto $(ARGS)
 

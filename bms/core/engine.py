@@ -12,7 +12,7 @@ from bms.core.findings import Finding, announce, failed_jobs, merged, ranked
 from bms.core.health.context import STEP, Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Event, Outbox
-from bms.core.numeric import Floats, Records, Saved, boxed, fields_of, is_compiled, new_record, unchecked
+from bms.core.numeric import Floats, Records, Saved, boxed, clamp, fields_of, is_compiled, new_record, unchecked
 from bms.core.pack.window import Window
 from bms.core.protect.alarms import Alarms
 from bms.core.protect.capacitytest import CapacityTest
@@ -245,7 +245,8 @@ class Engine:
         check = self._screen.check
         more_c_rate = self._ekf.coast(step_s, current_a, self._screen.fresh_v, check.doubted_s * check.doubted)
         if check.doubted:
-            check.estimate_c_rate += more_c_rate
+            # Voltages that are wrong too would otherwise drive the estimate beyond any bound.
+            check.estimate_c_rate = clamp(check.estimate_c_rate + more_c_rate, -check.absurd, check.absurd)
             if not self._now.coasted_soc:
                 self._blind_health()
             self._now.coasted_soc += (abs(current_a) / self.pack.rated_ah + STALE_C_RATE) * step_s / 3600 + 1e-9

@@ -14,7 +14,6 @@ import numpy as np
 from bms.core.cell.model import OCV_SOC, CellModel
 from bms.core.digits import with_error
 from bms.core.findings import Finding
-from bms.core.health.counted.watch import NEARING_C_RATE, SETTLE_S
 from bms.core.jobs import Outbox
 from bms.core.numeric import Records, Saved, inlined, new_record, record
 from bms.core.protect.alarms import Alarm
@@ -24,7 +23,8 @@ from bms.core.settings import CapacityTestSettings, Pack
 
 STATUSES = (None, "waiting", "discharging", "recharging", "done", "timed_out", "alarm", "doubt", "cancelled")
 NEVER, WAITING, DISCHARGING, RECHARGING, DONE, TIMED_OUT, ALARM, DOUBT, CANCELLED = range(len(STATUSES))
-RESULT_S = 2 * SETTLE_S  # design: by then, the count has been reported
+RESULT_S = 600.0  # design: the count has been reported when for this long
+CHARGING_C_RATE = 0.02  # design: the charge has been under this
 SPARE_RATIO = 1.5  # design: the floor is also where the cells can bear no more than this many times the load
 STOPPED_SOC = 0.05  # design: or where, at this SOC or less,
 STOPPED_C_RATE = 0.005  # design: the inverter draws no more than this
@@ -62,7 +62,7 @@ def _next_status(test: Records, stages: Records, now: Charge, limit_c_rate: floa
             return RECHARGING
         return int(test.hindrance or (TIMED_OUT if test.elapsed_s > test.most_s else DISCHARGING))
     if test.status == RECHARGING:
-        test.elapsed_s *= not stages.test_waits and now.c_rate < NEARING_C_RATE
+        test.elapsed_s *= not stages.test_waits and now.c_rate < CHARGING_C_RATE
         return DONE if test.elapsed_s > RESULT_S else RECHARGING
     return WAITING if test.elapsed_s > test.every_s else int(test.status)
 

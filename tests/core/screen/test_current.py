@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from helpers import engine_for, scenario
 
+from bench.grammar import Mishap, real_home, struck_by
+from bench.learning import owners_engine
 from bms.core.sample import Block, Sample
 
 NIGHT_S = 8 * 3600
@@ -58,3 +60,11 @@ def test_a_real_cell_is_driven_warm_and_then_cold(data, model, capacity_ah, file
         ]
         found = findings_about_the_current(engine, samples)
     assert not found
+
+
+def test_the_current_that_late_voltages_suggest_stays_bounded(data):
+    mishap = Mishap(20272, "real home", "all cells", "delayed", "once")
+    history = struck_by(mishap, real_home())
+    engine = owners_engine("lfp", 560, 8)
+    engine.run(history.block())
+    assert engine.latest().capacity_ah == pytest.approx(history.pack_ah[-1], rel=0.15)
