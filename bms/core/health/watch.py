@@ -18,8 +18,8 @@ from bms.core.identify.record import RecordArrays
 from bms.core.numeric import Floats, Records, inlined, record
 
 UPKEEP_S = 120.0  # numerical: how often the resistances are brought up to date
-FIRST_UPKEEP_S = 1.0  # numerical: but sooner after a start, when the cells are first compared
-SUMMARY_S = 3600.0  # numerical: how often the summary is
+SUMMARY_S = 3600.0  # numerical: and the summary,
+FIRST_SUMMARY_S = 1.0  # numerical: which comes sooner after a start, when the cells are first compared
 SILENCE, REST, CURVE_END, CURVE, COUNT, LOOK, RECORD, WATCHES = range(8)
 
 UPKEEP = record(
@@ -71,8 +71,10 @@ def keep_up(health: HealthArrays, clock_s: float, step_s: float, moved: float) -
     upkeep.elapsed_s += step_s
     upkeep.running_s += step_s
     upkeep.moved += moved
-    if upkeep.elapsed_s < min(UPKEEP_S, FIRST_UPKEEP_S + upkeep.running_s / 2):
-        return False
+    if upkeep.elapsed_s < UPKEEP_S:
+        is_early = upkeep.running_s < UPKEEP_S
+        upkeep.wants_summary = is_early and clock_s - upkeep.summed_s > FIRST_SUMMARY_S + upkeep.running_s / 2
+        return bool(upkeep.wants_summary)
     average_resistances(health.resistances, health.tick.rows, upkeep.moved)
     fade_comparison(health.comparison, upkeep.moved, upkeep.elapsed_s / 86400)
     upkeep.cycles += upkeep.moved / 2
