@@ -1,6 +1,8 @@
 # Each target makes the virtual environment that it needs, in .venv.
 PYTHON ?= python3
 BIN = .venv/bin
+# One more than the cores, as many tests wait for a daemon in real time.
+WORKERS ?= $(shell expr $$(nproc) + 1)
 
 .PHONY: demo install test lint bench accuracy oldest
 
@@ -10,7 +12,7 @@ demo: install
 install: .venv/.demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

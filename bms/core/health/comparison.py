@@ -139,7 +139,7 @@ class Comparison:
         self._since_s[:, cell] = np.nan
 
     def export(self) -> Saved:
-        return {"sums": self.sums, "since_s": self._since_s}
+        return {"sums": self.sums.astype(np.float32), "since_s": self._since_s}
 
     def restore(self, saved: Saved) -> None:
         self.sums[:] = saved["sums"]

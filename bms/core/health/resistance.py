@@ -52,7 +52,7 @@ class Resistances:
         self._sum[cell] = self._weight[cell] = 0
 
     def export(self) -> Saved:
-        return {"weighted_factor": self._sum, "weight": self._weight}
+        return {"weighted_factor": self._sum.astype(np.float32), "weight": self._weight.astype(np.float32)}
 
     def restore(self, saved: Saved) -> None:
         self._sum[:] = saved["weighted_factor"]

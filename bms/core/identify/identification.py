@@ -31,6 +31,7 @@ from bms.core.settings import Pack
 
 FIRST_STEPS = 14  # numerical: of Gauss-Newton, from the filter's SOC
 LATER_STEPS = 8  # numerical: and from the last fit's trajectory
+UNSEEN_CHARGE = 0.1  # design: so far under what was seen, a curve is no more than a guess
 LEAST_CAPACITY = 0.35  # design: the model check finds a smaller pack, so a fit that gives one has diverged,
 LEAST_CELL_CAPACITY = 0.05  # numerical: as has one that leaves a cell less than this
 LEAST_CELL_ROWS = 200  # design: of a cell that has been replaced, before it has a capacity
@@ -83,9 +84,9 @@ class Result:
 
 
 def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory | None) -> Fit:
-    """Rows that have not been fitted yet follow by the count, and after a gap are put where the filter had them.
+    """Rows that have not been fitted yet are put where the filter had them.
 
-    The filter's SOC jumps where the pack has not been before, and a fit would keep that jump.
+    Under all that has been fitted, they follow by the count: the filter's SOC jumps there, and a fit would keep that.
     """
     clock_s = inputs.record["clock_s"]
     empty, full = ends.ends_of(inputs.mean_cell, parameters, inputs.pack)
@@ -97,6 +98,7 @@ def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory 
     if fitted.any():
         last, counted = np.flatnonzero(fitted)[-1], inputs.record["charge"]
         follows = ~fitted & (inputs.record.runs == inputs.record.runs[last])
+        follows &= charge < trajectory.charge.min() - UNSEEN_CHARGE
         charge[follows] = charge[last] + counted[follows] - counted[last]
     return Fit(parameters, charge, np.interp(clock_s, trajectory.clock_s, trajectory.lithium_loss))
 
@@ -127,14 +129,15 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     deviations = fit_deviations(mean_cell, record, fit, pack.rounding_v)
     if top_knee:
         deviations, Q_Li = with_top_knees(mean_cell, record, fit, deviations, Q_Li)
+    # Under a held model, the offset would take up that model's error wherever the pack has not been before.
+    has_gone_lower = guess.charge.min() < mean.seen_charge[0] - UNSEEN_CHARGE
     model = PackModel(
         mean=mean,
         Q_Li=Q_Li,
         full_sigma=ends.full_sigma(mean_cell, pack, fit),
         deviations=deviations.parameters[:, :KEPT_DEVIATIONS],
         deviation_sigma=np.hypot(deviations.capacity_sigma(Q_Li), DEVIATION.least_sigma),
-        # Under a held model, the offset would take up that model's error wherever the pack has not been before.
-        offset_c_rate=float(guess.solution.states[DRIFT, -1]),
+        offset_c_rate=float((guess.solution if has_gone_lower else fit.solution).states[DRIFT, -1]),
     )
     windows = model.cell_windows(mean_cell, pack)
     capacity = np.array([window.capacity for window in windows])

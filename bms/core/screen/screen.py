@@ -108,7 +108,8 @@ class Screen:
             self.readings[field][cell] = np.nan if field == "deviation_v" else 0
 
     def export(self) -> Saved:
-        return {key: self.readings[field] for key, field in _KEYS.items()}
+        saved = {key: self.readings[field] for key, field in _KEYS.items()}
+        return saved | {key: saved[key].astype(np.float32) for key in ("usual_v", "noise_v")}  # to spare the flash
 
     def restore(self, saved: Saved) -> None:
         for key, field in _KEYS.items():

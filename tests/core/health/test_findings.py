@@ -9,7 +9,7 @@ from bms.core.identify.trends import POINTS, Trends
 from bms.outputs.fields import pack_payload
 from bms.reports.replay import replay_page
 from bms.reports.timeaxis import TimeAxis
-from bms.reports.trace import Point, Trace
+from bms.reports.trace import Trace
 from bms.state.store import Store
 from bms_sim.history.draw import Fault, draw
 from bms_sim.physics import DAY_S
@@ -37,8 +37,8 @@ def test_each_is_named_with_its_cell_size_and_onset(faulty):
     assert 0.05 < leak["size"] < 0.33  # a lower bound, as what a balancer may have taken does not count
     assert leak["since_s"] / DAY_S == pytest.approx(FROM_DAY, abs=6)
     assert state["drifting_cells"] == [2, 5] and "drifting_cell" in [alarm["name"] for alarm in state["alarms"]]
-    trace = Trace()
-    trace.points.append(Point(snapshot.time_s, snapshot.soc, snapshot.soc_sigma, snapshot.cell_v.copy()))
+    trace = Trace(len(snapshot.cell_v))
+    trace.rows, trace.cell_v = faulty.arrays.result.copy(), snapshot.cell_v[None]
     times = TimeAxis(0.0, snapshot.time_s, 0.0, None)
     assert "clean and tighten" in replay_page("a", snapshot, trace, times, {}, [])
 
