@@ -131,7 +131,7 @@ def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):
     screen = bms("replay", tmp_path / "a.csv", "--config", path, "--report", tmp_path / "a.html")
     assert "as measured from the charge counted" in screen.out
     page = (tmp_path / "a.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 8
+    assert page.count('src="data:image/png') == page.count("src=") == 10
     assert "How the pack has worn" in page
     assert "<b>" not in page
 
