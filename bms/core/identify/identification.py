@@ -86,7 +86,8 @@ class Result:
 def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory | None) -> Fit:
     """Rows that have not been fitted yet are put where the filter had them.
 
-    Under all that has been fitted, they follow by the count: the filter's SOC jumps there, and a fit would keep that.
+    If they lead down off a plateau for the first time, they follow by the count. The filter's SOC jumps there, and a
+    fit would keep that jump.
     """
     clock_s = inputs.record["clock_s"]
     empty, full = ends.ends_of(inputs.mean_cell, parameters, inputs.pack)
@@ -95,10 +96,9 @@ def _first_guess(inputs: Inputs, parameters: Parameters, trajectory: Trajectory 
         return Fit(parameters, charge, np.zeros(len(charge)))
     fitted = clock_s <= trajectory.clock_s[-1]
     charge[fitted] = np.interp(clock_s[fitted], trajectory.clock_s, trajectory.charge)
-    if fitted.any():
+    if inputs.pack.plateau and fitted.any() and charge.min() < trajectory.charge.min() - UNSEEN_CHARGE:
         last, counted = np.flatnonzero(fitted)[-1], inputs.record["charge"]
         follows = ~fitted & (inputs.record.runs == inputs.record.runs[last])
-        follows &= charge < trajectory.charge.min() - UNSEEN_CHARGE
         charge[follows] = charge[last] + counted[follows] - counted[last]
     return Fit(parameters, charge, np.interp(clock_s, trajectory.clock_s, trajectory.lithium_loss))
 
@@ -129,8 +129,8 @@ def _estimate_pack(inputs: Inputs, fitter: Fitter, mean: MeanCellModel, guess: F
     deviations = fit_deviations(mean_cell, record, fit, pack.rounding_v)
     if top_knee:
         deviations, Q_Li = with_top_knees(mean_cell, record, fit, deviations, Q_Li)
-    # Under a held model, the offset would take up that model's error wherever the pack has not been before.
-    has_gone_lower = guess.charge.min() < mean.seen_charge[0] - UNSEEN_CHARGE
+    # Under a held model, the offset would take up that model's error under the part of a plateau that it knows.
+    has_gone_lower = pack.plateau and guess.charge.min() < mean.seen_charge[0] - UNSEEN_CHARGE
     model = PackModel(
         mean=mean,
         Q_Li=Q_Li,

@@ -94,7 +94,7 @@ def test_a_pack_that_was_never_low_is_measured_and_the_house_keeps_its_power(che
     assert [event.data["status"] for event in house.said] == ["waiting", "discharging", "recharging", "done"]
     assert house.last.capacity_ah == pytest.approx(house.true_ah, rel=0.015)
     assert f"holds {house.last.capacity_ah:.0f}"[:7] in house.said[-1].text
-    assert house.dark_s == 0 and house.inverter.charge_a > 0
+    assert house.dark_s == 0 and house.last.stage != "test"
 
 
 def overheat(sample):
