@@ -1,14 +1,13 @@
 // One cell's page: its advice, its figures and the evidence.
 import { cellCharts } from "./cells.js";
-import { address, ampHours, cellLink, el, facts, fixed, linked, panel, redraw, row, withError } from "./dom.js";
+import { address, ampHours, cellLink, el, facts, fixed, linked, mentions, panel, redraw, row, withError } from "./dom.js";
 import { drawTrends, evidenceOf } from "./evidence.js";
 import { pastSection } from "./past.js";
 import { actionList } from "./summary.js";
 
 function advice(pack, number) {
-  const mention = new RegExp(`\\b[Cc]ell ${number}\\b`);
-  const own = pack.actions.filter(({ cell, text }) => cell === number || mention.test(text));
-  const said = pack.words.answer.filter((sentence) => mention.test(sentence));
+  const own = pack.actions.filter(({ cell, text }) => cell === number || mentions(text, number));
+  const said = pack.words.answer.filter((sentence) => mentions(sentence, number));
   return [
     own.length ? actionList(pack, own) : el("p", {}, "No alarm or finding names this cell."),
     said.length > 0 && el("p", {}, linked(pack, said.join(" "))),

@@ -29,6 +29,8 @@ export const address = (pack, cell) => `#${new URLSearchParams(cell ? { pack: pa
 export const cellLink = (pack, cell, text = `Cell ${cell}`) =>
   cell >= 1 && cell <= pack.cells_shown ? el("a", { class: "cell", href: address(pack, cell) }, text) : text;
 
+export const mentions = (text, cell) => new RegExp(`\\b[Cc]ell ${cell}\\b`).test(text);
+
 // The text, with a link on every mention of a cell
 export const linked = (pack, text) => text.split(/(\b[Cc]ell \d+)/).map((part, n) => (n % 2 ? cellLink(pack, Number(part.slice(5)), part) : part));
 

@@ -1,5 +1,5 @@
 // A pack's history over a chosen range.
-import { ask, cellLink, day, el, linked, panel, redraw, row, when } from "./dom.js";
+import { ask, cellLink, day, el, linked, mentions, panel, redraw, row, when } from "./dom.js";
 import { drawLines } from "./trends.js";
 
 const RANGES = ["hour", "day", "week", "month", "year", "all"];
@@ -42,7 +42,7 @@ export function pastSection(only) {
   const node = el("div", {},
     el("div", { class: "tools" }, el("div", { class: "ranges" }, buttons), el("span", { class: "note exports" }, "CSV:", links)),
     row(...trends), eachCell, row(events, cleared));
-  const own = (items) => items.filter(({ text }) => !only || new RegExp(`\\b[Cc]ell ${only}\\b`).test(text));
+  const own = (items) => items.filter(({ text }) => !only || mentions(text, only));
 
   async function load() {
     const query = new URLSearchParams({ id: pack.id, range, cell: chosen ?? 0 });
