@@ -116,7 +116,7 @@ def test_the_discharge_limit_is_never_0(tested, request):
 def test_it_runs_to_its_end_and_the_house_keeps_its_power(tested):
     house = tested
     assert [event.data["status"] for event in house.said] == ["waiting", "discharging", "recharging", "done"]
-    assert f"holds {house.last.capacity_ah:.0f}"[:7] in house.said[-1].text
+    assert f"holds {house.last.capacity_ah:.1f} ±" in house.said[-1].text
     assert "carrying the house" not in house.stopped_while and house.last.stage != "test"
 
 
