@@ -162,6 +162,7 @@ def _from_4(state: SavedState, _: CellModel) -> SavedState:
     new |= {"record.judged_s": new["record.fitted_s"], "record.unsound_s": np.zeros((0, 2))}
     new |= blank("test", 0) | blank("comparison", len(new["filter.started"]))
     new["comparison.since_s"] += np.nan
+    new["count.discharge"] = np.full(3, np.nan)
     doubt_soc = np.array([0.0, _DISTRUSTED_IN_4]) * (new["ammeter.distrusted_s"] > 0)
     new["filter.doubt_soc"] = np.tile(doubt_soc, (len(new["filter.started"]), 1))
     return SavedState(state.header | {"format": 5}, new)

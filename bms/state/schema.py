@@ -146,6 +146,7 @@ PARTS: dict[str, dict[str, str]] = {
         "totals_then": "float 2 4",  # at the last visit to the empty end, and to the full one; NaN for none
         "distance": "float 2 2 cell",  # from that end, and its sigma
         "last_end": "int",
+        "discharge": "float 3",  # the last from end to end: its charge in Ah, its hours and its variance; NaN for none
     },
     "check": {
         "since_s": "float",  # of the model finding; NaN for none

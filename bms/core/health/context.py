@@ -165,8 +165,11 @@ class Context:
         self._capacity.withdraw(method)
 
     def report_count(self, measurement: Measurement, occasion: str, correction: Correction) -> bool:
-        """A count also says where each cell was at its last end. True if it was taken."""
-        taken = self.report(measurement, occasion)
+        """A count also says where each cell was at its last end. True if it was taken.
+
+        Its sigma must have the doubts that apply to it.
+        """
+        taken = self._capacity.take(measurement, occasion, float(self._step["clock_s"]), self._outbox.time_s)
         if not taken.any():
             return False
         self._ekf.set_capacities(np.where(taken, self._capacity.capacity_ah, np.nan), self._capacity.sigma_ah)

@@ -183,7 +183,9 @@ def follow_window(
     if known or math.isnan(window.display):
         display.follow(window, step_s, current_a if known else 0.0)
     proved_full = missed_ah > 0 or newly_full
-    return window.soc, window.sigma, window.capacity_ah, window.display, window.dominant, met == FULL, proved_full
+    # A learnt capacity is that at open circuit. The little that a charger leaves unfilled has not been lost.
+    capacity_ah = window.capacity_ah + (window.ceiling_ah if window.most_end_ah < math.inf else 0.0)
+    return window.soc, window.sigma, capacity_ah, window.display, window.dominant, met == FULL, proved_full
 
 
 class Window:

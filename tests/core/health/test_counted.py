@@ -60,3 +60,27 @@ def test_a_cell_that_springs_back_was_not_empty():
 def test_a_noisy_reading_is_no_end(seed):
     found = sensors.trial(seed)
     assert found.fault.kind == "noise" and abs(found.soh) < 1
+
+
+def closed_count(offset_a, missed_ah=0.0):
+    """A slow discharge and a quick charge. The sensor misses so much in the middle of the charge."""
+    steps = [{"do": "charge"}, {"do": "discharge", "rate_c": 0.05}, {"do": "charge"}, {"do": "rest", "hours": 0.2}]
+    spec = scenario(steps, 60, {"current_offset_a": offset_a}, chemistry="lfp", cells=4, soc=0.9, soh=0.85)
+    moments, engine = list(Simulation(spec)), engine_for(spec)
+    bottom = int(np.argmin([moment.cell_v.min() for moment in moments]))
+    for number, moment in enumerate(moments):
+        sample = sample_of(moment)
+        sample.current_a -= missed_ah * (20 <= number - bottom < 80)
+        last = engine.step(sample)
+    return last, moments[-1].true_capacity_ah
+
+
+@pytest.mark.parametrize("offset_a", [-0.15, 0.0, 0.15])
+def test_the_offset_cancels_in_a_closed_count(offset_a):
+    last, true_ah = closed_count(offset_a)
+    assert last.capacity_ah == pytest.approx(true_ah, rel=0.015) and last.capacity_sigma_ah < 1.2
+
+
+def test_a_count_that_does_not_close_is_less_sure():
+    last, true_ah = closed_count(0.0, missed_ah=6.0)
+    assert last.capacity_sigma_ah > 1.2 and abs(last.capacity_ah - true_ah) < 3 * last.capacity_sigma_ah

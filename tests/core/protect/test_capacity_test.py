@@ -96,20 +96,15 @@ def tested(request, tmp_path_factory):
     return house
 
 
-@pytest.mark.xfail(reason="the count is weighed with a fit that has only just seen the empty end")
 def test_the_result_is_within_one_and_a_half_percent(tested):
     assert tested.last.capacity_ah == pytest.approx(tested.true_ah, rel=0.015)
 
 
-def test_the_result_is_inside_its_error_bar(tested, request):
-    if tested.engine.pack.plateau:
-        request.applymarker(pytest.mark.xfail(reason="that fit is too sure of the foot of an LFP curve"))
+def test_the_result_is_inside_its_error_bar(tested):
     assert abs(tested.last.capacity_ah - tested.true_ah) < 3 * tested.last.capacity_sigma_ah
 
 
-def test_the_discharge_limit_is_never_0(tested, request):
-    if tested.engine.pack.plateau:
-        request.applymarker(pytest.mark.xfail(reason="it is, in the first minutes of the charge from the floor"))
+def test_the_discharge_limit_is_never_0(tested):
     assert not tested.stopped_while
 
 

@@ -34,6 +34,7 @@ JUMP_CHANCE = 0.0005  # design: between two entries, that the capacity steps; an
 OUTLIER_CHANCE = 0.04  # design: that one reading of a model is wrong,
 WRONG_CHANCE = 0.06  # design: and that a method is wrong for this pack
 COUNT_DOUBT = 0.02  # design: a count from end to end needs no model, and has this share of those two chances
+SURER_SHARE = 0.5  # design: of every earlier count's sigma
 SIZE_FREEDOM = 4.0  # design: of Student's t for the prior on size, as a rating may be wrong
 SIZE_SIGMAS = np.linspace(-6, 6, 241)  # numerical: the levels at which that prior is weighed
 LEAST_SCATTER_ENTRIES = 5  # design: of one method, to show its scatter
@@ -87,23 +88,33 @@ def _first_of_fade(ledger: Ledger) -> int | None:
     return int(repeated.argmax()) if repeated.any() else None
 
 
+def _least_before(values: Floats) -> Floats:
+    return np.append(np.inf, np.minimum.accumulate(values)[:-1])
+
+
 def _explanations(ledger: Ledger, h: Floats, is_relative: Bools, sigma: Floats) -> tuple[Floats, Floats]:
-    """The chance and the jump of each. When a method is first heard, it or all before it may be wrong."""
+    """The chance and the jump of each. When a method is first heard, it or all before it may be wrong.
+
+    A count that is much surer than any before it is heard as if it were the first.
+    """
     count, size = h.shape
     entry = np.arange(count)
     is_heard = h[:, BIAS:] > 0
-    is_first = (is_heard & (is_heard.cumsum(axis=0) == 1)).any(axis=1) & ~is_relative
-    doubt = np.where(ledger.is_of("counted"), COUNT_DOUBT, 1.0)
+    is_count = ledger.is_of("counted")
+    is_surest_count = is_count & (sigma < SURER_SHARE * _least_before(np.where(is_count, sigma, np.inf)))
+    is_first = (is_heard & (is_heard.cumsum(axis=0) == 1)).any(axis=1) & ~is_relative | is_surest_count
+    doubt = np.where(is_count, COUNT_DOUBT, 1.0)
     earlier = np.cumsum(~is_relative) - 1  # of the absolute entries. The first has nothing to contradict
     is_tested = is_relative | (earlier > 0)
     # Of two that contradict each other, the vaguer is much the likelier to be wrong.
-    earlier_sigma = np.append(np.inf, np.minimum.accumulate(np.where(is_relative, np.inf, sigma))[:-1])
+    earlier_sigma = _least_before(np.where(is_relative, np.inf, sigma))
     blame = np.where(is_first, 2 / (1 + (earlier_sigma / sigma) ** 4), 1.0)
     chance = np.zeros((count, EXPLANATIONS))
     chance[:, OUTLIER] = OUTLIER_CHANCE * doubt * blame * is_tested
     chance[:, STEP] = JUMP_CHANCE
     chance[:, OWN_BIAS] = np.where(is_first, WRONG_CHANCE, JUMP_CHANCE) * doubt * blame * is_tested
-    earlier_doubt = np.append(0, np.minimum.accumulate(doubt)[:-1]) * (2 - blame) * (is_tested & ~is_relative)
+    earlier_doubt = np.where(is_surest_count, 1.0, _least_before(doubt).clip(max=1))
+    earlier_doubt *= (2 - blame) * (is_tested & ~is_relative)
     chance[:, OTHERS_WRONG] = (OUTLIER_CHANCE * (earlier == 1) + WRONG_CHANCE * is_first) * earlier_doubt
     chance[:, SOUND] = 1 - chance.sum(axis=1)
 

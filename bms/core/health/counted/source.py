@@ -15,10 +15,12 @@ from bms.core.cell.model import OCV_SOC
 from bms.core.filter.view import OFFSET_VARIANCE, Correction
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.counted import ends
+from bms.core.health.counted.closure import Sweep, close
 from bms.core.health.counted.ends import EMPTY, FULL, Distance
 from bms.core.health.counted.watch import MOST_END_SIGMA, NO_END, STATE, CountArrays
 from bms.core.health.measurement import Measurement
 from bms.core.numeric import Floats, Saved, boxed, median, new_record
+from bms.core.pack.alignment import Alignment
 
 # Charges are shares of the rating.
 END_SOC = 0.1  # design: a cell whose voltage lies within this of an end is looked at
@@ -31,6 +33,7 @@ USUAL_OFFSET_C_RATE = 0.003  # design: the model's error alone can lead the filt
 HIDDEN_C_RATE = 0.0003  # design: the sigma of what flows while the sensor reads exactly 0
 UNSEEN_TOP_SIGMA = 0.01  # design: of a cell's headroom, where only the imbalance gives it
 CHARGE_AH, FLOWING_H, ZERO_H, MISSED_VARIANCE, TOTALS = range(5)  # what a visit keeps of the count
+NO_SWEEP = Sweep(math.nan, math.nan, math.nan)
 
 
 @dataclass
@@ -40,6 +43,10 @@ class Visit:
     totals: Floats
     distance: Distance
     nearest: int  # the cell
+
+    @property
+    def soc(self) -> float:
+        return float(self.distance.soc[self.nearest])
 
     @property
     def sigma(self) -> float:
@@ -63,16 +70,17 @@ class CountSource:
         self.arrays = CountArrays(boxed(self._state), boxed(self._model), np.ones((ends.ROWS, context.pack.tracked)))
         self._visited = context.now()  # at the visit that is pending
         self._last_end = NO_END
+        self._discharge = NO_SWEEP  # that led to the last visit to the empty end
         self._number = 0  # of the sweep
 
     def take_model(self) -> None:
-        view = self._context.view
-        knee = self._context.pack.top_knee
+        view, pack = self._context.view, self._context.pack
+        knee = pack.top_knee
         self._state.low_v, high_v = np.interp([END_SOC, 1 - END_SOC], OCV_SOC, view.model.ocv)
         self._state.high_v = max(high_v, knee.foot_v) if knee else high_v
         self._model.diffusion_lag = view.model.properties.diffusion_lag
         self._model.span_share = view.span.share
-        self._model.foot_factor = ends.WIDER_FOOT if view.model.of_any_make else 1.0
+        self._model.foot_factor = ends.WIDER_FOOT if pack.model.of_any_make else 1.0  # a learnt foot keeps its shape
 
     @property
     def _totals(self) -> Floats:
@@ -99,6 +107,7 @@ class CountSource:
         last = self._visits[end]
         if last and pending != NO_END and self._refutes(visit, last):
             self._visits[end] = last = None
+            self._discharge = NO_SWEEP
             state["pending"] = pending = NO_END
         if not visit.sigma < MOST_END_SIGMA:
             return
@@ -137,10 +146,41 @@ class CountSource:
         if pending != NO_END and bottom and top:
             self._measure(bottom, top, pending)
 
+    def _sweep(self, bottom: Visit, top: Visit, doubt_soc: float) -> Sweep:
+        """Of the string, whose ends are those of the nearest cells."""
+        passed = top.totals - bottom.totals
+        charge_ah = float(passed[CHARGE_AH]) / max(1 - top.soc - bottom.soc, LEAST_SWEEP)
+        ends_sigma = ends.SHAPE_SIGMA_SHARE * math.hypot(bottom.soc, top.soc)
+        unseen_variance = (HIDDEN_C_RATE * passed[ZERO_H]) ** 2 + abs(passed[MISSED_VARIANCE])
+        variance_ah2 = charge_ah**2 * (ends_sigma**2 + doubt_soc**2) + unseen_variance * self._context.pack.rated_ah**2
+        return Sweep(charge_ah, abs(float(passed[FLOWING_H])), float(variance_ah2))
+
+    def _closed(self, bottom: Visit, top: Visit, headroom: Distance) -> Measurement:
+        """The cells keep their differences, and all move by as much as makes the string hold what was counted."""
+        context = self._context
+        offset_a = context.view.offset_c_rate * context.pack.rated_ah
+        pack_ah, sigma_ah = close(self._discharge, self._sweep(bottom, top, 0.0), offset_a)
+        expected_ah = Alignment(1 - headroom.soc, context.capacity_ah).pack_ah
+        if context.pack.balancing == "active":
+            expected_ah = float(context.capacity_ah.mean())
+        capacity_ah = np.where(np.isnan(headroom.soc), np.nan, context.capacity_ah + pack_ah - expected_ah)
+        return Measurement("counted", capacity_ah, np.full(len(capacity_ah), sigma_ah), sigma_ah, math.inf)
+
+    def _one_way(self, counted_ah: float, drift_variance: float, bottom: Visit, headroom: Distance) -> Measurement:
+        swept = (1 - headroom.soc - bottom.distance.soc).clip(LEAST_SWEEP)
+        capacity_ah = counted_ah / swept
+        ends_variance = (headroom.sigma**2 + bottom.distance.sigma**2) / swept**2
+        sigma_ah = np.sqrt(capacity_ah**2 * ends_variance + drift_variance * self._context.pack.rated_ah**2)
+        # Every count has the same sensor, and reads its ends off the model that the other methods read too.
+        return Measurement("counted", capacity_ah, sigma_ah, shared_ah=float(np.nanmin(sigma_ah)))
+
     def _measure(self, bottom: Visit, top: Visit, pending: int) -> None:
         """`pending` is the end that was visited last."""
         context = self._context
         rated_ah = context.pack.rated_ah
+        doubt_soc = context.view.doubt_soc
+        if pending == EMPTY:  # a false empty end would close as well as a true one, so its doubt is kept
+            self._discharge = self._sweep(bottom, top, float(doubt_soc.max()))
         passed = top.totals - bottom.totals
         offset_a = context.view.offset_c_rate * rated_ah * context.view.model.is_learnt
         counted_ah = float(passed[CHARGE_AH] - offset_a * passed[FLOWING_H])
@@ -148,19 +188,16 @@ class CountSource:
         if counted_ah < LEAST_SWEEP * rated_ah or drift_variance > END_SOC**2:
             return
         headroom = self._headroom(top)
-        swept = (1 - headroom.soc - bottom.distance.soc).clip(LEAST_SWEEP)
-        capacity_ah = counted_ah / swept
-        ends_variance = (headroom.sigma**2 + bottom.distance.sigma**2) / swept**2
-        sigma_ah = np.sqrt(capacity_ah**2 * ends_variance + drift_variance * rated_ah**2)
-        if not np.nanmin(sigma_ah / capacity_ah) < MOST_SIGMA:
+        measurement = self._one_way(counted_ah, drift_variance, bottom, headroom)
+        if pending == FULL and (closed := self._closed(bottom, top, headroom)).shared_ah < measurement.shared_ah:
+            measurement, doubt_soc = closed, np.zeros_like(doubt_soc)
+        if not np.nanmin(measurement.sigma_ah / measurement.capacity_ah) < MOST_SIGMA:
             return
-        # Every count has the same sensor, and reads its ends off the model that the other methods read too.
-        measurement = Measurement("counted", capacity_ah, sigma_ah, shared_ah=float(np.nanmin(sigma_ah)))
         soc, sigma = bottom.distance if pending == EMPTY else (1 - headroom.soc, headroom.sigma)
         correction = Correction(
             self._visited, soc, sigma, overrules=(sigma < MOST_END_SIGMA) & context.view.model.of_any_make
         )
-        if context.report_count(measurement, f"sweep {self._number}", correction):
+        if context.report_count(measurement.doubted(doubt_soc), f"sweep {self._number}", correction):
             text = f"{counted_ah:.4g} Ah were counted from one end to the other, which gave {measurement.summary()}."
             context.say("measurement", text, **measurement.data(), counted_ah=round(counted_ah, 4))
 
@@ -172,6 +209,7 @@ class CountSource:
 
     def forget(self, cell: int) -> None:
         self._visits = [None, None]
+        self._discharge = NO_SWEEP
         self._state.pending = NO_END
 
     def doubt_model(self) -> None:
@@ -185,10 +223,12 @@ class CountSource:
             "totals_then": np.array([visit.totals for visit in visits]),
             "distance": np.array([visit.distance for visit in visits], np.float32),
             "last_end": self._last_end,
+            "discharge": np.array(self._discharge),
         }
 
     def restore(self, saved: Saved) -> None:
         self._last_end = int(saved["last_end"])
+        self._discharge = Sweep(*saved["discharge"].tolist())
         totals_then = saved["totals_then"] + (self._totals - saved["totals"])  # only their differences mean anything
         self._visits = [
             Visit(totals, Distance(*distance.astype(float)), int(np.nan_to_num(distance[0], nan=np.inf).argmin()))
