@@ -21,7 +21,7 @@ from bms.core.protect.managed import ManagedBattery
 from bms.core.protect.stages import Charge, Stages
 from bms.core.protect.voltages import new_voltage_limits, set_max_v
 from bms.core.results import RESULT, STATUSES, Results
-from bms.core.sample import Block, Sample
+from bms.core.sample import TIME_S, Block, Sample
 from bms.core.screen.screen import Screen
 from bms.core.settings import Pack
 from bms.core.snapshot import Snapshot
@@ -31,6 +31,7 @@ from bms.core.tick.estimate import must_coast
 from bms.core.tick.state import NOW, Parts
 
 MEAN_PAIR = -2  # design: the RC pair whose current is the mean of the last few minutes
+LIMITS_MEMORY = 20.0  # numerical: after so many times their recovery, the limits have forgotten an earlier row
 UNDER_V, OVER_V = 0.3, 0.1  # design: a whole pack is seldom so far beyond its cut-offs
 
 
@@ -85,6 +86,7 @@ class Engine:
             most_v=pack.max_v + OVER_V,
             knee_v=pack.top_knee.foot_v if pack.top_knee else math.inf,
             time_s=math.nan,
+            limits_from_s=-math.inf,
             unwatched_s=math.inf,
             read_a=math.nan,
             believed_a=math.nan,
@@ -127,7 +129,11 @@ class Engine:
 
     def run(self, block: Block) -> Results:
         self._screen.thermometers.expect(block.probes_c.shape[1])
-        return self._advance(block, loop.BEGIN, loop.STAGES)
+        if len(block.pack) > 1 and not self.pack.charging:
+            self._now["limits_from_s"] = block.pack[-2:, TIME_S].min() - LIMITS_MEMORY * self.pack.limits.recover_s
+        results = self._advance(block, loop.BEGIN, loop.STAGES)
+        self._now["limits_from_s"] = -math.inf
+        return results
 
     def step(self, sample: Sample) -> Snapshot:
         return self.latest(self.run(Block.of([sample])).events)

@@ -16,6 +16,7 @@ from bms.files.account import BLANK, CUT_OFF, TOO_LONG, Account
 from bms.files.choices import Choices
 from bms.files.columns import Column
 from bms.files.dates import Dates, are_day_numbers, epoch_unit_s, looks_like_time, may_be_day_numbers
+from bms.files.decimals import read_decimals
 from bms.files.frame import Frame
 from bms.files.header import Header, split
 from bms.files.selection import Chosen
@@ -24,6 +25,7 @@ from bms.files.timeline import Timeline
 from bms.files.units import EXAMPLES, conversion
 
 BLOCK_VALUES = 100_000
+SHORT_LINES = 3000  # so few do not wait for the compiled reader
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _DECIMAL_POINT = re.compile(r"""(?:^|,)[\s"]*[-+]?\d*\.\d+[^\d.,]*(?:,|$)""")  # in a field that is one number
 _OUR_UNIT = re.compile(r"(?<=\d) ?(?:V|A|°C)\b")
@@ -169,19 +171,30 @@ class Table:
     def _plain(self, lines: list[str]) -> tuple[Floats, Ints] | None:
         """The fast way, for a block of nothing but dates, numbers and blanks."""
         width = lines[0].count(self._delimiter) + 1
-        delimiters = sum(line.count(self._delimiter) for line in lines)
-        if self._date_index is not None or delimiters != len(lines) * (width - 1) or width < len(self._titles):
+        if self._date_index is not None or width < len(self._titles):
             return None
         if width > len(self._titles) and (len(lines) == 1 or self._may_have_split_numbers(lines[0])):
             return None
-        values = None if self._needs_cleaning else self._parse(lines)
-        if values is None:
-            self._needs_cleaning = True
-            values = self._parse(self._cleaned("".join(lines)))
+        values = self._decimals(lines, width) if self._line > SHORT_LINES and self._delimiter != " " else None
+        if values is None and sum(line.count(self._delimiter) for line in lines) == len(lines) * (width - 1):
+            values = None if self._needs_cleaning else self._parse(lines)
+            if values is None:
+                self._needs_cleaning = True
+                values = self._parse(self._cleaned("".join(lines)))
         if values is None or len(values) != len(lines) or np.isnan(values).all(axis=1).any():
             return None
         self._last_width = width
         return values, np.arange(len(lines)) + self._line + 1
+
+    def _decimals(self, lines: list[str], width: int) -> Floats | None:
+        time, *others = self._indices
+        values = read_decimals(lines, (self._delimiter, self._decimal), width, [None if self._dated else time, *others])
+        if values is not None and self._dated:
+            try:
+                values[:, 0] = [self._date_s(line.split(self._delimiter, time + 1)[time].strip()) for line in lines]
+            except ValueError:
+                return None
+        return values
 
     def _may_have_split_numbers(self, line: str) -> bool:
         """At their decimal commas."""

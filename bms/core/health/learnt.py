@@ -39,6 +39,13 @@ from bms.core.settings import Pack
 SOONEST_S = 43200.0  # design: between identifications
 LATEST_S = 3 * 86400.0  # design: likewise
 AGE_SHARE = 0.2  # design: between those two, the wait is this share of the record's age
+SETTLED_SHARE = 0.2  # design: while the pack does nothing new, the wait may be this share of its age,
+SETTLED_LATEST_S = 10 * 86400.0  # design: up to this. It is new to go
+NEW_SOC = 0.03  # design: this much lower than the record has been,
+NEW_K = 3.0  # design: or this much colder or warmer,
+NEW_DEVIATION_V = 0.005  # design: or for a cell to stray this much further from the others than it has,
+NEW_FADE = 0.005  # design: or to fade by this share of the capacity,
+NEW_SIGMA_RATIO = 1.3  # design: or for the sigma of SOC to be this many times what it was at the last fit
 LEAST_ROWS = 40  # design: for an identification,
 LEAST_NEW_ROWS = 20  # design: with this many since the last,
 LEAST_SWING = 0.25  # design: and over this much SOC
@@ -106,6 +113,7 @@ class LearntSource:
         self._deeper: DeeperDischarge | None = None
         self._progress: Learning | None = None
         self._misfits = 0  # in a row
+        self._settled_soc_sigma = 0.0  # after the last fit, if that changed nothing
         self.scale = 1.0  # the capacity that the models' charges are shares of, over the rating
         self.from_s = -math.inf  # earlier rows are of the pack before it changed
         self.judged_s = -math.inf  # later ones may yet prove to be of a changed pack, or unsound
@@ -243,7 +251,31 @@ class LearntSource:
         contradicted = self._context.contradicted and clock_s >= self._candidate_s + SOONEST_S
         is_due = clock_s >= self._due_s or (contradicted and not self._context.busy)
         if is_due and self.is_sound:
-            self._submit(clock_s)
+            if contradicted or self._has_news(clock_s):
+                self._submit(clock_s)
+            else:
+                self._due_s = clock_s + 2 * SOONEST_S
+
+    def _has_news(self, clock_s: float) -> bool:
+        """Whether a fit could learn anything that the last one did not know."""
+        context = self._context
+        waited_s = clock_s - self._candidate_s
+        if not self._due_s or waited_s >= min(SETTLED_SHARE * clock_s, SETTLED_LATEST_S):
+            return True
+        record = self._recorder.since(-math.inf)
+        new = record.since(self._candidate_s)
+        old = Record(record.rows[: -len(new)], record.deviation_v[: -len(new)])
+        return bool(
+            not len(old)
+            or (np.fmin.reduce(new.deviation_v) < np.fmin.reduce(old.deviation_v) - NEW_DEVIATION_V).any()
+            or (np.fmax.reduce(new.deviation_v) > np.fmax.reduce(old.deviation_v) + NEW_DEVIATION_V).any()
+            or new["soc"].min() < old["soc"].min() - NEW_SOC
+            or new["temperature_c"].min() < old["temperature_c"].min() - NEW_K
+            or new["temperature_c"].max() > old["temperature_c"].max() + NEW_K
+            or new["gaps"][-1] > old["gaps"][-1]
+            or context.fade_ah_per_day * waited_s / 86400 > NEW_FADE * context.new_ah
+            or median(context.view.soc_sigma) > NEW_SIGMA_RATIO * self._settled_soc_sigma
+        )
 
     def lose_sight(self, clock_s: float) -> None:
         self._recorder.close()
@@ -314,7 +346,9 @@ class LearntSource:
                 self._adopt(result, estimate, then)
         wait_s = SOONEST_S
         is_changing = estimate is not None and estimate.changing.any()
+        self._settled_soc_sigma = 0.0
         if self._adopted and not (is_changing or is_surer(result.candidate, self._adopted.mean)):
+            self._settled_soc_sigma = float(self._context.view.soc_sigma.max()) if estimate else 0.0
             wait_s = float(np.clip(AGE_SHARE * (clock_s[-1] - clock_s[0]), SOONEST_S, LATEST_S))
         self._due_s = self._candidate_s + wait_s
 

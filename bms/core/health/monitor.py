@@ -26,7 +26,7 @@ from bms.core.identify.tuning import FIT
 from bms.core.jobs import Outbox
 from bms.core.numeric import Bools, Floats, boxed, nanmedian, new_record
 from bms.core.pack.alignment import Alignment
-from bms.core.pack.gains import Gains
+from bms.core.pack.gains import Gain, Gains
 from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
@@ -167,6 +167,7 @@ class HealthMonitor:
 
     def sum_up(self, clock_s: float) -> None:
         self._upkeep["summed_s"] = clock_s
+        self._upkeep["summed_doubt_soc"] = self._ekf.view.doubt_soc.mean()
         capacity = self.capacity
         pack = self._pack
         diagnosis = self.diagnosis
@@ -204,12 +205,13 @@ class HealthMonitor:
         life = self.history.remaining_life(now, sigma_ah, capacity.fade, new_ah, pack.balancing != "none")
         self.summary = replace(self.summary, source=method, measured_s=float(capacity.measured_s[weakest]), life=life)
         if not pack.extremes_only:
+            balancing = gains.of_balancing if gains else Gain(0.0, 0.0)
             surely = nanmedian(measured.capacity_ah) - least_ah > 2 * deviation_sigma_ah[weakest] or pack.tracked == 1
             self.summary = replace(
                 self.summary,
                 ageing_loss_ah=new_ah - least_ah,
-                imbalance_loss_ah=max(least_ah - now.pack_ah, 0.0),
-                imbalance_loss_sigma_ah=gains.of_balancing.sigma_ah if gains else 0.0,
+                imbalance_loss_ah=balancing.ah,
+                imbalance_loss_sigma_ah=balancing.sigma_ah,
                 replace_cell=weakest + 1 if surely else None,
                 limiting_cell=gains.limiting_cell if gains else None,
             )

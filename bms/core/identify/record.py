@@ -82,11 +82,13 @@ class Record:
         return Record(self.rows[-count:], self.deviation_v[-count:])
 
     def since(self, clock_s: float) -> "Record":
-        kept = self.rows["clock_s"] >= clock_s
-        return Record(self.rows[kept], self.deviation_v[kept])
+        first = np.searchsorted(self.rows["clock_s"], clock_s)
+        return Record(self.rows[first:].copy(), self.deviation_v[first:].copy())
 
     def without(self, spans_s: Floats) -> "Record":
         """The rows between each pair of times become a gap, in which any charge may have moved."""
+        if not len(spans_s):
+            return self
         clock_s = self.rows["clock_s"][:, None]
         kept = ~((clock_s >= spans_s[:, 0]) & (clock_s < spans_s[:, 1])).any(axis=1)
         gaps = np.cumsum(np.diff(kept.astype(int), prepend=1) > 0)[kept]

@@ -248,6 +248,14 @@ def withhold(limits: LimitArrays) -> None:
 
 
 @inlined
+def forget_limits(limits: LimitArrays) -> None:
+    """In place of a step whose limits nobody will see."""
+    for way in range(2):
+        for at in range(len(HORIZONS_S)):
+            limits.borne[0, way, at] = math.inf
+
+
+@inlined
 def find_limits(
     limits: LimitArrays,
     view: tuple[Floats, Records, Floats, Floats],

@@ -7,7 +7,7 @@ from bms.core.numeric import Floats, Records, inlined
 from bms.core.pack.window import follow_window
 from bms.core.protect.alarms import CHARGE, watch_alarms
 from bms.core.protect.capacitytest import follow_test
-from bms.core.protect.limits import find_limits, weakest_cells_discharge_a, withhold
+from bms.core.protect.limits import find_limits, forget_limits, weakest_cells_discharge_a, withhold
 from bms.core.protect.stages import HOLD, TEST, Charge, follow_stages
 from bms.core.protect.voltages import find_voltage_limits
 from bms.core.results import DEGRADED, OK, STALE, STARTING
@@ -127,6 +127,9 @@ def _limit(parts: Parts, stopped: int) -> None:
     now = parts.now[0]
     stages = parts.stages[0]
     summary = parts.screen.summary[0]
+    if now.time_s < now.limits_from_s:
+        forget_limits(parts.limits)
+        return
     if parts.result[0].status == OK:
         stopped |= now.stopped_by_battery | CHARGE * (stages.stage == HOLD or stages.stage == TEST)
         heat = parts.screen.temperatures[0]

@@ -31,6 +31,7 @@ NOW = record(
     "energy_out_wh",
     "since_full_s",
     "staged_s",  # when the charge's stage was last looked at
+    "limits_from_s",  # earlier rows' limits are not shown, and leave no trace in those that are
     "least_soc_sigma",  # these are what the slow parts last said
     "imbalance",
     "new_ah",

@@ -87,8 +87,9 @@ class Stretches:
 
 def log_student(residual_v: Floats, variance_v2: Floats) -> Floats:
     """Each row's log-likelihood, weighed by its share of an independent one."""
-    each = -(FREEDOM + 1) / 2 * np.log(1 + residual_v**2 / variance_v2 / FREEDOM) - np.log(variance_v2) / 2
-    return np.asarray(each * (ROW_CHARGE / INDEPENDENT_CHARGE))
+    tail = 1 + residual_v**2 / (FREEDOM * variance_v2)
+    powered = tail * np.square(np.square(tail))  # to FREEDOM + 1, which leaves one logarithm to take
+    return np.asarray(np.log(powered * variance_v2) * (-ROW_CHARGE / INDEPENDENT_CHARGE / 2))
 
 
 @kernel

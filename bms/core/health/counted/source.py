@@ -65,11 +65,11 @@ class CountSource:
             refreshed_s=-math.inf,
             away_s=-math.inf,
             pending=NO_END,
+            last_end=NO_END,
         )
         self._model = new_record(ends.MODEL)
         self.arrays = CountArrays(boxed(self._state), boxed(self._model), np.ones((ends.ROWS, context.pack.tracked)))
         self._visited = context.now()  # at the visit that is pending
-        self._last_end = NO_END
         self._discharge = NO_SWEEP  # that led to the last visit to the empty end
         self._number = 0  # of the sweep
 
@@ -101,7 +101,7 @@ class CountSource:
     def weigh_look(self, tick: Tick) -> None:
         """Of the visits to one end, the surest is kept."""
         state = self._state
-        end, pending = int(state["end"]), int(state["pending"])
+        end, pending, last_end = int(state["end"]), int(state["pending"]), int(state["last_end"])
         distance = Distance(*self.arrays.cells[ends.DISTANCE :].copy())
         visit = Visit(self._totals, distance, int(state["nearest"]))
         last = self._visits[end]
@@ -111,13 +111,13 @@ class CountSource:
             state["pending"] = pending = NO_END
         if not visit.sigma < MOST_END_SIGMA:
             return
-        last_variance = last.sigma**2 + self._drift_variance(last.totals) if last and end == self._last_end else 1.0
+        last_variance = last.sigma**2 + self._drift_variance(last.totals) if last and end == last_end else 1.0
         if visit.sigma**2 < last_variance * (BETTER_SHARE if pending == NO_END else 1):
             if pending != end:
                 self.report()
                 state["neared_s"] = tick.step[0]["clock_s"]
-            self._number += end != self._last_end
-            self._last_end = state["pending"] = end
+            self._number += end != last_end
+            state["last_end"] = state["pending"] = end
             self._visits[end] = visit
             self._visited = self._context.now()
 
@@ -222,12 +222,12 @@ class CountSource:
             "totals": self._totals,
             "totals_then": np.array([visit.totals for visit in visits]),
             "distance": np.array([visit.distance for visit in visits], np.float32),
-            "last_end": self._last_end,
+            "last_end": self._state["last_end"],
             "discharge": np.array(self._discharge),
         }
 
     def restore(self, saved: Saved) -> None:
-        self._last_end = int(saved["last_end"])
+        self._state["last_end"] = int(saved["last_end"])
         self._discharge = Sweep(*saved["discharge"].tolist())
         totals_then = saved["totals_then"] + (self._totals - saved["totals"])  # only their differences mean anything
         self._visits = [

@@ -16,6 +16,7 @@ NEAR_S = 60.0  # design: a cell is looked at once it has stayed near an end for 
 MOST_END_SIGMA = 0.04  # design: a vaguer reading is no visit to that end
 LOOK_S = 60.0  # design: between looks, unless the voltage has gone further out
 FURTHER_V = 0.01  # design: by this much
+LINGERING_LOOK_S = 900.0  # design: and between looks at an end whose visit has been reported
 SETTLE_S = 300.0  # design: a visit is reported when for this long no current has led nearer to the end,
 NEARING_C_RATE = 0.02  # design: of more than this
 SURGE_RATIO = 1.5  # design: a current that is this many times that of the last minutes is a surge,
@@ -31,6 +32,7 @@ STATE = record(
     "refreshed_s",
     away_s=(float, 2),  # when the voltages were last away from each end
     pending=np.int64,  # the end whose visit has yet to be reported
+    last_end=np.int64,  # that was visited
     end=np.int64,  # these two are of the last look
     nearest=np.int64,
 )
@@ -69,7 +71,8 @@ def _end_to_look_at(state: Records, step: Records, is_contradicted: bool) -> tup
         was_away = state.away_s[end] >= step.clock_s - step.step_s - 1
         if not is_there or (was_away and is_contradicted):
             state.away_s[end] = step.clock_s
-    due = step.clock_s > state.looked_s + LOOK_S
+    lingers = state.pending == NO_END and state.end == state.last_end and state.looked_s > state.away_s[state.end]
+    due = step.clock_s > state.looked_s + (LINGERING_LOOK_S if lingers else LOOK_S)
     if step.clock_s > state.away_s[EMPTY] + NEAR_S and (due or step.min_v < state.looked_v - FURTHER_V):
         return EMPTY, step.min_v
     if step.clock_s > state.away_s[FULL] + NEAR_S and (due or step.max_v > state.looked_v + FURTHER_V):

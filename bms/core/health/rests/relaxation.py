@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms.core.health.rests.tuning import REST
-from bms.core.numeric import Floats, inlined
+from bms.core.numeric import Floats, clamp, inlined, median
 
 BINS_PER_OCTAVE = 4  # numerical: an octave is a doubling of the rest's length
 BINS = 64  # numerical
@@ -59,10 +59,10 @@ def extrapolate(sums: Floats) -> Relaxed:
     known = np.isfinite(first_v + second_v)
     if not known.any():
         return Relaxed(late_v, np.full(len(late_v), UNKNOWN_SIGMA_V), loaded=False)
-    before_v = np.median(first_v[known])
-    after_v = np.median(second_v[known])
+    before_v = median(first_v[known])
+    after_v = median(second_v[known])
     ratio = (before_v * after_v + 0.5 * REST.drift_noise_v**2) / (before_v**2 + REST.drift_noise_v**2)
-    kept = float(np.clip(ratio, 0, SLOWEST_RATIO))
+    kept = clamp(ratio, 0.0, SLOWEST_RATIO)
     drift_v = np.where(known, second_v, after_v)
     to_come_v = drift_v * kept / (1 - REST.ratio_decay * kept)
     sigma_v = np.hypot(REST.to_come_share * to_come_v, LEAST_SIGMA_V)

@@ -19,11 +19,12 @@ from bms.core.health.rests.tuning import REST, TWO_POINT
 from bms.core.health.rests.twopoint import AgedCurves, Anchors, Recalibration, own_soc, recalibrate
 from bms.core.health.rests.watch import REST_C_RATE, STATE, RestArrays
 from bms.core.health.tuning import METHOD
-from bms.core.numeric import Floats, Saved, boxed, new_record
+from bms.core.numeric import Floats, Saved, boxed, median, new_record
 
 LAST_READ_RATIO = 1.3  # design: a rest that has ended is read again, if it is this many times as long
 LONGEST_S = 86400.0  # design: after this, it counts as a new rest
-CHECK_S = 2 * 86400.0  # design: between measurements under a learnt model
+CHECK_S = 2 * 86400.0  # design: between measurements under a learnt model,
+VAGUE_CHECK_S = 10 * 86400.0  # design: or after one that was too vague to matter
 BALANCER_C_RATE = {"none": 0.0003, "passive": 0.001, "active": 0.01}  # design: what one cell may lose uncounted
 
 
@@ -46,7 +47,7 @@ class RestSource:
         self._state = new_record(STATE)
         self._sums = np.zeros((2, BINS, pack.tracked))
         self.arrays = RestArrays(boxed(self._state), self._sums)
-        self._checked_s = 0.0
+        self._check_due_s = CHECK_S
         self._rest_number = 0
         self._said = ""
 
@@ -126,16 +127,16 @@ class RestSource:
             context.say("rest", f"The pack has rested for {rested_s / 60:.0f} minutes.", rested_s=round(rested_s))
         relaxed = replace(relaxed, sigma_v=np.hypot(relaxed.sigma_v, context.pack.rounding_v))
         anchors = self.anchors.add(clock_s, relaxed, view, same_rest)
-        offset_c_rate = math.sqrt(np.median(view.rows[OFFSET_VARIANCE]))
+        offset_c_rate = math.sqrt(median(view.rows[OFFSET_VARIANCE]))
         drift_a = math.hypot(offset_c_rate, BALANCER_C_RATE[context.pack.balancing]) * context.pack.rated_ah
         if self._family.model is not view.whole_model:
             self._family = AgedCurves(view.whole_model)
         measure = self._can_measure(anchors)
         if view.model.is_learnt:  # then it is only a check on what was learnt
-            measure &= clock_s > self._checked_s + CHECK_S
+            measure &= clock_s > self._check_due_s
             if not measure:
                 return
-            self._checked_s = clock_s
+            self._check_due_s = clock_s + CHECK_S
         work = partial(self._work, self._family, anchors, copy(view), drift_a, measure)
         context.submit("rest recalibration", work, partial(self._apply, self._rest_number, context.now()))
 
@@ -158,6 +159,9 @@ class RestSource:
         fit = outcome.fit
         refitted = np.zeros(len(soc), bool)
         if fit is not None and outcome.curves is not None:
+            matters = fit.capacity_sigma_ah < 2 * context.capacity_sigma_ah
+            if context.view.model.is_learnt and not matters.any():
+                self._check_due_s += VAGUE_CHECK_S - CHECK_S
             if (sharp := fit.capacity_sigma_ah < METHOD.vaguest_sigma * context.pack.rated_ah).any():
                 measurement = Measurement("two_point", np.where(sharp, fit.capacity_ah, np.nan), fit.capacity_sigma_ah)
                 measurement = measurement.under(context.view.model, context.pack.rated_ah).within(context.view.span)
