@@ -75,10 +75,11 @@ def closed_count(offset_a, missed_ah=0.0):
     return last, moments[-1].true_capacity_ah
 
 
-@pytest.mark.parametrize("offset_a", [-0.15, 0.0, 0.15])
-def test_the_offset_cancels_in_a_closed_count(offset_a):
-    last, true_ah = closed_count(offset_a)
-    assert last.capacity_ah == pytest.approx(true_ah, rel=0.015) and last.capacity_sigma_ah < 1.2
+def test_the_offset_cancels_in_a_closed_count():
+    """Between these two sensors, the discharge alone would differ by 6 %."""
+    (low, true_ah), (high, _) = closed_count(-0.15), closed_count(0.15)
+    assert low.capacity_ah == pytest.approx(high.capacity_ah, rel=0.01)
+    assert all(abs(last.capacity_ah - true_ah) < 2 * last.capacity_sigma_ah < 2.4 for last in (low, high))
 
 
 def test_a_count_that_does_not_close_is_less_sure():
