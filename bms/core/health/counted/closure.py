@@ -10,7 +10,8 @@ import math
 from typing import NamedTuple
 
 MISCLOSURE_SHARE = 0.25  # design: the sigma of its error; it is none if it is an offset, and about half if it is not
-LEAST_SIGMA = 0.006  # design: of the capacity; what lies beyond two ends, however near to them the pack came
+FASTEST_C_RATE = 0.2  # design: a faster discharge has little offset to cancel, and diffusion hides its end
+LEAST_SIGMA = 0.008  # design: of the capacity; what lies beyond two ends, however near to them the pack came
 
 
 class Sweep(NamedTuple):

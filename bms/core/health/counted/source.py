@@ -15,7 +15,7 @@ from bms.core.cell.model import OCV_SOC
 from bms.core.filter.view import OFFSET_VARIANCE, Correction
 from bms.core.health.context import Context, Gap, Tick
 from bms.core.health.counted import ends
-from bms.core.health.counted.closure import Sweep, close
+from bms.core.health.counted.closure import FASTEST_C_RATE, Sweep, close
 from bms.core.health.counted.ends import EMPTY, FULL, Distance
 from bms.core.health.counted.watch import MOST_END_SIGMA, NO_END, STATE, CountArrays
 from bms.core.health.measurement import Measurement
@@ -180,7 +180,8 @@ class CountSource:
         rated_ah = context.pack.rated_ah
         doubt_soc = context.view.doubt_soc
         if pending == EMPTY:  # a false empty end would close as well as a true one, so its doubt is kept
-            self._discharge = self._sweep(bottom, top, float(doubt_soc.max()))
+            sweep = self._sweep(bottom, top, float(doubt_soc.max()))
+            self._discharge = sweep if sweep.charge_ah < FASTEST_C_RATE * rated_ah * sweep.flowing_h else NO_SWEEP
         passed = top.totals - bottom.totals
         offset_a = context.view.offset_c_rate * rated_ah * context.view.model.is_learnt
         counted_ah = float(passed[CHARGE_AH] - offset_a * passed[FLOWING_H])
