@@ -24,7 +24,7 @@ HORIZONS_S = (2.0, 10.0, 30.0)  # design: the usual ones of vehicles and inverte
 CAUTION_SIGMAS = 2.0  # design: resistance and SOC are taken this far against us
 SLOPE_SOC = 0.01  # numerical: the OCV's slope is taken this far to each side
 DERATING_K = 10.0  # design: a limit tapers to 0 over this many degrees
-HELD_C_RATE = 0.05  # design: a charge empties no cell, so meanwhile a discharge limit as small as this does not fall
+HELD_C_RATE = 0.05  # design: while more than this is charged, a discharge limit as small as this does not fall
 NO_THERMOMETER_SHARE = 0.5  # design: of the discharge limit while every thermometer is lost; a quarter of the heat
 
 Ohms = tuple[float, float, float, float, float, float, float]  # r0, transfer and each pair, in volts per C-rate
@@ -194,7 +194,7 @@ def _fill_limits(
             if at:
                 most_a = min(most_a, limits[0, way, at - 1])
             current_a = min(most_a, _most_c_rate(work, way, HORIZONS_S[at], most_a / string.rated_ah) * string.rated_ah)
-            if way and string.current_c_rate > 0 and math.isfinite(limits[0, way, at]):
+            if way and string.current_c_rate > HELD_C_RATE and math.isfinite(limits[0, way, at]):
                 current_a = max(current_a, min(most_a, limits[0, way, at], HELD_C_RATE * string.rated_ah))
             c_rate = (1 - 2 * way) * current_a / string.rated_ah
             voltage_v = resting_v + linear * c_rate + transfer * transfer_c_rate(c_rate)
