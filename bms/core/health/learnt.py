@@ -39,8 +39,8 @@ from bms.core.settings import Pack
 SOONEST_S = 43200.0  # design: between identifications
 LATEST_S = 3 * 86400.0  # design: likewise
 AGE_SHARE = 0.2  # design: between those two, the wait is this share of the record's age
-SETTLED_SHARE = 0.2  # design: while the pack does nothing new, the wait may be this share of its age,
-SETTLED_LATEST_S = 10 * 86400.0  # design: up to this. It is new to go
+SETTLED_S = 20 * 86400.0  # design: once no fit has changed anything for so long, and while the pack does nothing new,
+SETTLED_LATEST_S = 10 * 86400.0  # design: the wait may be this long. It is new to go
 NEW_SOC = 0.03  # design: this much lower than the record has been,
 NEW_K = 3.0  # design: or this much colder or warmer,
 NEW_DEVIATION_V = 0.005  # design: or for a cell to stray this much further from the others than it has,
@@ -113,7 +113,8 @@ class LearntSource:
         self._deeper: DeeperDischarge | None = None
         self._progress: Learning | None = None
         self._misfits = 0  # in a row
-        self._settled_soc_sigma = 0.0  # after the last fit, if that changed nothing
+        self._settled_s = math.inf  # no fit since then has changed anything
+        self._fitted_soc_sigma = 0.0  # after the last fit
         self.scale = 1.0  # the capacity that the models' charges are shares of, over the rating
         self.from_s = -math.inf  # earlier rows are of the pack before it changed
         self.judged_s = -math.inf  # later ones may yet prove to be of a changed pack, or unsound
@@ -251,7 +252,7 @@ class LearntSource:
         contradicted = self._context.contradicted and clock_s >= self._candidate_s + SOONEST_S
         is_due = clock_s >= self._due_s or (contradicted and not self._context.busy)
         if is_due and self.is_sound:
-            if contradicted or self._has_news(clock_s):
+            if self._has_news(clock_s):
                 self._submit(clock_s)
             else:
                 self._due_s = clock_s + 2 * SOONEST_S
@@ -260,7 +261,9 @@ class LearntSource:
         """Whether a fit could learn anything that the last one did not know."""
         context = self._context
         waited_s = clock_s - self._candidate_s
-        if not self._due_s or waited_s >= min(SETTLED_SHARE * clock_s, SETTLED_LATEST_S):
+        if not self._due_s or context.contradicted:
+            self._settled_s = math.inf
+        if clock_s < self._settled_s + SETTLED_S or waited_s >= SETTLED_LATEST_S:
             return True
         record = self._recorder.since(-math.inf)
         new = record.since(self._candidate_s)
@@ -274,7 +277,7 @@ class LearntSource:
             or new["temperature_c"].max() > old["temperature_c"].max() + NEW_K
             or new["gaps"][-1] > old["gaps"][-1]
             or context.fade_ah_per_day * waited_s / 86400 > NEW_FADE * context.new_ah
-            or median(context.view.soc_sigma) > NEW_SIGMA_RATIO * self._settled_soc_sigma
+            or median(context.view.soc_sigma) > NEW_SIGMA_RATIO * self._fitted_soc_sigma
         )
 
     def lose_sight(self, clock_s: float) -> None:
@@ -346,10 +349,10 @@ class LearntSource:
                 self._adopt(result, estimate, then)
         wait_s = SOONEST_S
         is_changing = estimate is not None and estimate.changing.any()
-        self._settled_soc_sigma = 0.0
         if self._adopted and not (is_changing or is_surer(result.candidate, self._adopted.mean)):
-            self._settled_soc_sigma = float(self._context.view.soc_sigma.max()) if estimate else 0.0
             wait_s = float(np.clip(AGE_SHARE * (clock_s[-1] - clock_s[0]), SOONEST_S, LATEST_S))
+        self._settled_s = min(self._settled_s, self._candidate_s) if estimate and wait_s > SOONEST_S else math.inf
+        self._fitted_soc_sigma = float(self._context.view.soc_sigma.max())
         self._due_s = self._candidate_s + wait_s
 
     def _handover(self, model: PackModel) -> Handover:
