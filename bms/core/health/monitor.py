@@ -31,6 +31,7 @@ from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
 UNSEEN_CELLS_SIGMA = 0.025  # design: of what the weakest cell holds, against the mean one
+MEASURING = (watch.REST, watch.CURVE_END, watch.COUNT)  # what these measure is dated by the wear until then
 
 
 class HealthMonitor:
@@ -75,7 +76,14 @@ class HealthMonitor:
 
     def attend(self, which: int) -> None:
         """That watch has called for its source."""
+        if which in MEASURING:
+            self._age(float(self.arrays.tick.step[0]["clock_s"]))
         self._methods[which](self.arrays.tick)
+
+    def _age(self, clock_s: float) -> None:
+        upkeep = self._upkeep
+        self.capacity.age(upkeep["cycles"], upkeep["days"], clock_s)
+        upkeep["cycles"] = upkeep["days"] = 0.0
 
     def _close_row(self, tick: Tick) -> None:
         self._learnt.close_row()
@@ -99,8 +107,7 @@ class HealthMonitor:
         if upkeep["wants_check"]:
             self.check.upkeep()
         if upkeep["wants_summary"]:
-            self.capacity.age(upkeep["cycles"], upkeep["days"], clock_s)
-            upkeep["cycles"] = upkeep["days"] = 0.0
+            self._age(clock_s)
             self.sum_up(clock_s)
             self.check.watch_doubt()
         upkeep["wants_check"] = upkeep["wants_summary"] = False
