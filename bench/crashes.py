@@ -1,8 +1,8 @@
 """Killing the whole daemon at random instants. Usage: python -m bench.crashes [KILLS]
 
 The simulator feeds it over slcan, on a pseudo-terminal, and reads its frames there. Each daemon is forked from a warm
-process, and its clock runs 100 times faster than life, so that real charge moves between two saves. As an inverter
-would, the load stops while the daemon is silent.
+process. Its clock is the simulator's, which runs up to 100 times faster than life, so that real charge moves between
+two saves. Each step under load waits for the daemon to speak, so a busy machine slows the run and does not change it.
 """
 
 import asyncio
@@ -18,6 +18,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from multiprocessing import RawValue
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,8 @@ from bms_sim.scenario import load_scenario
 from bms_sim.simulation import Simulation
 
 PACE, STEP_S, LOAD_A, RIGS = 100, 5.0, 30.0, 4
-SAVE_S, LONGEST_S = 2.0, 3.0  # real seconds
+SAVE_S, START_S = 2.0, 1.0  # real seconds
+MOST_STEPS = 60  # under load, before a kill
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Rig:
                 "current": {"signal": "PackCurrent"} | lasting,
                 "cells": {"signal": "Cell_*", "index": "Group", "count": scenario.pack.cells} | lasting,
             },
-            "can_out": {"period_s": 0.1},
+            "can_out": {"period_s": STEP_S / PACE},
             "state": {"directory": "state", "save_interval_s": SAVE_S},
         }
         (folder / "rig.yaml").write_text(json.dumps(settings))
@@ -72,6 +74,7 @@ class Rig:
         self._store.close()
         self._simulation.scenario = scenario.model_copy(update={"step_s": STEP_S})
         self._rows, self._load_a, self._heard, self._bias = 0, LOAD_A, b"", np.nan
+        self._clock_s = RawValue("d", time.clock_gettime(time.CLOCK_BOOTTIME))
 
     def _engine(self) -> Engine:
         return Engine(self._config.pack([0.0] * (self._config.signals.cells[0].count or 0)))
@@ -79,8 +82,7 @@ class Rig:
     def _start(self) -> int:
         if not (process := os.fork()):
             try:
-                real = time.clock_gettime
-                time.clock_gettime = lambda clock: PACE * real(clock)
+                time.clock_gettime = lambda _: self._clock_s.value
                 asyncio.run(Daemon(self._config).run())
             finally:
                 os._exit(1)
@@ -96,25 +98,37 @@ class Rig:
                 soc_pct = values["Soc"] if values["Status"] == "ok" else soc_pct  # type: ignore[assignment]
         return soc_pct
 
-    def kill(self, after_s: float) -> Kill:
-        process, cells, due_s = self._start(), self._simulation.cells, time.monotonic()
-        end_s, spoke_s, miss = due_s + after_s, np.inf, np.nan
-        while due_s < end_s:
+    def _step(self, load_a: float) -> None:
+        for frame in frames(self._simulation.advance(load_a)):
+            with suppress(BlockingIOError):
+                os.write(self._line, f"t{frame.arbitration_id:03X}{frame.dlc}{frame.data.hex()}\r".encode())
+        self._clock_s.value += STEP_S
+
+    def _has_spoken(self) -> bool:
+        """Whether it gave an SOC, in the real time of one step."""
+        bias = self._listen(time.monotonic() + STEP_S / PACE) - 100 * self._simulation.cells.pack_soc
+        self._bias = self._bias if np.isnan(bias) else bias
+        return not np.isnan(bias)
+
+    def kill(self, steps: int, start_s: float = np.inf) -> Kill:
+        """After so many steps under load, or sooner if it has not spoken within `start_s`."""
+        process, cells, bias_before = self._start(), self._simulation.cells, self._bias
+        end_s = time.monotonic() + start_s
+        while not (spoke := self._has_spoken()) and time.monotonic() < end_s:
+            assert not os.waitpid(process, os.WNOHANG)[0], "the daemon ended by itself"
+            self._step(0.0)
+        miss, spoke_s = self._bias - bias_before if spoke else np.nan, self._clock_s.value
+        for _ in range(steps * spoke):
             self._load_a = LOAD_A if cells.pack_soc < 0.15 else -LOAD_A if cells.pack_soc > 0.9 else self._load_a
-            for frame in frames(self._simulation.advance(self._load_a * (due_s > spoke_s))):
-                with suppress(BlockingIOError):
-                    os.write(self._line, f"t{frame.arbitration_id:03X}{frame.dlc}{frame.data.hex()}\r".encode())
-            due_s += STEP_S / PACE
-            if (bias := self._listen(min(due_s, end_s)) - 100 * cells.pack_soc) == bias:
-                miss, spoke_s = (bias - self._bias, due_s) if spoke_s == np.inf else (miss, spoke_s)
-                self._bias = bias
+            self._step(self._load_a)
+            while not self._has_spoken():
+                assert not os.waitpid(process, os.WNOHANG)[0], "the daemon ended by itself"
         os.kill(process, signal.SIGKILL)
-        killed_s = time.clock_gettime(time.CLOCK_BOOTTIME)
         assert os.WIFSIGNALED(os.waitpid(process, 0)[1]), "the daemon ended by itself"
         self._listen(0)
         state = self._store.load(engine := self._engine())
         assert state
-        unsaved_s = min(killed_s - state.header["uptime_s"] / PACE, max(end_s - spoke_s, 0))
+        unsaved_s = (self._clock_s.value - max(state.header["uptime_s"], spoke_s)) / PACE
         rows = len(engine.export()["record"]["rows.clock_s"])
         kept, self._rows = engine.snapshot().health.learning.stage == "learnt" and rows >= self._rows, rows
         return Kill(miss, unsaved_s / SAVE_S, kept and not any(self._store.folder.glob("*aside*")))
@@ -127,8 +141,9 @@ def campaign(seed: int, kills: int) -> list[Kill]:
         warm_tick(model)
         Compilers(["health"], model).wait()
         Compilers(["health"], model)
-        rig.kill(LONGEST_S)
-        return [rig.kill(after_s) for after_s in rng.uniform(0, LONGEST_S, kills)]
+        rig.kill(MOST_STEPS)
+        starts_s = np.where(np.arange(kills) % 3 == 1, rng.uniform(0, START_S, kills), np.inf)  # a third, as it starts
+        return [rig.kill(int(rng.integers(MOST_STEPS)), start_s) for start_s in starts_s]
 
 
 def main(kills: int = 1000) -> None:
