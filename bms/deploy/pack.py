@@ -98,7 +98,7 @@ def _start(name: str, folders: Folders, new_credentials: bool) -> None:
         elif running:
             systemctl("reload", unit)
         else:
-            print(f"Starting {unit}. The first start compiles the filter, which may take minutes.", flush=True)
+            print(f"Starting {unit}.", flush=True)
             systemctl("start", unit)
     except SystemctlError:
         cause = last_words(unit, began_s)

@@ -8,7 +8,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from bms import DATA
-from bms.config.bank import BankConfig, load_installation
 from bms.deploy.host import Folders, SystemctlError, is_running, last_words, systemctl, unit_property
 from bms.errors import BmsError
 
@@ -37,10 +36,6 @@ class _Service:
         self._file = folders.passing_units / self._stand_in
         self._process = unit_property(self.unit, "MainPID")
         self._config = _config_of(self._process) or folders.configs / f"{name}.yaml"
-        config = load_installation(self._config)
-        packs = config.members() if isinstance(config, BankConfig) else [config]
-        # SIGUSR1 makes any release end without sending 0 A, but the earlier ones save only on SIGTERM.
-        self._signal = "SIGUSR1" if config.inverter or any(pack.can_out for pack in packs) else "SIGTERM"
         self._handed_over = False
 
     def write_stand_in(self) -> None:
@@ -57,9 +52,7 @@ class _Service:
         self._file.write_text("\n".join([*(file.read_text() for file in files), *changes, ""]))
 
     def start_stand_in(self) -> None:
-        print(
-            f"Compiling and trying this release beside {self.unit}. On a small board, that takes minutes.", flush=True
-        )
+        print(f"Trying this release beside {self.unit}.", flush=True)
         began_s = time.time()
         try:
             systemctl("start", self._stand_in)
@@ -70,7 +63,7 @@ class _Service:
     def hand_over(self) -> None:
         print(f"Handing {self.unit} over.", flush=True)
         began_s, self._handed_over = time.time(), True
-        systemctl("kill", "--kill-who=main", f"--signal={self._signal}", self.unit)
+        systemctl("kill", "--kill-who=main", "--signal=SIGUSR1", self.unit)
         while time.time() < began_s + LONGEST_START_S and unit_property(self.unit, "ActiveState") != "failed":
             if unit_property(self.unit, "MainPID") not in ("0", self._process) and is_running(self.unit):
                 self._handed_over = False

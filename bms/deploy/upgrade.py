@@ -17,8 +17,6 @@ def _switch(release: Path, folders: Folders) -> None:
     link = folders.program.with_suffix(".new")
     link.unlink(missing_ok=True)
     link.symlink_to(release)
-    if folders.program.is_dir() and not folders.program.is_symlink():  # earlier releases were installed in place
-        folders.program.rename(release.with_name(f"before-{release.name}"))
     link.replace(folders.program)
     systemctl("daemon-reload")
 
