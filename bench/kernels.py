@@ -32,7 +32,8 @@ ROUNDS = 3
 _VECTORS = """
 import re
 from bms.core.filter.step import step
-from bms.service.kernels import GROUPS, load_model
+from bms.files.modelfile import load_model
+from bms.service.kernels import GROUPS
 GROUPS["filter"][0](load_model("nmc"))
 x86, arm = r"v(fn?m|mul|add|sub)\\w*pd\\s.*[yz]mm", r"f(ml|mul|add|sub)\\w*\\s+v\\d+.2d"
 print(len(re.findall(rf"(?m)^\\s*({x86}|{arm})", *step.inspect_asm().values())))

@@ -9,6 +9,7 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Iterable, Iterator
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -21,15 +22,11 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS
 
+from bench.board import memory_mb
 from bms.config.bank import load_installation
 from bms.core.engine import Engine
 from bms.service.daemon import Daemon
 from bms.service.journal import set_up_logging
-
-
-def memory_mb(process: int | str, field: str) -> float:
-    """VmRSS is what is resident now, and VmHWM its peak."""
-    return int(Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
 
 
 def udp_bus(port: int) -> can.BusABC:
@@ -53,6 +50,21 @@ def flood(port: int, frames: list[can.Message], rate_hz: int, seconds: float) ->
             sender.sendto(next(packed), ("127.0.0.1", port))
             sent += 1
     return sent
+
+
+def mqtt_pack(name: str, cells: int) -> dict[str, Any]:
+    """The settings of a pack that reads `mqtt_readings`."""
+    signals = {
+        "current": {"signal": f"in/{name}/current", "unit": "A"},
+        "cells": {"signal": f"in/{name}/cell/{{1..{cells}}}", "unit": "V"},
+    }
+    return {"name": name, "cell": {"model": "lfp", "capacity_ah": 100}, "mqtt_in": {}, "signals": signals}
+
+
+def mqtt_readings(name: str, current_a: float, cell_v: Iterable[float]) -> Iterator[tuple[str, str]]:
+    yield f"in/{name}/current", f"{current_a:.2f}"
+    for number, voltage_v in enumerate(cell_v, 1):
+        yield f"in/{name}/cell/{number}", f"{voltage_v:.3f}"
 
 
 def bare(port: int, seconds: float) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bench.data import ROOT
 
-COMMIT = "f7256f0"
+COMMIT = "46059d0"
 
 
 @cache

@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from bench import dashboard
+from bench.board import memory_mb
 from bench.data import DATA, ROOT, follow, table
 from bench.kernels import Rows, decoding, ekf, in_turn, methods
-from bench.live import flood, memory_mb
+from bench.live import flood
 from bench.release import inside, release
 from bms.config.file import load_config
 from bms.core.engine import Engine
@@ -87,7 +88,8 @@ def _seeded(config: Path, cells: int) -> Path:
 
 @cache
 def _warm(tree: Path) -> None:
-    groups = "from bms.service.kernels import *; [group(load_model('lfp')) for group, _ in GROUPS.values()]"
+    groups = "from bms.files.modelfile import load_model; from bms.service.kernels import GROUPS; "
+    groups += "[group(load_model('lfp')) for group, _ in GROUPS.values()]"
     subprocess.run([sys.executable, "-c", groups], check=True, env=inside(tree))
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bms.api.result import Result
     from bms.errors import BmsError, InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["BmsError", "Estimate", "Estimator", "InputError", "Pack", "Result", "replay"]
 
 DATA = Path(__file__).parent / "data"

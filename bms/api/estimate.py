@@ -4,10 +4,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from bms.core.findings import of_a_recording
+from bms.core.findings import of_a_recording, ranked
+from bms.core.moment import Moment
 from bms.core.snapshot import Snapshot
 from bms.errors import nearest
-from bms.outputs.fields import Payload, whole_payload
+from bms.outputs.fields import HEADLINE, Payload, whole_payload
 
 
 class Fields(dict[str, Any]):
@@ -28,15 +29,15 @@ def _with_attributes(value: Any) -> Any:
 class Estimate:
     """Its attributes are the fields of `bms replay --json`, such as soc_pct and capacity_ah. Unknown is None."""
 
-    def __init__(self, snapshot: Snapshot, more: Payload | None = None) -> None:
+    def __init__(self, snapshot: Snapshot | Moment, more: Payload | None = None) -> None:
         self._snapshot, self._more = snapshot, more or {}
 
     @cached_property
     def snapshot(self) -> Snapshot:
         """The engine's own, whose names may change between releases."""
-        snapshot = self._snapshot
+        snapshot = self._snapshot.snapshot() if isinstance(self._snapshot, Moment) else self._snapshot
         doubts = of_a_recording(snapshot.too_large_share, snapshot.out_of_range_share)
-        return replace(snapshot, findings=snapshot.findings + doubts)
+        return replace(snapshot, findings=ranked(snapshot.findings + doubts))
 
     def as_dict(self) -> Payload:
         return whole_payload(self.snapshot) | self._more
@@ -48,6 +49,8 @@ class Estimate:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name in HEADLINE and isinstance(self._snapshot, Moment):  # these need not wait for all the others
+            return HEADLINE[name](self._snapshot.headline())
         return getattr(self._fields, name)
 
     def __dir__(self) -> list[str]:

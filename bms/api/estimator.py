@@ -52,15 +52,17 @@ class Estimator:
         row = self._row
         try:
             row.pack[0, TIME_S], row.pack[0, CURRENT_A] = time_s, current_a
-            voltages, temperatures = np.array(cell_v, float, ndmin=2), np.array(temperature_c, float, ndmin=2)
+            voltages, temperatures = np.asarray(cell_v, float), np.asarray(temperature_c, float)
         except (TypeError, ValueError) as error:
             raise InputError(f"Give the time, the current and every reading as numbers: {error}") from None
-        if voltages.shape != row.cell_v.shape:
+        if voltages.size != self.cell_count:
             raise InputError(f"cell_v has {voltages.size} voltages, and the pack has {self.cell_count} cells.")
-        row = Block(row.pack, voltages, row.paired_a, temperatures.reshape(1, -1), row.reported, True)
+        if temperatures.size != row.probes_c.size:
+            self._row = row = row._replace(probes_c=np.empty((1, temperatures.size)))
+        row.cell_v[0], row.probes_c[0] = voltages.ravel(), temperatures.ravel()
         if not math.isfinite(now_s := row.pack.item(0, TIME_S)) or now_s < self._engine.time_s:
             raise InputError(f"time_s is {now_s:g}, after {self._engine.time_s:g}. Give times that never fall.")
-        return Estimate(self._engine.latest(self._engine.run(row).events))
+        return Estimate(self._engine.moment(self._engine.run(row).events))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """All that it has learnt, and the pack, in one file."""

@@ -2,5 +2,8 @@
 
 from bms.core.imports import hidden
 
-with hidden("asammdf"):  # only an MF4 log needs it, and it would load pandas into the daemon
-    import can  # noqa: F401
+# Only an MF4 log needs asammdf, which would cost the daemon 100 MiB. So other packages take `can` from here.
+with hidden("asammdf"):
+    import can
+
+__all__ = ["can"]

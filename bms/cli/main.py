@@ -10,6 +10,7 @@ import typer
 
 from bms import __version__
 from bms.cli import check, dashboard, demo, fit, init, install, measure, replay, run, sim, state
+from bms.cli.compile import compile_ahead
 from bms.errors import BmsError
 from bms.service.journal import set_up_logging
 
@@ -30,6 +31,7 @@ for command in (
     measure.measure,
 ):
     app.command()(command)
+app.command("compile")(compile_ahead)
 
 
 def _show_version(asked: bool) -> None:

@@ -53,8 +53,7 @@ def sim(
     broker: Annotated[str | None, typer.Option(help="Publish to this MQTT broker, as esphome-jk-bms does.")] = None,
 ) -> None:
     """Simulate a pack, on a CAN bus, on an MQTT broker or into a file."""
-    import can
-
+    from bms.canbus import can
     from bms.canbus.link import open_bus
     from bms.config.file import Bus
     from bms.files.replacing import replacing

@@ -1,140 +1,136 @@
-"""The cache of compiled functions. Whatever is wrong with it costs a compilation, and nothing else.
+"""Where numba's cache keeps our compiled functions.
 
-numba's own notices a change only in a function's own file, and raises on a damaged or unwritable one. This one
-builds on numba's internals. Where a numba lacks them, there is no cache, and each start compiles.
+numba notices a change only in a function's own file, so the folder is named by a hash of the core's sources, the
+compiler and the processor. It also trusts its files, so those are checked first: a power cut may have damaged them.
 """
 
+import atexit
 import hashlib
 import os
-import pickle
-import re
+import shutil
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
 
-from bms.core.imports import hidden
-
-try:
-    from numba.core.caching import FunctionCache
-    from numba.core.runtime import rtsys
-    from numba.core.serialize import dumps
-
-    AVAILABLE = hasattr(rtsys, "initialize") and hasattr(FunctionCache, "_load_overload")
-except ImportError:
-    FunctionCache = object
-    AVAILABLE = False
-
-_IMPORT = re.compile(r"(?m)^from ([\w.]+) import (\([^)]*\)|.*)")
-_may_compile = ContextVar("may_compile", default=True)
-
-
-class _NotCachedError(Exception):
-    pass
-
-
-@contextmanager
-def only_cached() -> Iterator[None]:
-    """The block ends at the first call that would have to be compiled."""
-    token = _may_compile.set(False)
-    try:
-        with suppress(_NotCachedError):
-            yield
-    finally:
-        _may_compile.reset(token)
+PACKAGE = Path(__file__).parents[1]
+LEAST_FREE_BYTES = 50 << 20
+KEPT_FOLDERS = 4  # as an earlier release may still be running
+_PREFIX = "bms-"
+_PICKLE_END, _SEAL = b".", b"#"
+_NUMBAS_KINDS = ("UserProvided", "InTree", "UserWide", "IPython", "Zip")  # of locator
 
 
 @cache
-def _imports(path: Path, root: Path) -> list[Path]:
-    """The files under `root` that a module takes names from."""
-    found = []
-    for module, names in _IMPORT.findall(path.read_text(encoding="utf-8")):
-        place = root.joinpath(*module.split("."))
-        if module.split(".")[0] == path.relative_to(root).parts[0]:
-            found += [place.with_suffix(".py"), place / "__init__.py"]
-            found += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
-    return [file for file in found if file.is_file()]
+def _hash_of_sources(folder: Path) -> bytes:
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in sorted(folder.rglob("*.py")))).digest()
 
 
-@cache
-def _source_stamp(path: Path, module: str) -> bytes:
-    """A hash of all that can end up in a module's compiled code: its source, its imports', and the compiler."""
-    root = path.parents[module.count(".")]
-    files = [path]
-    for file in files:
-        files += [other for other in dict.fromkeys(_imports(file, root)) if other not in files]
-    versions = f"{sys.version} {numba.__version__} {np.__version__}".encode()
-    return hashlib.sha256(b"\0".join([versions, *(file.read_bytes() for file in files)])).digest()
+def _folder_name() -> str:
+    processor = numba.config.CPU_NAME or binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
+    versions = sys.version_info[:2], numba.__version__, np.__version__, processor, numba.config.CPU_FEATURES
+    return _PREFIX + hashlib.sha256(_hash_of_sources(PACKAGE / "core") + repr(versions).encode()).hexdigest()[:16]
 
 
-class _Files:
-    """A file for each signature: a checksum over the source stamp and the code, and then the code."""
-
-    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        self._folder = folder
-        self._name = f"{function.__module__}.{function.__qualname__}"
-        self._stamp = _source_stamp(Path(function.__code__.co_filename), function.__module__)
-
-    def _path(self, key: tuple[Any, ...]) -> Path:
-        signature_and_processor = repr(key[:2]).encode()
-        return self._folder / f"{self._name}.{hashlib.sha256(signature_and_processor).hexdigest()[:16]}.nbc"
-
-    def _checksum(self, code: bytes) -> bytes:
-        return hashlib.sha256(self._stamp + code).digest()
-
-    def load(self, key: tuple[Any, ...]) -> Any:
-        data = self._path(key).read_bytes()
-        return pickle.loads(data[32:]) if data[:32] == self._checksum(data[32:]) else None
-
-    def save(self, key: tuple[Any, ...], compiled: Any) -> None:
-        code = dumps(compiled)
-        path = self._path(key)
-        draft = path.with_suffix(f".{os.getpid()}.part")
-        try:
-            draft.write_bytes(self._checksum(code) + code)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+def _seal_of(pickled: bytes) -> bytes:
+    return zlib.crc32(pickled).to_bytes(4) + _SEAL
 
 
-class Cache(FunctionCache):  # type: ignore[misc]
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        if not hasattr(self, "_cache_file"):
-            raise AttributeError("this numba keeps its files in another way")
-        self._cache_file = _Files(Path(self.cache_path), function)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """numba's own first loads the whole compiler, which code from the cache does not need."""
-        with hidden("scipy.linalg"):  # no kernel of ours needs its BLAS, which takes 12 MB
-            with suppress(Exception):  # a missing file, or code that another build of a library cannot unpickle
-                rtsys.initialize(context)
-                if found := self._load_overload(signature, context):
-                    return found
-            if not _may_compile.get():
-                raise _NotCachedError
-            context.refresh()
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):  # a full disk, or a numba that saves in another way
-            super().save_overload(signature, compiled)
+def discard_damaged(folder: Path) -> None:
+    """A new file gets a checksum after its pickle, where numba does not read. Raises OSError if a bad one must stay."""
+    for path in folder.glob("*.nb[ci]"):
+        data = b""
+        with suppress(OSError), path.open("r+b" if os.access(path, os.W_OK) else "rb", buffering=0) as file:
+            data = file.read()
+            if data.endswith(_PICKLE_END):
+                file.write(_seal_of(data))
+        if not data.endswith((_PICKLE_END, _seal_of(data[: -len(_seal_of(b""))]))):
+            path.unlink(missing_ok=True)
 
 
-def add_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
-    if AVAILABLE and hasattr(dispatcher, "_cache"):
-        with suppress(RuntimeError, OSError, AttributeError, TypeError):  # nowhere to keep one, or other internals
-            dispatcher._cache = Cache(function)
+def _places() -> list[str | Path]:
+    if numba.config.CACHE_DIR:
+        return [numba.config.CACHE_DIR]
+    services, states = (os.environ.get(name, "").split(":")[0] for name in ("CACHE_DIRECTORY", "STATE_DIRECTORY"))
+    users = os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache")  # noqa: PTH111 (which may raise)
+    return list(filter(None, [PACKAGE / "__pycache__", services, states, Path(users, "bms")]))
 
 
-def free_bitcode(dispatcher: Any) -> None:
-    """numba keeps a function's LLVM module to inline it into its callers. One that only Python calls needs none."""
-    with suppress(AttributeError):
-        for overload in dispatcher.overloads.values():
-            overload.library._shared_module = None
+def _find_folder() -> tuple[Path, bool]:
+    """The first that can be written, with links to whatever the first of all holds. Or else that one, and False."""
+    name = _folder_name()
+    first, *_ = folders = [Path(place, name) for place in _places()]
+    for folder in folders:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK) and shutil.disk_usage(folder).free > LEAST_FREE_BYTES:
+                for path in first.glob("*.nb[ci]") if folder != first else ():
+                    with suppress(FileExistsError):
+                        (folder / path.name).symlink_to(path)
+                discard_damaged(folder)
+                return folder, True
+    with suppress(OSError):
+        discard_damaged(first)
+        return first, False
+    return Path(os.devnull), False
+
+
+FOLDER, IS_WRITABLE = _find_folder()
+
+
+@atexit.register
+def seal_new_files() -> None:
+    """While they are still in memory, and so surely whole."""
+    with suppress(OSError):
+        discard_damaged(FOLDER)
+
+
+def discard_old_folders() -> None:
+    with suppress(OSError):
+        others = sorted(set(FOLDER.parent.glob(_PREFIX + "?" * 16)) - {FOLDER}, key=os.path.getmtime, reverse=True)
+        for other in others[KEPT_FOLDERS - 1 :]:
+            shutil.rmtree(other)
+
+
+class Locator:
+    """What numba asks for, by its setting CACHE_LOCATOR_CLASSES. Other programs' functions are left to its own."""
+
+    functions: set[Callable[..., Any]] = set()
+
+    def __init__(self, function: Callable[..., Any], path: str) -> None:
+        self._module, self._py_file = function.__module__, path
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], path: str) -> "Locator | None":
+        return cls(function, path) if function in cls.functions else None
+
+    def get_cache_path(self) -> str:
+        return str(FOLDER)
+
+    def ensure_cache_path(self) -> None:
+        Path(self.get_cache_path()).mkdir(parents=True, exist_ok=True)
+
+    def get_source_stamp(self) -> bytes:
+        """Outside the core, a function may take constants from its own package too."""
+        top = Path(self._py_file).parents[self._module.count(".") - 1]
+        return _hash_of_sources(top / self._module.split(".")[1] if top == PACKAGE else top)
+
+    def get_disambiguator(self) -> str:
+        return self._module
+
+
+_others = numba.config.CACHE_LOCATOR_CLASSES or ",".join(f"{kind}CacheLocator" for kind in _NUMBAS_KINDS)
+numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator,{_others}"
+
+
+def may_cache(function: Callable[..., Any]) -> bool:
+    """numba raises if it cannot save. So a folder that cannot be written serves only the functions that it has."""
+    Locator.functions.add(function)
+    return IS_WRITABLE or any(FOLDER.glob(f"*.{function.__name__}-{function.__module__}.*"))

@@ -1,4 +1,4 @@
-"""Blocks of samples in, results out. The engine has no I/O and no clock, so live and replayed data give the same."""
+"""Blocks of samples in, results out. The engine has no I/O and no clock, and serves live and replayed data alike."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,8 @@ from bms.core.findings import Finding, announce, failed_jobs, merged, ranked
 from bms.core.health.context import STEP, Gap, Tick
 from bms.core.health.monitor import HealthMonitor
 from bms.core.jobs import Event, Outbox
-from bms.core.numeric import Floats, Records, Saved, boxed, clamp, fields_of, is_compiled, new_record, unchecked
+from bms.core.moment import Moment, shown_arrays
+from bms.core.numeric import Floats, Saved, boxed, clamp, is_compiled, new_record, unchecked
 from bms.core.pack.window import Window
 from bms.core.protect.alarms import Alarms
 from bms.core.protect.capacitytest import CapacityTest
@@ -20,7 +21,7 @@ from bms.core.protect.limits import Limits
 from bms.core.protect.managed import ManagedBattery
 from bms.core.protect.stages import Charge, Stages
 from bms.core.protect.voltages import new_voltage_limits, set_max_v
-from bms.core.results import RESULT, STATUSES, Results
+from bms.core.results import RESULT, Results
 from bms.core.sample import TIME_S, Block, Sample
 from bms.core.screen.screen import Screen
 from bms.core.settings import Pack
@@ -30,7 +31,6 @@ from bms.core.tick.conclude import STALE_C_RATE
 from bms.core.tick.estimate import must_coast
 from bms.core.tick.state import NOW, Parts
 
-MEAN_PAIR = -2  # design: the RC pair whose current is the mean of the last few minutes
 LIMITS_MEMORY = 20.0  # numerical: after so many times their recovery, the limits have forgotten an earlier row
 UNDER_V, OVER_V = 0.3, 0.1  # design: a whole pack is seldom so far beyond its cut-offs
 
@@ -42,13 +42,6 @@ class _Part(Protocol):
 
 
 _TOTALS = ("time_s", "clock_s", "net_charge_ah", "energy_in_wh", "energy_out_wh", "unwatched_s", "since_full_s")
-
-
-def _advance_as_python(
-    parts: Parts, block: Block, results: Records, row: int, first: int, stop: int
-) -> tuple[int, int]:
-    with np.errstate(all="ignore"):  # as in compiled code
-        return loop.advance(parts, block, results, row, first, stop)
 
 
 class Engine:
@@ -108,6 +101,9 @@ class Engine:
             window=self._window.arrays,
             limits=self._limits.arrays,
         )
+        self._shown = shown_arrays(self.arrays)
+        self._accepted_arrays: Parts | None = None  # these two are what the compiled loop last checked the types of
+        self._accepted_block: Block | None = None
         self._no_row = Block.of([Sample(math.nan, math.nan, np.zeros(0))])
         self._gap_timed = True  # False if it may have been much longer
         self._findings: tuple[Finding, ...] = ()
@@ -129,8 +125,9 @@ class Engine:
 
     def run(self, block: Block) -> Results:
         self._screen.thermometers.expect(block.probes_c.shape[1])
-        if len(block.pack) > 1 and not self.pack.charging:
-            self._now["limits_from_s"] = block.pack[-2:, TIME_S].min() - LIMITS_MEMORY * self.pack.limits.recover_s
+        if len(block.pack) == 1 or self.pack.charging:
+            return self._advance(block, loop.BEGIN, loop.STAGES)
+        self._now["limits_from_s"] = block.pack[-2:, TIME_S].min() - LIMITS_MEMORY * self.pack.limits.recover_s
         results = self._advance(block, loop.BEGIN, loop.STAGES)
         self._now["limits_from_s"] = -math.inf
         return results
@@ -161,15 +158,11 @@ class Engine:
 
     def _advance(self, block: Block, stage: int, stop: int) -> Results:
         results = Results(np.empty(len(block.pack), RESULT), [])
-        advance = loop.advance_compiled if self.patient or is_compiled(loop.advance_compiled) else _advance_as_python
         row = 0
-        accepted: Parts | None = None
         while True:
             results.events.extend(self.outbox.take_events())
             self._brief_the_loop()
-            go_on = unchecked(advance) if self.arrays is accepted else advance
-            row, stage = go_on(self.arrays, block, results.rows, row, stage, stop)
-            accepted = self.arrays
+            row, stage = self._loop_for(block)(self.arrays, block, results.rows, row, stage, stop)
             if (time_s := self.time_s) == time_s:
                 self.outbox.time_s = time_s
             if row == len(results.rows):
@@ -182,12 +175,21 @@ class Engine:
                 self._health.attend(stage - loop.FIRST_WATCH)
             stage += 1
 
+    def _loop_for(self, block: Block) -> Callable[..., tuple[int, int]]:
+        if self.arrays is self._accepted_arrays and block is self._accepted_block:
+            return unchecked(loop.advance_compiled)
+        if not (self.patient or is_compiled(loop.advance_compiled)):
+            return np.errstate(all="ignore")(loop.advance)  # as in compiled code
+        self._accepted_arrays, self._accepted_block = self.arrays, block
+        return loop.advance_compiled
+
     def _brief_the_loop(self) -> None:
         """On whatever Python has changed since it last ran."""
         now = self._now
         health = self._health
         if self.arrays.ekf is not self._ekf.arrays or self.arrays.screen is not self._screen.arrays:
             self.arrays = self.arrays._replace(ekf=self._ekf.arrays, screen=self._screen.arrays)
+            self._shown = shown_arrays(self.arrays)
         if self._model_in_use is not self.view.model:
             self._model_in_use = model = self.view.model
             self._window.take_model(model)
@@ -286,70 +288,20 @@ class Engine:
         self._test.ask(is_wanted)
         self._now["has_news"] = True
 
-    def latest(self, events: list[Event] | None = None) -> Snapshot:
+    def moment(self, events: list[Event] | None = None) -> Moment:
         """The pack as it was after the last row."""
-        pack = self.pack
-        view = self.view
-        screen = self._screen
-        now, result, summary, heat, voltages = map(
-            fields_of,
-            (
-                self._now,
-                self.arrays.result[0],
-                screen.arrays.summary[0],
-                screen.thermometers.temperatures,
-                self._voltages,
-            ),
-        )
-        charge_v, discharge_v = self._managed.reported.bound(voltages["charge_v"], voltages["discharge_v"])
-        snapshot = Snapshot(
-            pack=pack,
-            time_s=now["time_s"],
-            clock_s=now["clock_s"],
-            status=STATUSES[result["status"]],
-            soc=result["soc"],
-            soc_sigma=result["soc_sigma"],
-            display_soc=result["display_soc"],
-            capacity_ah=result["capacity_ah"],
-            capacity_sigma_ah=result["capacity_sigma_ah"],
-            dominant_cell=result["dominant_cell"] or None,
-            current_a=now["read_a"],
-            mean_current_a=view.pairs_c_rate.item(MEAN_PAIR) * pack.rated_ah,
-            current_offset_a=view.offset_c_rate * pack.rated_ah,
-            voltage_v=summary["sum_v"],
-            temperature_min_c=heat["min_c"],
-            temperature_max_c=heat["max_c"],
-            last_known_c=screen.thermometers.last_known_c(),
-            cells_seen=pack.cell_count * (summary["seen"] == pack.tracked) if pack.extremes_only else summary["seen"],
-            cell_min_v=summary["min_v"],
-            cell_max_v=summary["max_v"],
-            net_charge_ah=now["net_charge_ah"],
-            energy_in_wh=now["energy_in_wh"],
-            energy_out_wh=now["energy_out_wh"],
-            alarms=self._alarms.active + self._managed.alarms,
-            reported=self._managed.reported,
-            limits=self._limits.arrays.values.copy(),
-            charge_voltage_v=charge_v,
-            discharge_voltage_v=discharge_v,
-            charge=Charge._make(now["charge"].tolist()),
-            stage=self._stages.stage,
-            full_charge_wanted=self._stages.wanted,
-            capacity_test=self._test.status,
-            health=self._health.summary,
-            findings=self._findings + failed_jobs(self.outbox, now["clock_s"]),
-            cell_v=screen.live_v.copy(),
-            cell_rows=view.rows.copy(),
-            cell_ocv=view.ocv,
-            extra_headroom_ah=self._window.imbalance.extra_headroom_ah,
-            model=view.model,
-            rated_share=view.rated_share,
-            outliers=now["outliers"],
-            used_s=now["used_s"],
-            too_large_share=now["too_large_rows"] / max(now["rows"], 1),
-            out_of_range_share=now["out_of_range_rows"] / max(now["rows"], 1),
-            events=events or [],
-        )
-        return snapshot.without_cells() if pack.voltage_only else snapshot
+        view, findings = self.view, self._findings
+        if self.outbox.failures:
+            findings = ranked(findings + failed_jobs(self.outbox, self._clock_s))
+        copies = [array.tobytes() for array in self._shown]
+        alarms = self._alarms.active + self._managed.alarms
+        return Moment(
+            self.pack, self._shown, copies, self._managed.reported, alarms, findings, self._health.summary, view.model,
+            view.ocv, view.rated_share, events or [],
+        )  # fmt: skip
+
+    def latest(self, events: list[Event] | None = None) -> Snapshot:
+        return self.moment(events).snapshot()
 
     def _parts(self) -> dict[str, _Part]:
         health = self._health

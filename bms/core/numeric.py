@@ -9,7 +9,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from bms.core.compilecache import add_cache
+from bms.core.compilecache import may_cache
+from bms.core.leanload import load_lean
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -24,16 +25,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}  # not all of fastmath, so NaN keeps its meaning
 
 
-def compiled(function: Function, **options: Any) -> Function:
+def compiled(function: Function, is_outermost: bool = False, **options: Any) -> Function:
     """Compile a function that Python calls. The GIL is released, and the code is cached."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function)
-    add_cache(dispatcher, function)
+    jit = numba.njit(nogil=True, no_cfunc_wrapper=True, cache=may_cache(function), **_OPTIONS | options)
+    load_lean(dispatcher := jit(function), is_outermost)
     return cast(Function, dispatcher)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, is_outermost: bool = False) -> Function:
     """Like `compiled`, for code that makes no arrays. Without reference counts it compiles and runs faster."""
-    return compiled(function, _nrt=False)
+    return compiled(function, is_outermost, _nrt=False)
 
 
 def summing_kernel(function: Function) -> Function:
@@ -43,7 +44,7 @@ def summing_kernel(function: Function) -> Function:
 
 def is_compiled(function: Callable[..., Any]) -> bool:
     """Whether this process has compiled it, or has loaded it from the cache."""
-    return bool(getattr(function, "overloads", True))
+    return bool(getattr(function, "signatures", True))
 
 
 def unchecked(function: Function) -> Function:
@@ -51,13 +52,18 @@ def unchecked(function: Function) -> Function:
 
     Give it only arguments that the function itself has just accepted.
     """
-    overloads = list(dict.values(getattr(function, "overloads", {})))  # its own `values` would hash every type
-    return cast(Function, getattr(overloads[0], "entry_point", function)) if len(overloads) == 1 else function
+    overloads = list(getattr(function, "overloads", {}).values())
+    return cast(Function, overloads[0].entry_point) if len(overloads) == 1 else function
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Function, cache: bool = False) -> Function:
     """A part of a kernel, compiled into each caller. Called from Python, it stays Python."""
-    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, cache=cache, **_OPTIONS)(function))
+
+
+def stage(function: Function) -> Function:
+    """Like `inlined`, for a large part. It is cached by itself, so that no one process need compile all of a kernel."""
+    return inlined(function, cache=may_cache(function))
 
 
 @inlined

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,19 @@ from bms.core.settings import Pack
 MOVING_C_RATE = 0.01  # design: under this, there is no time to full or to empty
 OUTSIDE_SIGMA_SHARE = 0.3  # tuned on makes: of the capacity outside the cut-offs, which is never seen
 _SLICES = (np.arange(10) + 0.5) / 10  # numerical: of the charge that is left
+
+
+class Headline(NamedTuple):
+    """The fields of a Snapshot that most callers want at every step."""
+
+    status: str
+    soc: float
+    soc_sigma: float
+    display_soc: float
+    capacity_ah: float
+    capacity_sigma_ah: float
+    soh: float
+    current_a: float
 
 
 @dataclass(slots=True)

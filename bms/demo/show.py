@@ -10,11 +10,11 @@ from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 
-import can
 from rich.console import Console
 from rich.live import Live
 
 from bms import DATA
+from bms.canbus import can
 from bms.config.broker import Mqtt
 from bms.config.file import Config
 from bms.dashboard.database import open_database

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import aiomqtt
-import can
 
+from bms.canbus import can
 from bms.canbus.frames import Frame
 from bms.canbus.link import MOST_WAITING, WAIT_S, Link
 from bms.canbus.mapping import CURRENT_SLOT, Mapping

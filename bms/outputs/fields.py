@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,19 @@ from bms.core.health.summary import Learning
 from bms.core.jobs import Event
 from bms.core.numeric import Floats, rounded
 from bms.core.protect.limits import HORIZONS_S
-from bms.core.snapshot import Snapshot
+from bms.core.snapshot import Headline, Snapshot
 
 Payload = dict[str, Any]
+HEADLINE: dict[str, Callable[[Headline | Snapshot | BankSnapshot], Any]] = {
+    "status": lambda s: s.status,
+    "soc_pct": lambda s: rounded(100 * s.soc, 2),
+    "soc_sigma_pct": lambda s: rounded(100 * s.soc_sigma, 2),
+    "display_soc_pct": lambda s: rounded(100 * s.display_soc, 2),
+    "soh_pct": lambda s: rounded(100 * s.soh, 2),
+    "capacity_ah": lambda s: rounded(s.capacity_ah, 4),
+    "capacity_sigma_ah": lambda s: rounded(s.capacity_sigma_ah, 4),
+    "current_a": lambda s: rounded(s.current_a, 3),
+}
 _LIMITS = [
     (f"{way}_limit_{horizon_s:.0f}s_{unit}", u, w, h)
     for u, unit in enumerate("aw")
@@ -79,18 +89,11 @@ def _shared(s: Snapshot | BankSnapshot, offset_s: float) -> Payload:
     limits = s.limits.tolist()
     return {
         "time_s": rounded(s.time_s + offset_s, 3),
-        "status": s.status,
-        "soc_pct": rounded(100 * s.soc, 2),
-        "soc_sigma_pct": rounded(100 * s.soc_sigma, 2),
-        "display_soc_pct": rounded(100 * s.display_soc, 2),
-        "soh_pct": rounded(100 * s.soh, 2),
+        **{name: value_of(s) for name, value_of in HEADLINE.items()},
         "soh_sigma_pct": rounded(100 * s.soh_sigma, 2),
-        "capacity_ah": rounded(s.capacity_ah, 4),
-        "capacity_sigma_ah": rounded(s.capacity_sigma_ah, 4),
         "rated_ah": s.pack.rated_ah,
         "min_v": s.pack.min_v,
         "max_v": s.pack.max_v,
-        "current_a": rounded(s.current_a, 3),
         "voltage_v": rounded(s.voltage_v, 3),
         "power_w": rounded(s.voltage_v * s.current_a, 1),
         "temperature_min_c": rounded(s.temperature_min_c, 1),

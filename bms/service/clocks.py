@@ -2,7 +2,7 @@
 
 import time
 
-import can
+from bms.canbus import can
 
 
 class BootClock:

@@ -24,7 +24,7 @@ from bms.service.notify import Watchdog, answer_reload, notify
 from bms.service.site import Sight, Site
 from bms.service.standin import relieve_stand_in, stand_in_process, standing_in
 from bms.service.station import Shared
-from bms.service.warmup import Compilers, load_loop, warm_tick
+from bms.service.warmup import Compilers, load, warm_tick
 
 GOODBYE_S = 3.0
 POLL_S = 0.02  # while one site waits to take over from another
@@ -78,7 +78,7 @@ class Daemon:
         self._ticked_s = until_s
         if self._compiled and not self._loop_is_loaded:
             self._loop_is_loaded = True
-            self._shared.health.submit(load_loop, self.site.stations[0].engine.pack.model)
+            self._shared.health.submit(load, "loop", self.site.stations[0].engine.pack.model)
         if self.site.in_charge:
             self.site.upkeep(now_s, to_wall_s, may_work=self._compiled)
         feed_watchdog()

@@ -1,12 +1,4 @@
-"""Calls that load or compile every compiled function of the daemon, in groups that need nothing of each other.
-
-As a program, it fills the cache: python -m bms.service.kernels NICENESS GROUP...
-"""
-
-import gc
-import os
-import sys
-from contextlib import suppress
+"""Calls that load or compile every compiled function of the daemon, in groups that need nothing of each other."""
 
 import numpy as np
 
@@ -31,7 +23,7 @@ from bms.core.screen.step import screen_row
 from bms.core.settings import Pack
 from bms.core.tick.conclude import find_window, view_of
 from bms.core.tick.state import Parts
-from bms.files.modelfile import load_model
+from bms.files.decimals import read_decimals
 
 _ROW = Block.of([Sample(0.0, 0.0, np.full(1, 3.3), 25.0)])
 
@@ -78,6 +70,10 @@ def _decoder(_: CellModel) -> None:
     list(decoder.samples(Frames.of([(0.0, 0, b"")]), 1.0))
 
 
+def _table(_: CellModel) -> None:
+    read_decimals(["0\n"], (",", "."), 1, [0])
+
+
 def _identification(model: CellModel) -> None:
     """And the model check, on a record of two rows."""
     rows = np.ones(2, ROW)
@@ -109,15 +105,9 @@ GROUPS = {
     "decoder": (_decoder, 4),
     "limits": (_limits, 3),
     "potentials": (_potentials, 1),
-    "health": (_health, 25),
+    "table": (_table, 1),
+    "health": (_health, 15),
     "loop": (_loop, 25),
 }
-LATER = ("loop", "health")  # the first SOC does not wait for these
-
-if __name__ == "__main__":
-    with suppress(OSError):  # the service's sandbox forbids it
-        os.nice(int(sys.argv[1]))
-    gc.disable()
-    for name in sys.argv[2:]:
-        GROUPS[name][0](load_model("lfp"))
-    os._exit(0)  # tearing the compiler down takes a second
+FIRST = ("filter", "screen", "window", "decoder", "limits", "potentials")  # the first SOC waits for these,
+LATER = ("loop", "health")  # and not for these

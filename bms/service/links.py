@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-import can
-
+from bms.canbus import can
 from bms.canbus.link import Link
 from bms.canbus.mapping import Mapping as SignalMapping
 from bms.config.file import Bus, Config, Installation

@@ -53,11 +53,11 @@ def test_a_file_that_cannot_be_written_is_done_without(run, tmp_path):
     file.unlink()
     file.mkdir()  # permissions would not stop root
     assert run() == (20, 0)
-    assert list(file.parent.iterdir()) == [file]
+    assert list(file.parent.glob("*.nbc*")) == [file]
 
 
-@pytest.mark.parametrize(("owner", "name"), [("caching", "FunctionCache"), ("caching.Cache", "_load_overload")])
-def test_without_numbas_internals_it_compiles(run, owner, name):
-    owner = f"numba.core.{owner}"
-    lacking = f"import numba; kept = {owner}.{name}; del {owner}.{name}; import trial.kernel; {owner}.{name} = kept"
-    assert run(lacking) == (20, 0)
+@pytest.mark.parametrize(("module", "name"), [("runtime", "rtsys"), ("caching.Cache", "_load_overload")])
+def test_without_numbas_internals_its_own_cache_serves(run, module, name):
+    owner = f"numba.core.{module}"
+    kept = f"import numba, bms.core.numeric; kept = {owner}.{name}"
+    assert run(f"{kept}; del {owner}.{name}; import trial.kernel; {owner}.{name} = kept") == (20, 1)

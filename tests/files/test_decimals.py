@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from bms.files.decimals import read_decimals
 
+ODD = ["2,3", "-", ".", "2-", "2.3.4", "1e3", " 2", '"2"', "3 V", "0.1234567890123456", "2\n3,4"]
 PLAIN = st.from_regex(r"-?([0-9]{1,7}(\.[0-9]{0,8})?|\.[0-9]{1,8})|", fullmatch=True)
 
 
@@ -19,8 +20,7 @@ def test_it_gives_what_float_gives(rows, marks):
 
 @pytest.mark.parametrize(
     "line",
-    ["1,2", "1\n", "1,2,3\n", "1,-\n", "1,.\n", "1,2-\n", "1,2.3.4\n", "1,1e3\n", "1, 2\n", '1,"2"\n', "1,3 V\n", "\n"]
-    + ["1,0.1234567890123456\n", "1,2\n3,4\n"],
+    ["1,2", "1\n", "\n", *(f"1,{field}\n" for field in ODD)],
 )
 def test_it_declines_whatever_is_not_plain(line):
     assert read_decimals(["1,2\n", line], (",", "."), 2, [0, 1]) is None

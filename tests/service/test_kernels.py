@@ -8,7 +8,8 @@ SCRIPT = """
 import gc, json, sys
 from numba.core.dispatcher import Dispatcher
 from bms.cli.main import app
-from bms.service.kernels import GROUPS, load_model
+from bms.files.modelfile import load_model
+from bms.service.kernels import GROUPS
 
 def signatures():
     ours = (one for one in gc.get_objects() if isinstance(one, Dispatcher) and one.__module__.startswith("bms."))

@@ -16,7 +16,7 @@ from bms.core.health.learnt import record_use
 from bms.core.health.resistance import ResistanceArrays, average_resistances
 from bms.core.health.rests import watch as rests
 from bms.core.identify.record import RecordArrays
-from bms.core.numeric import Floats, Records, inlined, record
+from bms.core.numeric import Floats, Records, inlined, record, stage
 
 UPKEEP_S = 120.0  # numerical: how often the resistances are brought up to date
 SUMMARY_S = 6 * 3600.0  # numerical: and the summary, if there is no news. It comes sooner after a start,
@@ -28,7 +28,7 @@ SILENCE, REST, CURVE_END, CURVE, COUNT, LOOK, RECORD, WATCHES = range(8)
 UPKEEP = record(
     "elapsed_s",  # these two are since the last upkeep
     "moved",
-    "cycles",  # and these two since the last summary
+    "cycles",  # and these two since the capacities were last aged
     "days",
     "running_s",
     "summed_s",  # these two are of that summary
@@ -50,7 +50,7 @@ class HealthArrays(NamedTuple):
     record: RecordArrays
 
 
-@inlined
+@stage
 def watch(which: int, health: HealthArrays, table: Floats, ocv: Floats) -> bool:
     """`table` and `ocv` are the filter's."""
     if which == SILENCE:

@@ -101,10 +101,6 @@ class CapacityTest:
         )
 
     @property
-    def status(self) -> str | None:
-        return STATUSES[self.state["status"]]
-
-    @property
     def is_under_way(self) -> bool:
         return bool(WAITING <= self.state["status"] <= RECHARGING)
 

@@ -147,6 +147,10 @@ def follow_stages(state: Records, step_s: float, now: Charge) -> None:
     state.target_v = max(aim_v, _lowered_v(state, step_s, now))
 
 
+def name_of(stage: int) -> str | None:
+    return None if stage == NO_STAGE else STAGES[stage]
+
+
 class Stages:
     """Without `pack.charging` there is no stage and no target, and `wanted` is only advice."""
 
@@ -174,7 +178,7 @@ class Stages:
 
     @property
     def stage(self) -> str | None:
-        return None if (stage := int(self.state["stage"])) == NO_STAGE else STAGES[stage]
+        return name_of(int(self.state["stage"]))
 
     @property
     def wanted(self) -> str | None:

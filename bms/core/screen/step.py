@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.core.numeric import Floats, Ints, Records, inlined, record
+from bms.core.numeric import Floats, Ints, Records, inlined, record, stage
 from bms.core.sample import PACK_V, Block
 from bms.core.screen.ammeter import watch_resolution
 from bms.core.screen.cellcount import more_cells
@@ -92,7 +92,7 @@ def _tell(screen: ScreenArrays, step_s: float, pack_v: float) -> None:
         screen.told[item] = told[item]
 
 
-@inlined
+@stage
 def screen_row(
     screen: ScreenArrays, block: Block, row: int, paired_a: Floats, step_s: float, current_a: float
 ) -> float:

@@ -274,6 +274,12 @@ def _new_probes(count: int) -> Records:
     return probes
 
 
+def last_known_c(probes: Records) -> tuple[float, float]:
+    """The coldest and the hottest of the last readings that were believed. NaN if there never was one."""
+    believed_c = np.append(probes["expected_c"], np.nan)
+    return float(np.fmin.reduce(believed_c)), float(np.fmax.reduce(believed_c))
+
+
 class Thermometers:
     def __init__(self, required: bool, may_be_absent: bool) -> None:
         self.probes = _new_probes(0)
@@ -281,14 +287,6 @@ class Thermometers:
             TEMPERATURES, mean_c=math.nan, blank_s=math.inf, required=required, may_be_absent=may_be_absent
         )
         _forget_range(self.temperatures)
-
-    def last_known_c(self) -> tuple[float, float]:
-        """The coldest and the hottest reading, or else the last that were believed. NaN if there never was one."""
-        coldest_c, hottest_c = float(self.temperatures["min_c"]), float(self.temperatures["max_c"])
-        if math.isnan(coldest_c) and len(self.probes):
-            believed_c = self.probes["expected_c"]
-            return float(np.fmin.reduce(believed_c)), float(np.fmax.reduce(believed_c))
-        return coldest_c, hottest_c
 
     def expect(self, count: int) -> None:
         if count != len(self.probes):

@@ -3,7 +3,7 @@
 import math
 
 from bms.core.filter.view import RESISTANCE
-from bms.core.numeric import Floats, Records, inlined
+from bms.core.numeric import Floats, Records, inlined, stage
 from bms.core.pack.window import follow_window
 from bms.core.protect.alarms import CHARGE, watch_alarms
 from bms.core.protect.capacitytest import follow_test
@@ -24,7 +24,7 @@ STARTING_S = 120.0  # design: by then, what has not arrived is stale
 STALE_C_RATE = 0.1  # design: the sigma of the current while it is unknown, for the error bar that is shown
 
 
-@inlined
+@stage
 def find_window(parts: Parts) -> bool:
     """Python acts if the pack has proved full, and the filter did not know."""
     now = parts.now[0]
@@ -102,7 +102,7 @@ def _follow_charge(parts: Parts) -> None:
         now.charge[n] = charge[n]
 
 
-@inlined
+@stage
 def _raise_alarms(parts: Parts) -> int:
     """Returns the directions that they stop."""
     now = parts.now[0]
@@ -122,7 +122,7 @@ def view_of(parts: Parts) -> tuple[Floats, Records, Floats, Floats]:
     return parts.health.tick.rows, parts.health.tick.string, parts.ekf.arrays.table, parts.ekf.arrays.ocv
 
 
-@inlined
+@stage
 def _limit(parts: Parts, stopped: int) -> None:
     now = parts.now[0]
     stages = parts.stages[0]
@@ -141,7 +141,7 @@ def _limit(parts: Parts, stopped: int) -> None:
     find_voltage_limits(parts.voltages[0], now.counted_s, read_v, now.believed_a, limit_a, stages.target_v * now.cells)
 
 
-@inlined
+@stage
 def protect(parts: Parts) -> bool:
     """Python acts if an alarm or a finding is to be put into words."""
     now = parts.now[0]

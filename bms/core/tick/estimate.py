@@ -6,7 +6,7 @@ from bms.core.count import add_to_count
 from bms.core.filter.tick import MUST_RESTART, filter_row, follow_temperature, miscount
 from bms.core.health.comparison import compare_cells
 from bms.core.health.watch import keep_up
-from bms.core.numeric import Records, inlined
+from bms.core.numeric import Records, inlined, stage
 from bms.core.protect.managed import has_changed
 from bms.core.sample import CURRENT_A, MOST_C_RATE, TIME_S, Block, is_gap
 from bms.core.screen.ammeter import miscount_variance
@@ -36,7 +36,7 @@ def begin_row(now: Records, block: Block, row: int) -> bool:
     return unseen
 
 
-@inlined
+@stage
 def take_readings(parts: Parts, block: Block, row: int) -> bool:
     """Python acts if a managed battery has said something new."""
     now = parts.now[0]
@@ -66,7 +66,7 @@ def must_coast(now: Records, check: Records) -> bool:
     return is_suspect(check) or now.believed_a != now.read_a
 
 
-@inlined
+@stage
 def run_filter(parts: Parts) -> bool:
     """Python acts if the current is in doubt, or if a cell's SOC must be found afresh."""
     now = parts.now[0]
@@ -87,7 +87,7 @@ def is_trusted_again(now: Records, check: Records) -> bool:
     return bool(now.coasted_soc > 0 and not check.doubted and not math.isnan(now.read_a))
 
 
-@inlined
+@stage
 def show_health(parts: Parts) -> None:
     """Nothing is learnt from a current that is in doubt."""
     now = parts.now[0]
@@ -107,7 +107,7 @@ def show_health(parts: Parts) -> None:
         compare_cells(parts.health.comparison, tick, now.knee_v)
 
 
-@inlined
+@stage
 def count_totals(parts: Parts) -> bool:
     """Python acts if health has something due, a job waits, or there are new capacities."""
     now = parts.now[0]
