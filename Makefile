@@ -21,7 +21,8 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.dev
-	$(BIN)/python -m bench.speed $(ARGS)
+	$(BIN)/python -m bench.ways
+	$(BIN)/python -m bench.speed
 
 accuracy: .venv/.dev
 	$(BIN)/python -m bench.accuracy $(ARGS)

@@ -1,11 +1,14 @@
-"""Three unequal packs on one inverter that knows only the frames. Usage: python -m bench.bank
+"""Three unequal packs on one inverter that knows only the frames. Usage: python -m bench.bank [DAYS [STEP_S]]
 
 Each day the inverter charges as hard as it may for half the day, and discharges for the rest.
 """
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
+from rich.console import Console
+from rich.progress import track
 
 from bench.data import sample_of, table
 from bms.config.file import Inverter as InverterSettings
@@ -74,7 +77,7 @@ def cycle(days: int, step_s: float, day_h: float = 24.0, habits: Habits = OBEDIE
     rig, steps = Rig(step_s, ChargingSettings(absorption_h=day_h / 12), habits), round(3600 * day_h / step_s)
     low_v, high_v, most_share, used, changed = 9.0, 0.0, 0.0, np.zeros(days), -9
     stages, states, on = list[str | None](), list[str](), rig.strings.connected
-    for step in range(days * steps):
+    for step in track(range(days * steps), "Simulating", console=Console(stderr=True)):
         charging, own_v = step % steps < steps / 2, rig.strings.strings[1].cells.voltage_v.sum()
         if step == steps + round(3600 / step_s) or (step > 2 * steps and not on[1] and own_v < rig.strings.voltage_v):
             on[1], changed = not on[1], step
@@ -89,17 +92,14 @@ def cycle(days: int, step_s: float, day_h: float = 24.0, habits: Habits = OBEDIE
     return Outcome((low_v, high_v), most_share, used, stages, states)
 
 
-if __name__ == "__main__":
-    week = cycle(7, 2.0)
+def main(days: int = 3, step_s: int = 10) -> None:
+    found = cycle(days, step_s)
+    shares = f"{100 * found.most_share:.0f} %", f"{100 * found.used.min():.1f} %"
+    row = "{:.2f} to {:.2f}".format(*found.cell_v), *shares, len(found.stages) - 1, ", ".join(found.states)
     table(
-        "Cells, V | Most of a pack's limit | Least capacity used in a day | Changes of stage | The second pack",
-        [
-            [
-                "{:.3f} to {:.3f}".format(*week.cell_v),
-                f"{100 * week.most_share:.0f} %",
-                f"{100 * week.used.min():.1f} %",
-                len(week.stages) - 1,
-                ", ".join(week.states),
-            ]
-        ],
+        "Cells, V | Most of a pack's limit | Least capacity used in a day | Changes of stage | The second pack", [row]
     )
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

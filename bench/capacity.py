@@ -172,16 +172,15 @@ def life_forecasts(folder: Path, rated_ah: float) -> Floats:
 
 
 def main() -> None:
-    head = "Measurements | Mean error | Worst | Mean sigma | Within two sigma"
-    table(
-        f"Cell | Cycles | Method | {head}",
-        (
-            [name, "partial" if partial else "whole", method, *_summary(rows)]
-            for name, (first, other, rated_ah) in PAIRS.items()
-            for partial in (True, False)
-            for method, rows in sorted(method_errors(model_of(first, rated_ah), other, partial).items())
-        ),
-    )
+    head = "Measurements | Mean error | Worst | Mean sigma | Inside"
+    rows = [
+        [name, "Partial" if partial else "Whole", method, *_summary(errors)]
+        for name, (first, other, rated_ah) in PAIRS.items()
+        for partial in (True, False)
+        for method, errors in sorted(method_errors(model_of(first, rated_ah), other, partial).items())
+    ]
+    table(f"Cell | Cycles | Method | {head}", rows)
+    table(f"Cell | Cycles | {head}", (row[:2] + row[3:] for row in rows if row[2] == "all"))
     swapped = (
         (name, method_errors(model_of(other, rated_ah), first, True))
         for name, (first, other, rated_ah) in PAIRS.items()

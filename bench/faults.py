@@ -49,7 +49,8 @@ def main(first_seed: int = 500) -> None:
         for key, day in found.items()
         if key not in true or day < 0
     ]
-    print(f"\n{len(false)} false findings in {len(cases) * DAYS / 365:.1f} pack-years", *false, sep="\n")
+    table("Pack-years | False findings", [[f"{len(cases) * DAYS / 365:.1f}", len(false)]])
+    print("", *false, sep="\n")
 
 
 if __name__ == "__main__":

@@ -23,20 +23,18 @@ def drive(name: str) -> tuple[Columns, Floats, Engine]:
 
 def main() -> None:
     rows = []
-    for name in ("car2", "car3"):
-        columns, found, engine = drive(name)
+    for title, name in (("The first", "car2"), ("The second", "car3")):
+        columns, found, _ = drive(name)
         ours, theirs = 100 * found[:, 0], 100 * columns["bms_soc"]
         line = np.polyfit(theirs, ours, 1)
-        ends, now = np.polyval(line, [20, 100]), engine.snapshot().alignment
+        ends = np.polyval(line, [20, 100])
         rows.append(
             {
-                "Car": name,
-                "NaN": int(np.isnan(found).sum()),
+                "Road car": title,
                 "Mean difference": float(np.mean(ours - theirs)),
                 "Ours at their 20 and 100 %": f"{ends[0]:.0f} and {ends[1]:.0f}",
                 "RMS about that line": rms(ours - np.polyval(line, theirs)),
                 "Mean sigma": float(100 * found[:, 1].mean()),
-                "Median cell": f"{np.median(now.capacity_ah):.0f} Ah ({engine.snapshot().health.source})",
             }
         )
     table(" | ".join(rows[0]), (row.values() for row in rows))

@@ -1,6 +1,6 @@
 """Mishaps that nobody has listed, drawn by seed: which readings, what happens to them, and when.
 
-Usage: python -m bench.grammar [FIRST_SEED [COUNT]]. Seeds under 20,000 were in view during development.
+Usage: python -m bench.grammar [FIRST_SEED [COUNT]]. Seeds under 30,000 were in view during development.
 """
 
 import math
@@ -18,7 +18,7 @@ from bms.core.numeric import Bools, Floats
 from bms_sim.history.draw import History, draw
 from bms_sim.physics import DAY_S
 
-FIRST_SEED, RUNS = 20_000, 300
+FIRST_SEED, RUNS = 30_000, 300
 KINDS = ("lfp_solar", "lfp_winter", "lfp_shallow", "nmc_solar", "nmc_commute", "real home")
 READINGS = ("the current", "one cell", "all cells", "everything")
 EFFECTS = ("frozen", "constant", "offset", "scaled", "clipped", "wrapped", "delayed", "missing")

@@ -5,13 +5,16 @@ import subprocess
 import sys
 import timeit
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from dtaidistance import dtw as peer_dtw
 from filterpy.kalman import ExtendedKalmanFilter
 
+import bms
 from bench.data import DATA, ROOT
+from bench.processes import simulation
 from bench.release import inside, release
 from bms.canbus.builder import build_mapping
 from bms.canbus.dbc import Catalogue
@@ -76,6 +79,28 @@ def ekf(folder: Path) -> Rows:
     )
     found = subprocess.check_output([sys.executable, "-c", _VECTORS], env=inside(ROOT, folder / "vectors"), text=True)
     yield "Its machine code", f"{int(found)} arithmetic instructions work on several cells at once", ""
+
+
+def step(_: Path) -> Rows:
+    """The estimator's steps include its fits, and its result is read each time."""
+    peers = [ExtendedKalmanFilter(STATES, 1) for _ in range(16)]
+    h, z = np.ones((1, STATES)), np.ones(1)
+    moments = list(islice(simulation(16, 1), 30_000))
+
+    def by_peers() -> None:
+        for peer in peers:
+            peer.predict()
+            peer.update(z, lambda _: h, lambda x: h @ x)
+
+    def by_ours() -> None:
+        estimator = bms.Estimator(bms.Pack("nmc", 100), cell_count=16)
+        for moment in moments:
+            estimate = estimator.step(moment.time_s, moment.current_a, moment.cell_v, moment.temperature_c)
+            assert estimate.soc_pct is not None
+
+    ours_s, peer_s = in_turn(lambda: timeit.timeit(by_ours, number=1) / len(moments), lambda: best_s(by_peers, 100))
+    said = f"{ours_s * 1e6:.0f} µs; 16 filterpy filters {peer_s * 1e6:.0f} µs"
+    yield "`Estimator.step`, 16 cells, with its SOC", said, f"{peer_s / ours_s:.0f} times as fast"
 
 
 def decoding(scratch: Path) -> Rows:

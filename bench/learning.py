@@ -127,11 +127,9 @@ def main() -> None:
     follow(draw(KINDS[0], 0, days=3))  # so that the workers need not compile
     with Pool() as pool:
         outcomes = {kind: pool.starmap(_drawn, [(kind, seed) for seed in SEEDS], 1) for kind in KINDS}
-    head = (
-        "Kind | SOC RMSE | Within two sigma | Pack capacity | Its sigma | Within two sigma | Worst cell | SOH in a day"
-    )
+    head = "Kind | SOC | Inside | Pack capacity | Its sigma | Inside | Worst cell | SOH in a day"
     table(head, _history_rows(outcomes))
-    table("Method | Measurements | Error | Mean sigma | Within two sigma", _method_rows(outcomes))
+    table("Method | Measurements | Error, mean / worst | Mean sigma | Inside", _method_rows(outcomes))
     error, last = home()
     soh = f"{100 * last.soh:.1f} ± {100 * last.capacity_sigma_ah / 560:.1f} %"
-    table("Real pack | Charge below full, RMSE | Worst | SOH", [["`eve_home`", rms(error), abs(error).max(), soh]])
+    table("Real pack | Charge below full, RMS | Worst | SOH", [["The home battery", rms(error), abs(error).max(), soh]])

@@ -97,5 +97,5 @@ def main() -> None:
         overstated = pool.starmap(follow, [(row, OVERSTATED) for row in rows], 1)
     head = "Recordings | Capacity | Its sigma | Inside | SOC on the first day | SOC in the second half"
     table(head, _group_rows(rows, outcomes))
-    head = "Recordings | Capacity, with the rating 30 % too high | Inside | Share of that excess in the answer"
+    head = "Recordings | Capacity | Inside | Share of that excess in the answer"
     table(head, _overstated_rows(rows, outcomes, overstated))

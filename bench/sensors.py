@@ -167,6 +167,9 @@ def trial(seed: int) -> Trial:
     )
 
 
+NAMES = {"cell": "A cell", "wire": "A sense wire", "current": "The current", "temperature": "A thermometer"}
+
+
 def main(runs: int = 1000, first: int = 1000) -> None:
     trial(first)  # so that the workers need not compile
     with Pool() as pool:
@@ -174,7 +177,7 @@ def main(runs: int = 1000, first: int = 1000) -> None:
     groups = defaultdict(list)
     for each in trials:
         vouched = each.voltmeter and each.fault.sensor in ("cell", "wire")
-        groups[each.fault.sensor + ", with a voltmeter" * vouched].append(each)
+        groups[NAMES[each.fault.sensor] + ", with the pack's voltage mapped" * vouched].append(each)
     rows = (
         [
             sensor,

@@ -139,7 +139,7 @@ def _rows() -> Iterator[list[object]]:
 
 
 def main() -> None:
-    head = "Whole file | Cold start | Bad sensor | Within two sigma | Mean sigma"
+    head = "Whole file | Cold start | Bad sensor | Inside | Mean sigma"
     table(f"Cell | Method | {head}", _rows())
     others = ((name, score(ours, *split(*where))) for name, where in OTHERS.items())
     table(f"Left out | {head}", ([name, *found[:3], f"{found[3]:.0f} %", found[4]] for name, found in others))

@@ -52,7 +52,7 @@ def unchecked(function: Function) -> Function:
 
     Give it only arguments that the function itself has just accepted.
     """
-    overloads = list(getattr(function, "overloads", {}).values())
+    overloads = list(dict.values(getattr(function, "overloads", {})))  # an OrderedDict would hash every type
     return cast(Function, overloads[0].entry_point) if len(overloads) == 1 else function
 
 

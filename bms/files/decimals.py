@@ -6,6 +6,7 @@ numpy reads them at a tenth of this speed, and holds the GIL meanwhile, so the e
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms.core.numeric import Floats, Ints, kernel
 
@@ -15,7 +16,7 @@ _NEWLINE, _MINUS, _ZERO, _NINE = b"\n-09"
 
 
 @kernel
-def _fill(text: Ints, delimiter: int, decimal: int, places: Ints, values: Floats) -> bool:
+def _fill(text: NDArray[np.uint8], delimiter: int, decimal: int, places: Ints, values: Floats) -> bool:
     """`places` has each field's column of `values`, or -1. False at the first thing that is not plain."""
     row = field = whole = digits = length = 0
     point = -1
@@ -59,8 +60,5 @@ def read_decimals(lines: list[str], marks: tuple[str, str], width: int, columns:
         return None
     places = np.array([read.get(field, -1) for field in range(width)])
     values = np.full((len(lines), len(columns)), np.nan)
-    return (
-        values
-        if _fill(np.frombuffer(text.encode(errors="replace"), np.uint8), *map(ord, marks), places, values)
-        else None
-    )
+    characters = np.frombuffer(text.encode(errors="replace"), np.uint8)
+    return values if _fill(characters, ord(marks[0]), ord(marks[1]), places, values) else None

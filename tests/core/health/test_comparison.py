@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 
 import bms
-from bench.data import read, samples
+from bench.verdict import PACKS, named_cells, verdicts
 from bms.core.engine import Engine
-from bms.core.sample import Block
-from bms.core.settings import CellSettings, Pack
-from bms.files.modelfile import load_model
 from bms.state.store import Store
 
 CELLS, ROWS = 24, 240
@@ -71,19 +68,8 @@ def test_a_finding_survives_a_restart_and_goes_with_its_cell(tmp_path):
     assert not engine.snapshot().findings
 
 
-@pytest.mark.parametrize(
-    ("name", "model", "rated_ah"),
-    [("field/eve_home/pack_8s2p_560ah", "lfp", 560), ("real/diy_4s", "lfp", 90), ("cells/ev_field/car3", "nmc", 150)],
-)
-def test_any_twenty_minutes_of_a_sound_real_pack_are_quiet(data, name, model, rated_ah):
-    columns = read(data / f"{name}.csv.gz")
-    checked = 0
-    for start_s in columns["time_s"][:: len(columns["time_s"]) // 25]:
-        rows = (columns["time_s"] >= start_s) & (columns["time_s"] < start_s + 1200)
-        part = list(samples({key: column[rows] for key, column in columns.items()}))
-        engine = Engine(Pack(load_model(model), len(part[0].cell_v), CellSettings(capacity_ah=rated_ah)))
-        engine.run(Block.of(part))
-        last = engine.finish()
-        assert not [finding for finding in last.findings if finding.cause in ("rest_voltage", "resistance")]
-        checked += "rest_voltage" in last.health.checked
-    assert checked >= 10
+@pytest.mark.parametrize("pack", ["The home battery", "A 90 Ah LFP pack", "The second road car"])
+def test_any_twenty_minutes_of_a_sound_real_pack_are_quiet(data, pack):
+    found = list(verdicts(*PACKS[pack], stretches=25))
+    assert not any(map(named_cells, found))
+    assert sum("rest_voltage" in last.health.checked for last in found) >= 10

@@ -2,75 +2,9 @@
 
 import math
 
-import numpy as np
 import pytest
-from helpers import scenario
 
-from bench.data import sample_of
-from bms.config.file import Inverter as InverterSettings
-from bms.core.engine import Engine
-from bms.core.settings import CellSettings, ChargingSettings, LimitSettings, Pack
-from bms.files.modelfile import load_model
-from bms.outputs.inverter import InverterFrames
-from bms.state.store import Store
-from bms_sim.chemistries import SOC
-from bms_sim.inverter import Victron
-from bms_sim.simulation import Simulation
-
-STEP_S, HOUSE_A, SUN_A = 60, 2.6, 20.0
-GRID_SOC_PCT = 15
-MIN_V = {"lfp": 2.8, "nmc": 3.1}
-
-
-class House:
-    """The sun shines from 9 to 16. Otherwise the pack carries the house, or the grid does once the pack is low."""
-
-    def __init__(self, chemistry="lfp", seed=0, **test):
-        limits = LimitSettings(max_charge_a=50, max_discharge_a=50)
-        pack = Pack(load_model(chemistry), 8, CellSettings(capacity_ah=100, min_v=MIN_V[chemistry]), limits)
-        pack.charging = ChargingSettings(capacity_test=test)
-        spec = scenario([{"do": "charge"}], STEP_S, chemistry=chemistry, cells=8, soc=0.9, soh=0.85)
-        self.simulation = Simulation(spec.model_copy(update={"seed": seed}))
-        self.engine, self.inverter = Engine(pack), Victron(SUN_A)
-        self.frames = InverterFrames(InverterSettings(channel="b", protocol="victron"))
-        self.said, self.stopped_while, self.lowest_soc, self.last = [], [], 1.0, None
-
-    def step(self, tamper=lambda sample: None):
-        simulation, inverter = self.simulation, self.inverter
-        is_sunny = 9 <= (simulation.time_s / 3600 + 8) % 24 < 16 and inverter.charge_a > 0
-        current_a = inverter.step(is_sunny, simulation.cells.voltage_v.sum(), simulation.time_s, STEP_S)
-        if self.last and not inverter.powered:
-            self.stopped_while.append("charging" if current_a > 0 else "carrying the house")
-        is_low = inverter.charge_a > 0 and inverter.soc_pct <= GRID_SOC_PCT
-        tamper(sample := sample_of(simulation.advance(max(current_a, 0.0 if is_low else -HOUSE_A))))
-        self.last = self.engine.step(sample)
-        self.said += [event for event in self.last.events if event.kind == "capacity_test"]
-        self.lowest_soc = min(self.lowest_soc, simulation.cells.pack_soc)
-        for frame in self.frames.frames(self.last, simulation.time_s):
-            inverter.hear(*frame, simulation.time_s)
-
-    def run(self, hours, until=None, **more):
-        for _ in range(round(3600 * hours / STEP_S)):
-            self.step(**more)
-            if until and self.last.capacity_test == until:
-                return
-        assert not until, self.last.capacity_test
-
-    @property
-    def true_ah(self):
-        """Between the owner's cut-offs."""
-        cells = self.simulation.cells
-        empty_soc = np.interp(
-            self.engine.pack.min_v, np.subtract(cells.chemistry.positive_v, cells.chemistry.negative_v), SOC
-        )
-        return ((cells.soc - empty_soc) * cells.capacity_ah).min() + ((1 - cells.soc) * cells.capacity_ah).min()
-
-    def restart(self, folder):
-        (store := Store(folder, "a")).save(store.capture(self.engine))
-        self.engine = Engine(self.engine.pack)
-        store.load(self.engine)
-        self.engine.resume(0.0)
-        store.close()
+from bench.capacitytest import House
 
 
 def under_test(**test):
