@@ -17,7 +17,6 @@ from bms.core.settings import CellSettings, Pack
 from bms.demo.show import SCENARIO, SPEED
 from bms.files.modelfile import load_model
 from bms_sim.history.draw import draw
-from bms_sim.scenario import BUILT_IN
 from bms_sim.simulation import Simulation
 
 ROWS = "time_s,current_a,voltage_v,soc_ref\n0,,3.9,{0}\n1,-1,3.85,{0}\n2,-1,,{0}\n90000,-1,3.85,{0}\n"
@@ -127,8 +126,7 @@ def test_cells_without_out_says_so(bms, tmp_path):
 
 
 def test_the_report_is_one_page_with_every_figure(bms, config, tmp_path):
-    (tmp_path / "cycles.yaml").write_text((BUILT_IN / "full-cycle.yaml").read_text().replace("repeat: 2", "repeat: 3"))
-    bms("sim", tmp_path / "cycles.yaml", "--out", tmp_path / "a.csv")
+    bms("sim", "full-cycle", "--out", tmp_path / "a.csv")
     path = config(name="<b>", cell={"model": "lfp", "min_v": 2.5})
     screen = bms("replay", tmp_path / "a.csv", "--config", path, "--report", tmp_path / "a.html")
     assert "as measured from the charge counted" in screen.out

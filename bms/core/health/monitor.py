@@ -10,7 +10,7 @@ from bms.core.filter.ekf import CellFilter
 from bms.core.health import deviations, watch
 from bms.core.health.capacity.estimate import CapacityEstimate
 from bms.core.health.comparison import Comparison
-from bms.core.health.consistency.check import ModelCheck
+from bms.core.health.consistency.check import Doubt, ModelCheck
 from bms.core.health.context import Context, Estimators, Source, Tick
 from bms.core.health.counted.source import CountSource
 from bms.core.health.curves.source import CurveSource
@@ -31,7 +31,7 @@ from bms.core.pack.window import Window
 from bms.core.settings import Pack
 
 UNSEEN_CELLS_SIGMA = 0.025  # design: of what the weakest cell holds, against the mean one
-MEASURING = (watch.REST, watch.CURVE_END, watch.COUNT)  # what these measure is dated by the wear until then
+DESCRIBED_S = 6 * 3600.0  # numerical: without news, the findings and the cells' figures may be this old
 
 
 class HealthMonitor:
@@ -76,14 +76,7 @@ class HealthMonitor:
 
     def attend(self, which: int) -> None:
         """That watch has called for its source."""
-        if which in MEASURING:
-            self._age(float(self.arrays.tick.step[0]["clock_s"]))
         self._methods[which](self.arrays.tick)
-
-    def _age(self, clock_s: float) -> None:
-        upkeep = self._upkeep
-        self.capacity.age(upkeep["cycles"], upkeep["days"], clock_s)
-        upkeep["cycles"] = upkeep["days"] = 0.0
 
     def _close_row(self, tick: Tick) -> None:
         self._learnt.close_row()
@@ -107,8 +100,11 @@ class HealthMonitor:
         if upkeep["wants_check"]:
             self.check.upkeep()
         if upkeep["wants_summary"]:
-            self._age(clock_s)
-            self.sum_up(clock_s)
+            self.capacity.age(upkeep["cycles"], upkeep["days"], clock_s)
+            upkeep["cycles"] = upkeep["days"] = 0.0
+            doubt = self._weigh_doubt(clock_s)
+            if doubt != self._doubt or clock_s - self._described_s > min(DESCRIBED_S, upkeep["running_s"] / 8):
+                self._describe(doubt, clock_s)
             self.check.watch_doubt()
         upkeep["wants_check"] = upkeep["wants_summary"] = False
 
@@ -173,14 +169,22 @@ class HealthMonitor:
         return tuple(cause for cause, is_done in done.items() if is_done)
 
     def sum_up(self, clock_s: float) -> None:
+        self._describe(self._weigh_doubt(clock_s), clock_s)
+
+    def _weigh_doubt(self, clock_s: float) -> Doubt:
+        """The part of a summary that bears on the estimate."""
         self._upkeep["summed_s"] = clock_s
-        self._upkeep["summed_doubt_soc"] = self._ekf.view.doubt_soc.mean()
         capacity = self.capacity
-        pack = self._pack
-        diagnosis = self.diagnosis
         doubt = self.check.conclude(clock_s)
         if capacity.measured.any():
             self._ekf.set_capacity_sigma(nanmedian(capacity.sigma_ah / capacity.capacity_ah))
+        return doubt
+
+    def _describe(self, doubt: Doubt, clock_s: float) -> None:
+        self._doubt, self._described_s = doubt, clock_s
+        capacity = self.capacity
+        pack = self._pack
+        diagnosis = self.diagnosis
         now = self._aligned()
         deviation_sigma_ah = capacity.deviation_sigma_ah
         leak_ah_day = diagnosis.leak_a_day * pack.rated_ah

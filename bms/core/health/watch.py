@@ -7,7 +7,6 @@ in the same order. A new source adds its arrays and its watches here, and its me
 from typing import NamedTuple
 
 from bms.core.count import THROUGHPUT
-from bms.core.filter.view import DOUBT_SOC
 from bms.core.health.comparison import fade_comparison
 from bms.core.health.context import Tick
 from bms.core.health.counted import watch as counted
@@ -19,20 +18,17 @@ from bms.core.identify.record import RecordArrays
 from bms.core.numeric import Floats, Records, inlined, record, stage
 
 UPKEEP_S = 120.0  # numerical: how often the resistances are brought up to date
-SUMMARY_S = 6 * 3600.0  # numerical: and the summary, if there is no news. It comes sooner after a start,
-RUNNING_SHARE = 0.2  # numerical: at this share of the time since then,
-FIRST_SUMMARY_S = 1.0  # numerical: from when the cells are first compared;
-NEW_DOUBT_SOC = 0.02  # numerical: and whenever the mean doubt of SOC has moved by this
+SUMMARY_S = 3600.0  # numerical: and the summary,
+FIRST_SUMMARY_S = 1.0  # numerical: which comes sooner after a start, when the cells are first compared
 SILENCE, REST, CURVE_END, CURVE, COUNT, LOOK, RECORD, WATCHES = range(8)
 
 UPKEEP = record(
     "elapsed_s",  # these two are since the last upkeep
     "moved",
-    "cycles",  # and these two since the capacities were last aged
+    "cycles",  # and these two since the last summary
     "days",
     "running_s",
-    "summed_s",  # these two are of that summary
-    "summed_doubt_soc",
+    "summed_s",
     "check_due",  # in throughput
     wants_check=bool,
     wants_summary=bool,
@@ -85,9 +81,5 @@ def keep_up(health: HealthArrays, clock_s: float, step_s: float, moved: float) -
     upkeep.days += upkeep.elapsed_s / 86400
     upkeep.moved = upkeep.elapsed_s = 0.0
     upkeep.wants_check = health.tick.totals[THROUGHPUT] >= upkeep.check_due
-    doubt_soc = 0.0
-    for cells_doubt_soc in health.tick.rows[DOUBT_SOC]:
-        doubt_soc += cells_doubt_soc / health.tick.rows.shape[1]
-    is_due = clock_s - upkeep.summed_s > min(SUMMARY_S, RUNNING_SHARE * upkeep.running_s)
-    upkeep.wants_summary = is_due or abs(doubt_soc - upkeep.summed_doubt_soc) > NEW_DOUBT_SOC
+    upkeep.wants_summary = clock_s - upkeep.summed_s > min(SUMMARY_S, upkeep.running_s / 4)
     return bool(upkeep.wants_check or upkeep.wants_summary)
