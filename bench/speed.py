@@ -93,14 +93,8 @@ def months(folder: Path) -> Rows:
 def board(folder: Path) -> Rows:
     config = config_file(folder, 96, "virtual")
     ours, theirs = (cold_start(config, folder / f"cold-{tree.name}", tree=tree) for tree in (ROOT, release(folder)))
-    said = (
-        f"{ours.peak_mb:.0f} MiB for {ours.seconds:.0f} s; release {theirs.peak_mb:.0f} MiB for {theirs.seconds:.0f} s"
-    )
-    yield (
-        "A cold start on one core, all processes",
-        said,
-        f"{ours.peak_mb / theirs.peak_mb:.2f} of the release's memory",
-    )
+    yield _beside("A cold start on one core, until all is compiled", ours.seconds, theirs.seconds)
+    yield _memory_beside("Its peak memory, in all processes", ours.peak_mb, theirs.peak_mb)
 
 
 def long(folder: Path) -> Rows:
@@ -112,11 +106,7 @@ def long(folder: Path) -> Rows:
         file.writelines(f"{10 * n},{rows[n % len(rows)]}\n" for n in range(364 * 8640))
     (ours_s, ours_mb), (their_s, their_mb) = (replayed(tree, path, model="lfp") for tree in (ROOT, release(folder)))
     yield _beside("Replay of a year of 16 cells at 10 s", ours_s, their_s)
-    yield (
-        "Its peak memory",
-        f"{ours_mb:.0f} MiB; release {their_mb:.0f} MiB",
-        f"{ours_mb / their_mb:.2f} of the release's",
-    )
+    yield _memory_beside("Its peak memory", ours_mb, their_mb)
 
 
 def year(folder: Path) -> Rows:

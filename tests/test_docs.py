@@ -8,6 +8,7 @@ import pytest
 from helpers import Run, scenario, wait_for
 from pydantic import BaseModel
 
+from bench.accuracy import with_tables
 from bench.data import ROOT
 from bms.canbus.dbc import expand
 from bms.config.bank import BankConfig
@@ -145,6 +146,11 @@ def test_alarms_methods_model_keys_and_columns():
     assert {*PACK_COLUMNS, *LAST_COLUMNS, *(f"cell_N_{name}" for name in CELL_COLUMNS)} <= names(
         text("files", "`bms replay`")
     )
+
+
+def test_make_accuracy_replaces_the_table_with_the_same_head():
+    old, new, other = "| A | B |\n|---|---|\n| 1 | 2 |\n", "| A | B |\n|---|---|\n| 3 | 4 |\n", "| A |\n|---|\n| 5 |\n"
+    assert with_tables(f"Words.\n\n{old}\n{other}", f"\n{new}\n| C |\n|---|\n") == f"Words.\n\n{new}\n{other}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
