@@ -292,7 +292,8 @@ def process(path, **environment):
 
 
 def test_systemd_hears_ready_watchdog_and_status_and_sigterm_says_offline(config, broker):
-    path, heard = config(mqtt=broker.settings()), broker.listen().heard["bms/test/availability"]
+    """No pack is there, so the daemon must be patient for longer than the test may last, or it raises an alarm."""
+    path, heard = config(max_age_s=600, mqtt=broker.settings()), broker.listen().heard["bms/test/availability"]
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0bms-test-{broker.port}")
         systemd.settimeout(200)
