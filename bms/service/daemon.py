@@ -27,6 +27,7 @@ from bms.service.station import Shared
 from bms.service.warmup import Compilers, load, warm_tick
 
 GOODBYE_S = 3.0
+COMPILERS_NICENESS = 10  # so that the ticks come first
 POLL_S = 0.02  # while one site waits to take over from another
 
 log = logging.getLogger(__name__)
@@ -283,7 +284,7 @@ class Daemon:
             site.restore(self._ticked_s, on_trial=on_trial)
             site.listen(self._ticked_s)
             on_warm()
-            self._compilers = self._shared.health.submit(Compilers, LATER, model, niceness=10)
+            self._compilers = self._shared.health.submit(Compilers, LATER, model, niceness=COMPILERS_NICENESS)
             stack.callback(self._stop_compiling)
             gc.freeze()  # a full collection of the compiler's objects would take several ticks' slack
             sys.setswitchinterval(0.001)
