@@ -1,10 +1,10 @@
-"""The capacity test, in closed loop with a simulated house, sun and inverter. Seeds under 100 were in view."""
+"""The capacity test, in closed loop with a simulated house, sun and inverter. Seeds under 200 were in view."""
 
 from collections.abc import Callable
 from itertools import product
 from multiprocessing import Pool
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from bms_sim.inverter import Victron
 from bms_sim.scenario import PackSpec, Scenario, Step
 from bms_sim.simulation import Simulation
 
-SEEDS, DAYS_BEFORE = range(100, 108), 6
+SEEDS, DAYS_BEFORE = range(200, 212), 6
 STEP_S, HOUSE_A, SUN_A = 60, 2.6, 20.0
 GRID_SOC_PCT = 15
 MIN_V = {"lfp": 2.8, "nmc": 3.1}
@@ -83,25 +83,28 @@ class House:
         store.close()
 
 
-def tested(chemistry: str, seed: int) -> tuple[float, float, int]:
-    """The error and its sigma in % of the truth, and the seconds without power."""
+class Outcome(NamedTuple):
+    """The first two are in % of the truth."""
+
+    error: float
+    sigma: float
+    dark_s: int
+
+
+def run_test(chemistry: str, seed: int) -> Outcome:
     house = House(chemistry, seed)
     house.run(24 * DAYS_BEFORE)
     house.engine.ask_for_test(True)
     house.run(96, until="done")
-    last, true_ah = house.last, house.true_ah
-    return (
-        100 * (last.capacity_ah / true_ah - 1),
-        100 * last.capacity_sigma_ah / true_ah,
-        STEP_S * len(house.stopped_while),
-    )
+    found_pct, sigma_pct = 100 * np.array([house.last.capacity_ah, house.last.capacity_sigma_ah]) / house.true_ah
+    return Outcome(found_pct - 100, sigma_pct, STEP_S * len(house.stopped_while))
 
 
 def main() -> None:
     rows = []
     with Pool() as pool:
         for chemistry in MIN_V:
-            error, sigma, dark_s = np.array(pool.starmap(tested, product([chemistry], SEEDS), 1)).T
+            error, sigma, dark_s = np.array(pool.starmap(run_test, product([chemistry], SEEDS), 1)).T
             counts = (f"{np.count_nonzero(abs(error) <= bound)} of {len(error)}" for bound in (1.5, 2 * sigma))
             errors = f"{error.mean():+.1f}", f"{rms(error):.1f} / {abs(error).max():.1f}", f"{sigma.mean():.1f}"
             rows.append([chemistry.upper(), *errors, *counts, int(dark_s.sum())])

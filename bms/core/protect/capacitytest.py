@@ -2,8 +2,8 @@
 
     waiting for a full charge -> discharging, with a charge limit of 0 A -> recharging to full -> done
 
-A house takes a day or more to run a pack down, and the sensor's offset adds up meanwhile. So the surer count is often
-that of the recharge. The test only ever withholds charge, and gives that back on any doubt.
+A house takes a day or more to run a pack down, and the sensor's offset adds up meanwhile. So the result waits for the
+recharge, which closes the count. The test only ever withholds charge, and gives that back on any doubt.
 """
 
 import math
@@ -17,6 +17,7 @@ from bms.core.findings import Finding
 from bms.core.jobs import Outbox
 from bms.core.numeric import Records, Saved, inlined, new_record, record
 from bms.core.protect.alarms import Alarm
+from bms.core.protect.bounds import BOTTOM_GUARD_V
 from bms.core.protect.stages import BULK, TEST, Charge, Stages, enter_stage
 from bms.core.protect.voltages import USUAL_DROP_V
 from bms.core.settings import CapacityTestSettings, Pack
@@ -26,6 +27,7 @@ NEVER, WAITING, DISCHARGING, RECHARGING, DONE, TIMED_OUT, ALARM, DOUBT, CANCELLE
 RESULT_S = 600.0  # design: the count has been reported when for this long
 CHARGING_C_RATE = 0.02  # design: the charge has been under this
 SPARE_RATIO = 1.5  # design: the floor is also where the cells can bear no more than this many times the load
+SPARE_V = 0.03  # design: or the lowest cell is this near to where the limit ends, as that can fall within a minute;
 STOPPED_SOC = 0.05  # design: or where, at this SOC or less,
 STOPPED_C_RATE = 0.005  # design: the inverter draws no more than this
 DOUBTS = ("current_sensor", "model")  # a wrong sign or scale of the current is among the model's mistakes
@@ -44,6 +46,7 @@ STATE = record(
     "most_s",
     "floor_soc",
     "floor_v",  # the OCV there
+    "least_v",  # under load
     "elapsed_s",  # in this status
     status=np.int64,
     hindrance=np.int64,  # ALARM, DOUBT or 0
@@ -56,9 +59,10 @@ def _next_status(test: Records, stages: Records, now: Charge, limit_c_rate: floa
         return WAITING if stages.test_waits else int(test.hindrance or DISCHARGING)
     if test.status == DISCHARGING:
         # The estimate of a pack that has never been low may be far off, so the lowest cell's voltage decides.
-        is_at_floor = now.min_v - USUAL_DROP_V * now.c_rate <= test.floor_v or limit_c_rate < -SPARE_RATIO * now.c_rate
+        is_at_floor = now.min_v - USUAL_DROP_V * now.c_rate <= test.floor_v
+        is_near_limit = limit_c_rate < -SPARE_RATIO * now.c_rate or now.min_v <= test.least_v
         inverter_has_stopped = now.soc <= max(test.floor_soc, STOPPED_SOC) and now.c_rate > -STOPPED_C_RATE
-        if is_at_floor or inverter_has_stopped:
+        if is_at_floor or is_near_limit or inverter_has_stopped:
             return RECHARGING
         return int(test.hindrance or (TIMED_OUT if test.elapsed_s > test.most_s else DISCHARGING))
     if test.status == RECHARGING:
@@ -98,6 +102,7 @@ class CapacityTest:
             every_s=86400 * (settings.every_days or math.inf),
             most_s=86400 * settings.most_days,
             floor_soc=settings.floor_soc_pct / 100,
+            least_v=pack.min_v + BOTTOM_GUARD_V + SPARE_V,
         )
 
     @property

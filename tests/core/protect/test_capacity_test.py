@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from bench.capacitytest import House
+from bench.capacitytest import House, run_test
 
 
 def under_test(**test):
@@ -47,6 +47,10 @@ def test_it_runs_to_its_end_and_the_house_keeps_its_power(tested):
     assert [event.data["status"] for event in house.said] == ["waiting", "discharging", "recharging", "done"]
     assert f"holds {house.last.capacity_ah:.1f} ±" in house.said[-1].text
     assert "carrying the house" not in house.stopped_while and house.last.stage != "test"
+
+
+def test_the_floor_comes_before_a_steep_foot_takes_the_limit_to_0():
+    assert run_test("lfp", 104).dark_s == 0
 
 
 def overheat(sample):
