@@ -196,18 +196,19 @@ def graphite_v(lithiation: Floats, blur: float = 1.0) -> Floats:
     return np.asarray(GRAPHITE_PLATEAU_V + GRAPHITE_FOOT_V * np.exp(-lithiation / GRAPHITE_FOOT_WIDTH) + steps_v)
 
 
+@cache
+def _graphite_candidates() -> tuple[Floats, Floats]:
+    """The lithiation and the potential of each, as [candidate, SOC]."""
+    lithiation = np.array([start + span * OCV_SOC for start, span in product(GRAPHITE_STARTS, GRAPHITE_SPANS)])
+    return lithiation, graphite_v(lithiation)
+
+
 def _graphite_within(ocv_v: Floats) -> Floats:
     """The steps in the OCV say where graphite's stages lie: where they leave the smoothest positive."""
     smooth = (SMOOTH_SOC[0] < OCV_SOC) & (SMOOTH_SOC[1] > OCV_SOC)
-
-    def roughness(start_and_span: tuple[float, float]) -> float:
-        start, span = start_and_span
-        positive_v = ocv_v + graphite_v(start + span * OCV_SOC)
-        squared_residuals = np.polyfit(OCV_SOC[smooth], positive_v[smooth], 3, full=True)[1]
-        return float(squared_residuals[0])
-
-    start, span = min(product(GRAPHITE_STARTS, GRAPHITE_SPANS), key=roughness)
-    return graphite_v((start + span * OCV_SOC).clip(0))
+    lithiation, negative_v = _graphite_candidates()
+    squared_residuals = np.polyfit(OCV_SOC[smooth], (ocv_v + negative_v).T[smooth], 3, full=True)[1]
+    return graphite_v(lithiation[squared_residuals.argmin()].clip(0))
 
 
 def negative_within(ocv_v: Floats, properties: Properties) -> Floats:
