@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bench.data import ROOT
+from bench.live import memory_mb
 from bench.release import inside
 
 COLD_MB, RUNNING_MB = 450, 200  # what the manual promises
@@ -23,13 +24,6 @@ class Start(NamedTuple):
     peak_mb: float  # the sum of what the processes have resident, which counts a shared library once for each
     running_mb: float
     seconds: float
-
-
-def memory_mb(process: int | str, field: str) -> float:
-    """VmRSS is what is resident now, and VmHWM its peak. 0 for a process that has ended."""
-    with suppress(OSError, IndexError):
-        return int(Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
-    return 0.0
 
 
 def _children(process: int) -> list[str]:

@@ -1,6 +1,7 @@
 """The daemon and a bare python-can loop, each as a process that a full bus is thrown at.
 
 So that it runs without a CAN kernel, python-can's SocketCAN code reads its frames from a loopback UDP socket.
+It imports no other benchmark, as their libraries would count as the daemon's memory.
 """
 
 import asyncio
@@ -10,6 +11,7 @@ import struct
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -22,11 +24,17 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.interfaces.socketcan.constants import SO_TIMESTAMPNS
 
-from bench.board import memory_mb
 from bms.config.bank import load_installation
 from bms.core.engine import Engine
 from bms.service.daemon import Daemon
 from bms.service.journal import set_up_logging
+
+
+def memory_mb(process: int | str, field: str) -> float:
+    """VmRSS is what is resident now, and VmHWM its peak. 0 for a process that has ended."""
+    with suppress(OSError, IndexError):
+        return int(Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+    return 0.0
 
 
 def udp_bus(port: int) -> can.BusABC:

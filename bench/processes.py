@@ -12,9 +12,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bench.board import memory_mb
 from bench.data import ROOT, follow
-from bench.live import flood
+from bench.live import flood, memory_mb
 from bench.release import inside
 from bms.config.file import load_config
 from bms.core.engine import Engine

@@ -8,9 +8,10 @@ from itertools import islice
 from pathlib import Path
 
 from bench import dashboard
-from bench.board import cold_start, memory_mb
+from bench.board import cold_start
 from bench.data import DATA, ROOT, follow, table
 from bench.kernels import Rows, decoding, ekf, in_turn, methods, step
+from bench.live import memory_mb
 from bench.processes import (
     LIVE_S,
     SOLAR,

@@ -169,7 +169,7 @@ def _on_mqtt_pct(folder: Path, packs: int, cells: int, tree: Path) -> float:
     shared = {"mqtt": {"host": "127.0.0.1", "port": processes.broker_port()}, "state": {"directory": "state"}}
     names, moments = [f"pack{number}" for number in range(packs)], iter(simulation(cells, 1, "lfp"))
     for name in names:
-        (own / f"{name}.yaml").write_text(json.dumps(mqtt_pack(name, cells) | shared))
+        (own / f"{name}.yaml").write_text(json.dumps(mqtt_pack(name, cells) | (shared if packs == 1 else {})))
     (own / "bank.yaml").write_text(json.dumps({"name": "bank", "packs": [f"{name}.yaml" for name in names]} | shared))
 
     def publish() -> None:
